@@ -1,0 +1,62 @@
+"""Array types, and the checks that turn a caller's arguments into arrays."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_CHUNK_ELEMENTS = 1 << 20
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Convert arrays, QuTiP objects or lists of either to one finite complex array."""
+    try:
+        array = np.asarray(_unwrap(value), dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: expected a regular array of numbers ({error})") from None
+    if not np.isfinite(array).all():
+        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
+        raise ValueError(f"{name}: the entry at {place} is not a finite number")
+    return array
+
+
+def _unwrap(value: Any) -> Any:
+    if hasattr(value, "full"):
+        if getattr(value, "superrep", None) not in (None, "super"):
+            raise ValueError(f"got the {value.superrep} representation; use qutip.to_super")
+        return value.full()
+    if isinstance(value, list | tuple):
+        return [_unwrap(item) for item in value]
+    return value
+
+
+def as_hermitian(value: Any, name: str, dimension: int | None = None) -> Array:
+    """Return a Hermitian (d, d) array, or say what is wrong with `value`."""
+    matrix = as_array(value, name)
+    size = dimension or (len(matrix) if matrix.ndim else 0)
+    if matrix.shape != (size, size) or size < 2:
+        expected = f"({dimension}, {dimension})" if dimension else "(d, d) with d ≥ 2"
+        raise ValueError(f"{name}: expected shape {expected}, got {matrix.shape}")
+    if np.abs(matrix - dagger(matrix)).max() > 1e-8 * np.abs(matrix).max():
+        raise ValueError(f"{name}: expected a Hermitian matrix")
+    return np.asarray((matrix + dagger(matrix)) / 2)
+
+
+def dagger(matrices: Array) -> Array:
+    """Conjugate transpose of the last two axes."""
+    return np.asarray(matrices.conj().swapaxes(-1, -2))
+
+
+def chunks(count: int, elements_each: int) -> Iterator[slice]:
+    """Slices of a stack that keep temporaries small when its matrices are large."""
+    step = max(1, _CHUNK_ELEMENTS // elements_each)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def matrix_power(matrix: Array, exponent: float) -> Array:
+    """A power of a positive semidefinite matrix; eigenvalues below zero count as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.maximum(values, 0) ** exponent) @ dagger(vectors))

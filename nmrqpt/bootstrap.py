@@ -1,0 +1,50 @@
+"""A seeded parametric bootstrap, on all cores."""
+
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from nmrqpt.arrays import Array
+from nmrqpt.gauss_newton import Data, minimise
+from nmrqpt.generator import Generator
+from nmrqpt.prior import RangePrior
+from nmrqpt.selection import Stage
+from nmrqpt.uncertainty import ErrorModes
+
+
+def bootstrap_modes(
+    stage: Stage, variance: float, replicas: int, seed: int, workers: int | None = None
+) -> ErrorModes:
+    """Simulate the fit with fresh noise and refit, `replicas` times.
+
+    Each replica has a seed of its own, so the answer does not depend on the number of workers.
+    """
+    fitted = stage.minimum.generator
+    refit = partial(_replica, stage.data, fitted, stage.prior, variance**0.5)
+    seeds = np.random.SeedSequence(seed).spawn(replicas)
+    workers = min(workers or os.cpu_count() or 1, replicas)
+    if workers == 1:
+        results = [refit(seed) for seed in seeds]
+    else:
+        # Forked workers need no `if __name__ == "__main__"` in the caller's script.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        with ProcessPoolExecutor(workers, mp_context=context) as pool:
+            results = list(pool.map(refit, seeds, chunksize=-(-replicas // workers)))
+    relaxation, hamiltonian = (np.array(part) for part in zip(*results, strict=True))
+    return ErrorModes(
+        (relaxation - fitted.relaxation) / np.sqrt(replicas),
+        (hamiltonian - fitted.hamiltonian) / np.sqrt(replicas),
+        np.zeros(replicas),
+    )
+
+
+def _replica(
+    data: Data, fitted: Generator, prior: RangePrior, noise: float, seed: np.random.SeedSequence
+) -> tuple[Array, Array]:
+    replica = data.resampled(fitted.flow, noise, np.random.default_rng(seed))
+    generator = minimise(replica, fitted, prior).generator
+    return generator.relaxation, generator.hamiltonian

@@ -1,0 +1,69 @@
+"""Starting points for a fit to propagators, found without a matrix logarithm of P."""
+
+from math import isqrt
+
+import numpy as np
+
+from nmrqpt.arrays import Array, dagger
+from nmrqpt.superoperators import from_real, kraus_operators, sandwich
+
+_GRID_LIMIT = 20_000
+
+
+def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
+    """C for which everything decays at the one rate that matches the size of the real forms."""
+    size = propagators.shape[-1] - 1
+    remaining = np.linalg.norm(propagators[:, 1:, 1:], axis=(1, 2)) / np.sqrt(size)
+    remaining = np.clip(remaining, 1e-6, 1)
+    weights = remaining**4 * times  # a decayed propagator is mostly noise
+    rate = -(weights @ np.log(remaining)) / (weights @ times)
+    return np.asarray(np.eye(size) * max(rate, 1e-3 / times.max()) / isqrt(size + 1))
+
+
+def retuned(times: Array, propagators: Array, hamiltonian: Array, turns: float = 0.5) -> Array:
+    """H with the same eigenvectors, and the energies that best match the measured phases.
+
+    Each energy is scanned over ± `turns` cycles of the shortest delay, all delays at once.
+    """
+    energies, vectors = np.linalg.eigh(hamiltonian)
+    dimension = len(energies)
+    frame = sandwich(vectors, dagger(vectors))
+    diagonal = np.einsum("ai,mai->mi", frame.conj(), from_real(propagators) @ frame)
+    # coherence[m, i, j] ≈ exp(−i(δEᵢ − δEⱼ)t), weighted by its own size
+    coherence = diagonal.reshape(-1, dimension, dimension).swapaxes(1, 2)
+    coherence = coherence * np.exp(1j * times[:, None, None] * (energies[:, None] - energies))
+    coherence = coherence * np.abs(coherence) * (1 - np.eye(dimension))
+    period = 2 * np.pi / times.min()
+    points = min(int(60 * turns * times.max() / times.min()), _GRID_LIMIT)
+    grid = np.linspace(-turns, turns, 2 * points + 1) * period
+    phases = np.exp(1j * np.outer(grid, times))
+    reluctance = 1 - 1e-3 * (grid / period) ** 2  # of equal aliases, take the nearest
+
+    shifts = np.zeros(dimension)
+    for known in (*range(1, dimension), dimension):
+        for level in range(1, dimension) if known == dimension else (known,):
+            others = np.exp(-1j * np.outer(times, shifts[:known]))
+            score = (phases @ np.sum(coherence[:, level, :known] * others, axis=1)).real
+            shifts[level] = grid[np.argmax(score * reluctance)]
+
+    def agreement(trial: Array) -> float:
+        turned = np.exp(1j * times[:, None, None] * (trial[:, None] - trial))
+        return float(np.sum(coherence * turned).real * (1 - 1e-2 * trial.var() / period**2))
+
+    # Level 0 was the anchor by accident; another branch may lie nearer to the guess.
+    best = max((shifts, *((shifts - cut) % period for cut in shifts)), key=agreement)
+    return np.asarray((vectors * (energies + best - best.mean())) @ dagger(vectors))
+
+
+def from_nearest_unitary(time: float, propagator: Array, hamiltonian: Array) -> Array:
+    """H whose exp(−iHt) is the leading Kraus operator, on the branch nearest to the guess."""
+    operators = kraus_operators(from_real(propagator))
+    if not len(operators):
+        return hamiltonian
+    left, _, right = np.linalg.svd(operators[0])
+    values, vectors = np.linalg.eig(left @ right)
+    vectors = np.linalg.qr(vectors).Q
+    guessed = np.einsum("ai,ab,bi->i", vectors.conj(), hamiltonian, vectors).real
+    offsets = values * np.exp(1j * guessed * time)
+    shifts = -np.angle(offsets * offsets.sum().conj()) / time
+    return np.asarray((vectors * (guessed + shifts - shifts.mean())) @ dagger(vectors))

@@ -1,0 +1,182 @@
+"""A Lindblad generator as a point that a fit can move."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from nmrqpt.arrays import Array, chunks, dagger
+from nmrqpt.bases import coefficients, gell_mann, magnetic_numbers
+from nmrqpt.flow import Flow
+from nmrqpt.structures import FOLLOWS_HAMILTONIAN, NON_UNITAL, Family, family_of
+from nmrqpt.superoperators import precession, unitary_from
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What stays fixed during a fit.
+
+    resolution: angular frequencies closer than this count as equal.
+    terms: (q, d, d) one-sigma changes that H may make, if it is known beforehand. With None,
+        every entry of H is free.
+    axial: H conserves total Z, and secular R must keep coherence order too.
+    echo: (d², d²) real form of a refocusing pulse, which hides the part of R odd under it.
+    """
+
+    resolution: float
+    terms: Array | None = None
+    axial: bool = False
+    echo: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """G = i[H, ·] + R. R has the `rates` of a family whose levels are the columns of `frame`.
+
+    A step holds the changes of the rates, then those of H. `shifts` sums the latter.
+    """
+
+    setting: Setting
+    structure: str
+    family: Family
+    frame: Array
+    rates: Array
+    hamiltonian: Array
+    shifts: Array
+
+    @classmethod
+    def build(
+        cls,
+        setting: Setting,
+        structure: str,
+        hamiltonian: Array,
+        kossakowski: Array,
+        shifts: Array | None = None,
+    ) -> "Generator":
+        """The generator of this structure nearest to C, given in `hermitian_basis`."""
+        dimension = len(hamiltonian)
+        numbers = magnetic_numbers(dimension)
+        symmetric = structure not in NON_UNITAL
+        if structure in FOLLOWS_HAMILTONIAN:
+            # A large Zeeman term keeps degenerate levels of different m from mixing.
+            zeeman = 4 * (np.linalg.norm(hamiltonian) + setting.resolution) * setting.axial
+            energies, frame = np.linalg.eigh(hamiltonian + zeeman * np.diag(numbers))
+            orders = np.round(2 * numbers @ np.abs(frame) ** 2) if setting.axial else None
+            levels = energies if orders is None else energies - zeeman * orders / 2
+            family = family_of(levels, setting.resolution, symmetric, orders)
+        else:
+            frame = np.eye(dimension, dtype=complex)
+            family = family_of(numbers * (structure == "kite"), 0.5, symmetric)
+        turn = _to_lab(frame)[1:, 1:]
+        rates = family.cone.clip(family.nearest(turn.T @ kossakowski @ turn))
+        if shifts is None:
+            shifts = np.zeros(dimension**2 - 1 if setting.terms is None else len(setting.terms))
+        return cls(setting, structure, family, frame, rates, hamiltonian, shifts)
+
+    def as_structure(self, structure: str) -> "Generator":
+        """The nearest generator of another structure, or of this one for the present H."""
+        return self.build(self.setting, structure, self.hamiltonian, self.kossakowski, self.shifts)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.rates) + len(self.shifts)
+
+    @cached_property
+    def to_lab(self) -> Array:
+        """(d², d²), orthogonal: from the frame's Gell-Mann basis to `hermitian_basis`."""
+        return _to_lab(self.frame)
+
+    @cached_property
+    def kossakowski(self) -> Array:
+        """C in `hermitian_basis`, without the identity."""
+        turn = self.to_lab[1:, 1:]
+        return np.asarray(turn @ self.family.kossakowski(self.rates) @ turn.T)
+
+    @cached_property
+    def _frame_relaxation(self) -> Array:
+        return np.tensordot(self.rates, self.family.directions, 1)
+
+    @property
+    def relaxation(self) -> Array:
+        """The real form of R."""
+        return np.asarray(self.to_lab @ self._frame_relaxation @ self.to_lab.T)
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The propagators."""
+        return Flow(self._precession(self.hamiltonian) + self._frame_relaxation, self.to_lab)
+
+    @cached_property
+    def terms(self) -> Array:
+        """∂H/∂shift: (q, d, d)."""
+        if self.setting.terms is not None:
+            return self.setting.terms
+        return np.asarray(self.frame @ gell_mann(len(self.frame))[1:] @ dagger(self.frame))
+
+    def directions(self, coherent: bool = True) -> Array:
+        """∂G/∂step in the frame, or ∂R/∂step if not `coherent`: (size, d², d²)."""
+        relaxation = self._frame_relaxation
+        result = np.zeros((self.size, *relaxation.shape))
+        result[: len(self.rates)] = self.family.directions
+        by_shift = result[len(self.rates) :]
+        for part in chunks(len(by_shift), relaxation.size):
+            if coherent:
+                by_shift[part] = self._precession(self.terms[part])
+            if self.structure in FOLLOWS_HAMILTONIAN:
+                turn = self._precession(self._turn(self.terms[part]))
+                by_shift[part] += relaxation @ turn - turn @ relaxation
+        return result
+
+    def moved(self, step: Array) -> "Generator":
+        """The generator one step on.
+
+        Entries of δH between distant levels are applied as a rotation. Added directly, they
+        would move the frequencies in second order, which long delays do not forgive.
+        """
+        shift = step[len(self.rates) :]
+        change = np.tensordot(shift, self.terms, 1)
+        turn = self._turn(change)
+        unitary = unitary_from(turn)
+        hamiltonian = self.hamiltonian + change
+        if self.setting.terms is None:
+            hamiltonian = hamiltonian + 1j * (turn @ self.hamiltonian - self.hamiltonian @ turn)
+            hamiltonian = unitary @ hamiltonian @ dagger(unitary)
+        return replace(
+            self,
+            rates=self.family.cone.clip(self.rates + step[: len(self.rates)]),
+            frame=unitary @ self.frame if self.structure in FOLLOWS_HAMILTONIAN else self.frame,
+            hamiltonian=(hamiltonian + dagger(hamiltonian)) / 2,
+            shifts=self.shifts + shift,
+        )
+
+    @cached_property
+    def _eigensystem(self) -> tuple[Array, Array]:
+        energies, vectors = np.linalg.eigh(self.hamiltonian)
+        gaps = energies - energies[:, None]
+        resolved = np.abs(gaps) > self.setting.resolution
+        return vectors, np.where(resolved, 1j / np.where(resolved, gaps, 1), 0)
+
+    def _turn(self, change: Array) -> Array:
+        """κ such that −i[κ, H] is the part of δH between resolved levels."""
+        vectors, inverse_gaps = self._eigensystem
+        inner = dagger(vectors) @ change @ vectors
+        return np.asarray(vectors @ (inner * inverse_gaps) @ dagger(vectors))
+
+    def _precession(self, operators: Array) -> Array:
+        dimension = len(self.frame)
+        weights = coefficients(dagger(self.frame) @ operators @ self.frame, gell_mann(dimension))
+        return np.tensordot(weights.real, _structure_constants(dimension), 1)
+
+
+def _to_lab(frame: Array) -> Array:
+    return np.asarray(coefficients(frame @ gell_mann(len(frame)) @ dagger(frame)).real.T)
+
+
+@lru_cache(maxsize=2)
+def _structure_constants(dimension: int) -> Array:
+    basis = gell_mann(dimension)
+    result = np.empty((len(basis),) * 3)
+    for part in chunks(len(basis), len(basis) ** 2):
+        result[part] = precession(basis[part], basis)
+    return result

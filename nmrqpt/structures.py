@@ -1,0 +1,117 @@
+"""The families of relaxation superoperators that can be fitted.
+
+Each family says which transitions may share a Lindblad operator. That makes the Kossakowski
+matrix C, in Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), block diagonal, and R linear in its blocks.
+
+| structure | transitions that mix        | R           |
+|-----------|-----------------------------|-------------|
+| secular   | equal Bohr frequency        | symmetric   |
+| thermal   | equal Bohr frequency        | non-unital  |
+| kite      | equal coherence order       | symmetric   |
+| symmetric | all                         | symmetric   |
+| general   | all                         | non-unital  |
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import isqrt
+
+import numpy as np
+
+from nmrqpt.arrays import Array, chunks
+from nmrqpt.bases import gell_mann
+from nmrqpt.cone import Cone
+from nmrqpt.superoperators import relaxation_from_choi, to_real, vec
+
+STRUCTURES = ("secular", "thermal", "kite", "symmetric", "general")
+FOLLOWS_HAMILTONIAN = ("secular", "thermal")
+NON_UNITAL = ("thermal", "general")
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """C = Fᵀ X F̄ for X in a cone (its real part if symmetric), in the Gell-Mann basis.
+
+    `operators` F is (m, d² − 1): the coefficients of m orthonormal jump operators.
+    """
+
+    cone: Cone
+    operators: Array
+    symmetric: bool
+
+    def __len__(self) -> int:
+        return len(self.cone.alpha)
+
+    def kossakowski(self, rates: Array) -> Array:
+        """(p,) → (d² − 1, d² − 1)."""
+        matrix = self.operators.T @ self.cone.matrix(rates) @ self.operators.conj()
+        return np.asarray(matrix.real if self.symmetric else matrix)
+
+    def nearest(self, kossakowski: Array) -> Array:
+        """The rates whose C is nearest to the given one. It keeps C ⪰ 0."""
+        if not self.symmetric:
+            return self.cone.coordinates(self.operators.conj() @ kossakowski @ self.operators.T)
+        # A ladder operator stands for itself and its adjoint, with half of its rate each.
+        weight = np.where(self.operators.imag.any(axis=1), 2, 1)[self.cone.rows]
+        inner = self.operators.conj() @ kossakowski.real @ self.operators.T
+        return np.asarray(weight * self.cone.coordinates(inner))
+
+    def kossakowski_directions(self, part: slice = slice(None)) -> Array:
+        """∂C/∂rate: (p, d² − 1, d² − 1)."""
+        cone = self.cone
+        rows = cone.alpha[part, None] * self.operators[cone.rows[part]]
+        upper = rows[:, :, None] * self.operators[cone.columns[part]].conj()[:, None, :]
+        upper = upper.real if self.symmetric else upper
+        return np.asarray(upper + upper.conj().swapaxes(1, 2))
+
+    @cached_property
+    def directions(self) -> Array:
+        """∂R/∂rate in real form: (p, d², d²)."""
+        size = self.operators.shape[1] + 1
+        result = np.empty((len(self), size, size))
+        for part in chunks(len(self), size**2):
+            result[part] = relaxation_of(self.kossakowski_directions(part))
+        return result
+
+
+def relaxation_of(kossakowski: Array) -> Array:
+    """The real form of R from C, both in the Gell-Mann basis; for stacks too."""
+    basis = gell_mann(isqrt(kossakowski.shape[-1] + 1))
+    rows = vec(basis[1:])
+    return to_real(relaxation_from_choi(rows.T @ kossakowski @ rows.conj()), basis)
+
+
+def family_of(
+    levels: Array, tolerance: float, symmetric: bool, orders: Array | None = None
+) -> Family:
+    """Transitions mix when their spacings in `levels` (d,) agree, and their `orders` too."""
+    first, second = np.triu_indices(len(levels), 1)
+    spacing = levels[first] - levels[second]
+    order = np.zeros(len(first)) if orders is None else orders[first] - orders[second]
+    sign = np.where((spacing < 0) if orders is None else (order < 0), -1, 1)
+    if orders is not None:
+        sign = np.where((order == 0) & (spacing < 0), -1, sign)
+    spacing, order = sign * spacing, sign * order
+    labels = np.zeros(len(first), dtype=int)
+    label, previous = 0, (0.0, 0.0)
+    for pair in np.lexsort((spacing, order)):
+        label += order[pair] != previous[0] or spacing[pair] - previous[1] > tolerance
+        labels[pair], previous = sign[pair] * label, (order[pair], spacing[pair])
+    return _family(len(levels), tuple(labels.tolist()), symmetric)
+
+
+@lru_cache(maxsize=6)
+def _family(dimension: int, labels: tuple[int, ...], symmetric: bool) -> Family:
+    """`labels` numbers each pair's sector: 0 if static, and signed by the sense of precession."""
+    unit = np.eye(dimension**2 - 1)
+    x, y, diagonal = unit[0 : 1 - dimension : 2], unit[1 : 1 - dimension : 2], unit[1 - dimension :]
+    sector = np.array(labels)
+    blocks = [(np.vstack([x[sector == 0], y[sector == 0], diagonal]), not symmetric)]
+    for label in sorted({abs(label) for label in labels} - {0}):
+        chosen = np.abs(sector) == label
+        ladder = (x[chosen] + 1j * np.sign(sector[chosen])[:, None] * y[chosen]) / np.sqrt(2)
+        blocks.append((ladder, True))
+        if not symmetric:
+            blocks.append((ladder.conj(), True))
+    cone = Cone.of_blocks([(len(operators), is_complex) for operators, is_complex in blocks])
+    return Family(cone, np.vstack([operators for operators, _ in blocks]), symmetric)
