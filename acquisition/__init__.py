@@ -1,0 +1,27 @@
+"""The spectrometer plugin: from Bruker folders and a protocol to results and reports."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from acquisition.errors import InputError
+
+if TYPE_CHECKING:
+    from acquisition.bruker.experiment import read_experiment
+    from acquisition.pipeline import run_protocol
+    from acquisition.results.store import Results, load_results
+
+__all__ = ["InputError", "Results", "load_results", "read_experiment", "run_protocol"]
+
+# Imported on first use, so that `nmrqpt --help` does not wait for SciPy.
+_HOMES = {
+    "read_experiment": "bruker.experiment",
+    "run_protocol": "pipeline",
+    "Results": "results.store",
+    "load_results": "results.store",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'acquisition' has no attribute {name!r}")
+    return getattr(import_module(f"acquisition.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Bruker data sets: parameter files, lists, audit trails and FIDs."""

@@ -1,0 +1,46 @@
+"""What audita.txt says about the last acquisition, and its checksum of the data."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from acquisition import limits
+from acquisition.files import read_text
+
+_ENTRY = re.compile(r"^\(\s*\d+\s*,", re.MULTILINE)
+_HASH = re.compile(r"data hash MD5:([0-9K* ]{1,60})\n\s*((?:[0-9A-Fa-f]{2}\s*){16})")
+
+
+@dataclass(frozen=True)
+class Audit:
+    """`md5` covers the first `shape` values (TD, rows), unpadded and little-endian."""
+
+    state: Literal["finished", "running", "stopped"]
+    md5: str | None = None
+    shape: tuple[int, ...] = ()
+
+
+def read_audit(folder: Path) -> Audit | None:
+    """The audit trail from the last acquisition on, or None if there is none."""
+    path = folder / "audita.txt"
+    if not path.is_file():
+        return None
+    entries = _ENTRY.split(read_text(path, limits.PARAMETER_FILE_BYTES))[1:]
+    starts = [
+        index
+        for index, entry in enumerate(entries)
+        if "created by" in entry or "acquisition in progress" in entry
+    ]
+    entries = entries[starts[-1] :] if starts else entries
+    if starts and "created by" not in entries[0]:
+        return Audit("running")
+    stopped = bool(starts) and "terminated by" in entries[0]
+    state: Literal["finished", "stopped"] = "stopped" if stopped else "finished"
+    # Commands such as convdta rewrite the data, and log a newer checksum.
+    hashes = _HASH.findall("".join(entries))
+    if not hashes:
+        return Audit(state)
+    size, digest = hashes[-1]
+    shape = tuple(int(n) * (1024 if k else 1) for n, k in re.findall(r"(\d+)(K?)", size))
+    return Audit(state, "".join(digest.split()).lower(), shape)

@@ -1,0 +1,196 @@
+"""What a data set is and how far it has got, from its parameter files alone."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from acquisition import limits
+from acquisition.bruker.audit import Audit, read_audit
+from acquisition.bruker.parameters import Parameters, read_parameters
+from acquisition.errors import InputError
+
+BLOCK_BYTES = 1024
+_DAMAGED = "Check that acqus belongs to these data, and copy the data set again."
+
+
+@dataclass(frozen=True)
+class Header:
+    """One EXPNO. Rows are `planned` in acqu2, `recorded` in acqu2s, and `on_disk` in the file."""
+
+    folder: Path
+    acqus: Parameters
+    binary: Path
+    dtype: str
+    points: int
+    row_bytes: int
+    rows_planned: int
+    rows_recorded: int
+    rows_on_disk: int
+    nucleus: str
+    sweep_hz: float
+    carrier_mhz: float
+    reference_mhz: float
+    scans: int
+    audit: Audit | None
+
+    @property
+    def rows(self) -> int:
+        """The rows that can be read."""
+        return min(self.rows_recorded, self.rows_on_disk)
+
+    @property
+    def pulse_program(self) -> str:
+        """PULPROG."""
+        return self.acqus.text("PULPROG")
+
+    @property
+    def group_delay(self) -> float:
+        """The digital filter's delay in complex points."""
+        acqus = self.acqus
+        if acqus.integer("DIGMOD", 1) == 0:
+            return 0.0
+        if (stated := acqus.number("GRPDLY", -1)) > 0:
+            return stated
+        from nmrglue.fileio.bruker import bruker_dsp_table
+
+        version, decimation = acqus.integer("DSPFVS", 0), acqus.number("DECIM", 0)
+        delay = bruker_dsp_table.get(version, {}).get(decimation)
+        if delay is None:
+            raise InputError(
+                f"{acqus.path}: has no GRPDLY, and DSPFVS {version} with DECIM {decimation:g} is "
+                "not a known digital filter. Convert a copy with TopSpin's convdta."
+            )
+        return float(delay)
+
+    def offset_hz(self, ppm: float) -> float:
+        """The distance from the carrier of a shift as TopSpin shows it."""
+        return (self.reference_mhz - self.carrier_mhz) * 1e6 + ppm * self.reference_mhz
+
+    def ppm(self, offset_hz: float) -> float:
+        """The inverse of `offset_hz`."""
+        return (offset_hz - self.offset_hz(0.0)) / self.reference_mhz
+
+    @property
+    def shortfall(self) -> str | None:
+        """Why the acquisition is not complete, or None if it is."""
+        if self.audit and self.audit.state == "running":
+            return "audita.txt says that the acquisition is still in progress"
+        if self.rows_on_disk < self.rows_recorded:
+            return (
+                f"{self.binary.name} holds {self.rows_on_disk} of {self.rows_recorded} rows, "
+                f"so {self.rows_recorded - self.rows_on_disk} are missing"
+            )
+        if self.rows_recorded < self.rows_planned:
+            return f"{self.rows_recorded} rows were acquired of the {self.rows_planned} planned"
+        if self.audit and self.audit.state == "stopped":
+            return "audita.txt says that the acquisition was stopped"
+        return None
+
+
+def read_header(folder: Path) -> Header:
+    """Read and check an EXPNO's parameters, without touching its FIDs."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is not a folder. Give the numbered folder that holds acqus.")
+    if not (folder / "acqus").exists():
+        raise InputError(
+            f"{folder}: has no acqus, so nothing has been acquired here. "
+            "Give the numbered folder of a finished experiment."
+        )
+    acqus = read_parameters(folder / "acqus")
+    dtype = _number_format(acqus)
+    dimensions = _within(acqus, "PARMODE", 0, 7, default=int((folder / "ser").exists()))
+    binary = folder / ("ser" if dimensions else "fid")
+    if not binary.is_file():
+        raise InputError(
+            f"{folder}: has parameters but no {binary.name} file, which PARMODE = {dimensions} "
+            "calls for. Acquire the experiment, or copy the data set again."
+        )
+    points = _within(acqus, "TD", 2, limits.TD) // 2
+    recorded, planned = _row_counts(folder, dimensions)
+    used = 2 * points * int(dtype[-1])
+    row_bytes = -(-used // BLOCK_BYTES) * BLOCK_BYTES
+    size = binary.stat().st_size
+    if max(size, recorded * row_bytes) > limits.DATA_BYTES or recorded > limits.ROWS:
+        raise InputError(
+            f"{binary}: {recorded:,} rows of {row_bytes:,} bytes in a file of {size:,} are above "
+            f"the limits of {limits.ROWS:,} rows and {limits.DATA_BYTES >> 30} GiB. {_DAMAGED}"
+        )
+    if size == recorded * used:
+        row_bytes = used  # TopSpin 4 sometimes leaves the padding out
+    elif size > max(recorded, planned) * row_bytes and size % row_bytes:
+        raise InputError(
+            f"{binary}: its {size:,} bytes are no whole number of rows of TD = {2 * points}. "
+            + _DAMAGED
+        )
+    elif not dimensions and size > row_bytes:
+        raise InputError(f"{binary}: is longer than TD = {2 * points} allows. {_DAMAGED}")
+    return Header(
+        folder=folder,
+        acqus=acqus,
+        binary=binary,
+        dtype=dtype,
+        points=points,
+        row_bytes=row_bytes,
+        rows_planned=planned,
+        rows_recorded=recorded,
+        rows_on_disk=(size + row_bytes - used) // row_bytes,
+        nucleus=acqus.text("NUC1"),
+        sweep_hz=_positive(acqus, "SW_h"),
+        carrier_mhz=_positive(acqus, "SFO1"),
+        reference_mhz=_reference_mhz(acqus),
+        scans=_within(acqus, "NS", 1, 1 << 31, default=1),
+        audit=read_audit(folder),
+    )
+
+
+def _number_format(acqus: Parameters) -> str:
+    if (mode := acqus.integer("AQ_mod")) not in (1, 3):
+        name = {0: "qf", 2: "qseq"}.get(mode, "unknown")
+        raise InputError(
+            f"{acqus.path}: AQ_mod = {mode} ({name}) does not give complex points. "
+            "Acquire with AQ_mod DQD or qsim."
+        )
+    if (kind := acqus.integer("DTYPA", 0)) not in (0, 2):
+        raise InputError(
+            f"{acqus.path}: DTYPA = {kind} is neither int32 (0) nor float64 (2). "
+            "Use the data as TopSpin wrote them."
+        )
+    _within(acqus, "NC", -200, 200, default=0)
+    return "<>"[_within(acqus, "BYTORDA", 0, 1)] + ("f8" if kind else "i4")
+
+
+def _row_counts(folder: Path, dimensions: int) -> tuple[int, int]:
+    recorded = planned = 1
+    for axis in range(2, dimensions + 2):
+        status, setup = folder / f"acqu{axis}s", folder / f"acqu{axis}"
+        if not status.exists():
+            raise InputError(
+                f"{status}: is missing, so the number of rows is unknown. "
+                "Wait for the acquisition to finish, or copy the data set again."
+            )
+        done = _within(read_parameters(status), "TD", 0, limits.ROWS)
+        recorded *= done
+        planned *= _within(read_parameters(setup), "TD", 0, limits.ROWS) if setup.exists() else done
+    return recorded, planned
+
+
+def _reference_mhz(acqus: Parameters) -> float:
+    procs = acqus.path.parent / "pdata" / "1" / "procs"
+    if procs.is_file() and (referenced := read_parameters(procs).number("SF", 0)) > 0:
+        return referenced
+    return _positive(acqus, "BF1")
+
+
+def _within(file: Parameters, name: str, low: int, high: int, default: int | None = None) -> int:
+    value = file.integer(name, default)
+    if not low <= value <= high:
+        raise InputError(
+            f"{file.path}: {name} = {value} is outside the limits {low:,} to {high:,}. {_DAMAGED}"
+        )
+    return value
+
+
+def _positive(file: Parameters, name: str) -> float:
+    value = file.number(name)
+    if not 1e-6 < value < 1e10:
+        raise InputError(f"{file.path}: {name} = {value:g} is not a frequency. {_DAMAGED}")
+    return value

@@ -1,0 +1,73 @@
+"""Delay lists (vd) and counter lists (vc), as stored with a data set."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from acquisition import limits
+from acquisition.bruker.parameters import Parameters
+from acquisition.errors import InputError
+from acquisition.files import read_text
+
+Kind = Literal["vd", "vc"]
+
+_ENTRY = re.compile(
+    r"\+?((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,2})?)\s*([nuµμm]?)(s?)", re.IGNORECASE
+)
+_PER_SECOND = {"": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6, "n": 1e9}
+_EXPECTED = {"vd": "a delay such as 0.4, 10m or 50u", "vc": "a whole number"}
+
+
+def find_list(acqus: Parameters, kind: Kind) -> Path | None:
+    """`vdlist` beside acqus, or, from TopSpin 4.1.4 on, the file under `lists/vd/`."""
+    folder = acqus.path.parent
+    stored = folder / "lists" / kind
+    files = sorted(p for p in stored.iterdir() if p.is_file()) if stored.is_dir() else []
+    files = [path for path in files if not path.name.startswith(".")]
+    named = [path for path in files if path.name == acqus.text(f"{kind.upper()}LIST")]
+    if named:
+        return named[0]
+    if (folder / f"{kind}list").is_file():
+        return folder / f"{kind}list"
+    if len(files) > 1:
+        raise InputError(
+            f"{stored}: holds {len(files)} lists, and acqus names none of them. "
+            "In a copy of the data set, keep only the one that was used."
+        )
+    return files[0] if files else None
+
+
+def read_list(acqus: Parameters, kind: Kind, rows: int) -> list[float]:
+    """One value for each of `rows` rows: seconds for vd, counts for vc."""
+    path = find_list(acqus, kind)
+    if path is None:
+        raise InputError(
+            f"{acqus.path.parent}: has neither {kind}list nor a file under lists/{kind}. "
+            f"Copy the list that was used into this folder as {kind}list."
+        )
+    values = parse_list(read_text(path, limits.LIST_BYTES), kind, path)
+    if len(values) < rows:
+        raise InputError(
+            f"{path}: has {len(values)} entries for {rows} rows. Put the list that was used here, "
+            "with one entry for each row."
+        )
+    return values[:rows]
+
+
+def parse_list(text: str, kind: Kind, path: Path) -> list[float]:
+    """Parse the text of a list; `path` is for messages."""
+    values = []
+    for number, line in enumerate(text.split("\n"), 1):
+        entry = re.split(r"[#;]", line, maxsplit=1)[0].strip(" \t\x1a\ufeff\u00a0")
+        if not entry:
+            continue
+        match = _ENTRY.fullmatch(entry) if len(entry) < 60 else None
+        scale = _PER_SECOND.get(match[2].lower()) if match else None
+        if not match or not scale or (kind == "vc" and (match[2] or match[3] or float(match[1]) % 1)):
+            hint = ", with a decimal point instead of a comma" if "," in entry else ""
+            raise InputError(
+                f"{path}:{number}: cannot read {entry[:40]!r}. "
+                f"Write {_EXPECTED[kind]} on each line{hint}."
+            )
+        values.append(float(match[1]) / scale)
+    return values

@@ -1,0 +1,13 @@
+"""Sizes above anything real. Input beyond them is refused before memory is allocated."""
+
+PROTOCOL_BYTES = 1 << 20
+YAML_DEPTH = 20
+YAML_NODES = 100_000  # after aliases are expanded
+SPINS = 3
+PARAMETER_FILE_BYTES = 4 << 20
+LIST_BYTES = 1 << 20
+ARRAY_VALUES = 65_536
+TD = 1 << 24
+ROWS = 1_000_000
+DATA_BYTES = 4 << 30
+EXPNOS = 100_000

@@ -1,0 +1,1 @@
+"""The YAML protocol: its text, its quantities and its schema."""

@@ -1,0 +1,126 @@
+"""From a file to a checked protocol, with all of its faults reported at once."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from acquisition import limits
+from acquisition.files import read_text
+from acquisition.protocol.references import check_references
+from acquisition.protocol.schema import Protocol
+from acquisition.protocol.source import Place, Source, parse_source
+
+_EXPECTED = {
+    "list_type": "a list, like [a, b]",
+    "dict_type": "keys with values, like {key: value}",
+    "model_type": "keys with values, like {key: value}",
+    "string_type": "text",
+}
+
+
+@dataclass(frozen=True)
+class ProtocolFile:
+    """A valid protocol, its text, and the way back to its lines."""
+
+    protocol: Protocol
+    text: str
+    source: Source
+
+    @property
+    def path(self) -> Path:
+        """Where it was read from."""
+        return self.source.path
+
+    def at(self, *place: str | int) -> str:
+        """`file:line` of a key, to begin a message with."""
+        return f"{self.path}:{self.source.line(place)}"
+
+
+def load_protocol(path: str | os.PathLike[str]) -> ProtocolFile:
+    """Read and check a protocol."""
+    return parse_protocol(read_text(Path(path), limits.PROTOCOL_BYTES), Path(path))
+
+
+def parse_protocol(text: str, path: Path) -> ProtocolFile:
+    """Check the text of a protocol; `path` is for messages and relative file names."""
+    source = parse_source(text, path)
+    if not isinstance(source.content, dict):
+        source.fault((), "is not a protocol; start from one that `nmrqpt protocols` lists")
+        source.raise_faults()
+    check_references(source)
+    try:
+        protocol = Protocol.model_validate(source.content)
+    except ValidationError as error:
+        for place, message in _messages(error.errors()):
+            source.fault(place, message)
+    source.raise_faults()
+    return ProtocolFile(protocol, text, source)
+
+
+def _messages(errors: list[ErrorDetails]) -> Iterator[tuple[Place, str]]:
+    meant: set[Place] = set()
+    for error in errors:
+        place = error["loc"]
+        if error["type"] == "extra_forbidden":
+            keys = _keys_at(place[:-1])
+            guess = _closest(str(place[-1]), keys)
+            meant.add((*place[:-1], guess or ""))
+            hint = f"did you mean {guess!r}?" if guess else f"the keys here are {', '.join(keys)}"
+            yield place, f"unknown key {_dotted(place)!r}; {hint}"
+    for error in errors:
+        if error["type"] != "extra_forbidden" and error["loc"] not in meant:
+            yield error["loc"], f"{_dotted(error['loc'])}: {_explained(error)}"
+
+
+def _explained(error: ErrorDetails) -> str:
+    kind, context = error["type"], error.get("ctx", {})
+    if kind == "missing":
+        return "is missing; add it"
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "literal_error":
+        choices = re.findall(r"'([^']*)'", context["expected"])
+        guess = _closest(str(error["input"]), choices)
+        hint = f"did you mean {guess!r}?" if guess else f"use one of {', '.join(choices)}"
+        return f"{str(error['input'])[:60]!r} is not known; {hint}"
+    if kind == "too_long":
+        return f"has {context['actual_length']} entries, above the limit of {context['max_length']}"
+    if kind == "too_short":
+        return f"needs at least {context['min_length']}, and has {context['actual_length']}"
+    if kind in _EXPECTED:
+        return f"expected {_EXPECTED[kind]}"
+    return error["msg"][0].lower() + error["msg"][1:]
+
+
+def _closest(word: str, choices: Iterable[str]) -> str | None:
+    matches = get_close_matches(word.lower()[:60], list(choices), n=1, cutoff=0.6)
+    return matches[0] if matches else None
+
+
+def _dotted(place: Place) -> str:
+    return "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p[:60]}" for p in place).lstrip(".")
+
+
+def _keys_at(place: Place) -> list[str]:
+    model: type[BaseModel] = Protocol
+    named_next = False
+    for part in place:
+        if isinstance(part, str) and not named_next and part in model.model_fields:
+            named_next = model is Protocol and part == "spins"
+            model = _model_in(model.model_fields[part].annotation) or model
+        else:
+            named_next = False
+    return list(model.model_fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

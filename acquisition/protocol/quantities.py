@@ -1,0 +1,127 @@
+"""Quantities as people type them. Each parser raises ValueError with the remedy."""
+
+import re
+from decimal import Decimal
+
+from acquisition import limits
+from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
+
+_QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,2})?)\s*(.*)")
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "—": "-", "μ": "u", "µ": "u", "º": "°"})
+
+_SECONDS = {"": "1", "s": "1", "sec": "1", "ms": "1e-3", "us": "1e-6", "ns": "1e-9", "min": "60"}
+_SECONDS |= {"m": "1e-3", "u": "1e-6"}  # as in Bruker's lists
+_DEGREES = {"": "1", "°": "1", "deg": "1", "degrees": "1"}
+_AXES = {"x": 0.0, "y": 90.0, "-x": 180.0, "-y": 270.0}
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("expected a single value here, not a list or a mapping")
+    if len(str(value)) > 100:
+        raise ValueError("the value is too long to be a quantity")
+    return str(value).translate(_LOOKALIKES).strip()
+
+
+def _quantity(value: object, units: dict[str, str], example: str) -> float:
+    text = _plain(value)
+    if re.match(r"[+-]?[0-9]*,[0-9]", text):
+        raise ValueError(f"{text!r} has a decimal comma; write {text.replace(',', '.', 1)!r}")
+    match = _QUANTITY.fullmatch(text)
+    # mHz and MHz, or ms and Ms, differ in case alone, so a prefix is never folded.
+    unit = match[2] if match else ""
+    unit = unit if unit.startswith("M") and unit != "MS" else unit.lower()
+    if not match or unit not in units:
+        raise ValueError(f"cannot read {text!r}; write it like {example}")
+    return float(Decimal(match[1]) * Decimal(units[unit]))
+
+
+def seconds(value: object) -> float:
+    """`400 ms`, `0.4 s` or `0.4`."""
+    time = _quantity(value, _SECONDS, "0.4 s, 400 ms or 50 us")
+    if not 0 <= time <= 1e5:
+        raise ValueError(f"{value} is outside the range of delays, 0 s to 100000 s")
+    return time
+
+
+def hertz(value: object) -> float:
+    """`5.77 Hz` or `5.77`."""
+    frequency = _quantity(value, {"": "1", "hz": "1", "khz": "1e3"}, "5.8 Hz")
+    if abs(frequency) > 1e6:
+        raise ValueError(f"{value} is too large for a coupling; give it in Hz")
+    return frequency
+
+
+def ppm(value: object) -> float:
+    """`7.6 ppm` or `7.6`."""
+    return _quantity(value, {"": "1", "ppm": "1"}, "7.26 ppm")
+
+
+def degrees(value: object) -> float:
+    """`90`, `90°` or `90 deg`."""
+    return _quantity(value, _DEGREES, "90 or 90 deg")
+
+
+def phase_degrees(value: object) -> float:
+    """`x`, `-y` or an angle from x."""
+    text = _plain(value).lower().removeprefix("+")
+    if text in ("1", "2", "3"):
+        raise ValueError(
+            f"a phase of {text} could be degrees or Bruker's quarter turns; "
+            f"write {list(_AXES)[int(text)]} or {text} deg"
+        )
+    return _AXES[text] if text in _AXES else _quantity(text, _DEGREES, "x, y, -x, -y or 45 deg")
+
+
+def fraction(value: object) -> float:
+    """`10 %` or `0.1`."""
+    share = _quantity(value, {"": "1", "%": "0.01"}, "10 %")
+    if not 0 < share < 1:
+        raise ValueError(f"{value} is not between 0 % and 100 %; write it like 10 %")
+    return share
+
+
+def switch(value: object) -> bool:
+    """`true` or `false`, and their usual synonyms."""
+    text = str(value).lower() if isinstance(value, bool) else _plain(value).lower()
+    if text not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError(f"cannot read {text!r}; write true or false")
+    return text in ("true", "yes", "on")
+
+
+def nucleus(value: object) -> str:
+    """`1H`, `1h`, `H1` or `H-1`."""
+    text = _plain(value).translate(str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789", "- "))
+    match = re.fullmatch(r"([0-9]*)([A-Za-z]+)([0-9]*)", text)
+    name = f"{match[1]}{match[3]}{match[2].capitalize()}" if match else text
+    if name not in GYROMAGNETIC_MHZ_PER_T:
+        known = ", ".join(GYROMAGNETIC_MHZ_PER_T)
+        raise ValueError(f"{value!r} is not a spin-½ nucleus that nmrqpt knows; use one of {known}")
+    return name
+
+
+def whole_number(value: object) -> int:
+    """Decimal digits: `010` is ten, whatever YAML 1.1 says."""
+    text = _plain(value)
+    if not re.fullmatch(r"[0-9]{1,9}", text):
+        raise ValueError(f"cannot read {text!r}; write a whole number such as 20")
+    return int(text)
+
+
+def number_list(value: object) -> list[int]:
+    """`20`, `20-24`, `20-24, 30`, or a list of those; no number twice."""
+    numbers: list[int] = []
+    for item in value if isinstance(value, list | tuple) else [value]:
+        for part in _plain(item).split(","):
+            ends = [whole_number(end) for end in re.split(r"-|\.\.", part, maxsplit=1)]
+            if ends[-1] < ends[0]:
+                raise ValueError(f"the range {part.strip()} runs backwards; list it number by number")
+            if len(numbers) + ends[-1] - ends[0] >= limits.EXPNOS:
+                raise ValueError(f"{part.strip()} is above the limit of {limits.EXPNOS:,} numbers")
+            numbers += range(ends[0], ends[-1] + 1)
+    seen: set[int] = set()
+    for number in numbers:
+        if number in seen:
+            raise ValueError(f"{number} is listed twice; list each once")
+        seen.add(number)
+    return numbers
