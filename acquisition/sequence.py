@@ -128,6 +128,8 @@ class Dynamics:
         for spin in range(count) if pulse.spins is None else pulse.spins:
             nucleus = self.system.nuclei[spin]
             axis = np.cos(phase) * spin_operator(count, "X", spin)
-            axis = axis + self.senses.get(nucleus, 1) * np.sin(phase) * spin_operator(count, "Y", spin)
+            axis = axis + self.senses.get(nucleus, 1) * np.sin(phase) * spin_operator(
+                count, "Y", spin
+            )
             turn += np.radians(pulse.angle_deg) * self.flip_scales.get(nucleus, 1.0) * axis
         return turn

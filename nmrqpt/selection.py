@@ -40,7 +40,9 @@ def contains(wide: Generator, narrow: Generator) -> bool:
     if wide.structure in ("symmetric", "general"):
         return narrow.family.symmetric or not wide.family.symmetric
     turn = narrow.to_lab[1:, 1:]
-    generic = turn @ narrow.family.kossakowski(1 + np.sin(np.arange(len(narrow.rates))) / 2) @ turn.T
+    generic = (
+        turn @ narrow.family.kossakowski(1 + np.sin(np.arange(len(narrow.rates))) / 2) @ turn.T
+    )
     return bool(np.linalg.norm(project(wide, generic) - generic) < 0.1 * np.linalg.norm(generic))
 
 
@@ -137,7 +139,9 @@ def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage,
             if chances:
                 tried = ", ".join(f"{name} {_chance(chance)}" for name, chance in chances.items())
                 reasons.append(f"no wider structure fits better than {current.structure} ({tried})")
-            return stage, "; ".join(reasons) or f"no wider structure than {current.structure} applies"
+            return stage, "; ".join(
+                reasons
+            ) or f"no wider structure than {current.structure} applies"
 
 
 def _chance(p_value: float) -> str:

@@ -62,12 +62,16 @@ class StateData:
     def _projection(self, flow: Flow) -> tuple[Solution, Array, Array, Array]:
         linear, constant = self.maps(flow)
         size = len(self.equilibrium)
-        design = (self.whiteners @ linear[:, None]).swapaxes(0, 1).reshape(-1, linear.size // size, size)
+        design = (
+            (self.whiteners @ linear[:, None]).swapaxes(0, 1).reshape(-1, linear.size // size, size)
+        )
         gram = design.swapaxes(1, 2) @ design
         gram += 1e-13 * np.abs(gram).max() * np.eye(size)
         unmix = np.linalg.inv(np.linalg.cholesky(gram))
         span = design @ unmix.swapaxes(1, 2)
-        columns = self._whiten(np.concatenate([[self.states - constant[:, None]], self.calibration]))
+        columns = self._whiten(
+            np.concatenate([[self.states - constant[:, None]], self.calibration])
+        )
         inside = span.swapaxes(1, 2) @ columns
         outside = (columns - span @ inside).reshape(-1, columns.shape[-1])
         errors = outside[:, 1:]

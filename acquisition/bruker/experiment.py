@@ -87,7 +87,11 @@ def _read_words(header: Header) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             _, flat = read_binary(
-                str(header.binary), shape=(-1,), cplex=False, big=">" in header.dtype, isfloat=size == 8
+                str(header.binary),
+                shape=(-1,),
+                cplex=False,
+                big=">" in header.dtype,
+                isfloat=size == 8,
             )
     except OSError as error:
         raise unreadable(header.binary, error) from None

@@ -63,7 +63,11 @@ def parse_list(text: str, kind: Kind, path: Path) -> list[float]:
             continue
         match = _ENTRY.fullmatch(entry) if len(entry) < 60 else None
         scale = _PER_SECOND.get(match[2].lower()) if match else None
-        if not match or not scale or (kind == "vc" and (match[2] or match[3] or float(match[1]) % 1)):
+        if (
+            not match
+            or not scale
+            or (kind == "vc" and (match[2] or match[3] or float(match[1]) % 1))
+        ):
             hint = ", with a decimal point instead of a comma" if "," in entry else ""
             raise InputError(
                 f"{path}:{number}: cannot read {entry[:40]!r}. "

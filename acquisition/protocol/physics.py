@@ -65,7 +65,10 @@ def _read_unitary(path: Path, dimension: int) -> Array:
         if path.suffix.lower() == ".npy":
             stream = io.BytesIO(read_bytes(path, limits.LIST_BYTES))
             version = np.lib.format.read_magic(stream)
-            header = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+            header = {
+                1: np.lib.format.read_array_header_1_0,
+                2: np.lib.format.read_array_header_2_0,
+            }
             if (shape := header[version[0]](stream)[0]) != (dimension, dimension):
                 raise InputError(f"{path}: holds an array of shape {shape}. {remedy}")
             stream.seek(0)

@@ -115,7 +115,9 @@ def number_list(value: object) -> list[int]:
         for part in _plain(item).split(","):
             ends = [whole_number(end) for end in re.split(r"-|\.\.", part, maxsplit=1)]
             if ends[-1] < ends[0]:
-                raise ValueError(f"the range {part.strip()} runs backwards; list it number by number")
+                raise ValueError(
+                    f"the range {part.strip()} runs backwards; list it number by number"
+                )
             if len(numbers) + ends[-1] - ends[0] >= limits.EXPNOS:
                 raise ValueError(f"{part.strip()} is above the limit of {limits.EXPNOS:,} numbers")
             numbers += range(ends[0], ends[-1] + 1)

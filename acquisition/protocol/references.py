@@ -38,7 +38,9 @@ def _check_spins(source: Source, spins: list[str]) -> None:
         names = _get(source, place)
         for name in names if isinstance(names, list) else [names]:
             if isinstance(name, str) and name not in spins:
-                source.fault(place, f"there is no spin {name[:60]!r}; the spins are {', '.join(spins)}")
+                source.fault(
+                    place, f"there is no spin {name[:60]!r}; the spins are {', '.join(spins)}"
+                )
 
     pairs = []
     for place, _ in _entries(source, ("couplings",)):

@@ -84,7 +84,9 @@ def _portable(path: str) -> str:
 def _inside_output(name: str) -> str:
     path = PurePosixPath(name)
     if PureWindowsPath(name).anchor or ".." in path.parts or not path.name or name.endswith("/"):
-        raise ValueError(f"{name!r} is not a file inside the output folder; write a name like a.html")
+        raise ValueError(
+            f"{name!r} is not a file inside the output folder; write a name like a.html"
+        )
     if re.search(r'[\x00-\x1f<>:"|?*]', name):
         raise ValueError(f'{name!r} cannot be a file name everywhere; leave out <>:"|?*')
     if path.parts[0].lower() in _RESERVED_FILES:
@@ -100,7 +102,9 @@ def _complete_order(order: list[str]) -> list[str]:
 
 Seconds = Annotated[float, BeforeValidator(quantities.seconds), _TYPED]
 Number = Annotated[int, BeforeValidator(quantities.whole_number), _TYPED]
-Numbers = Annotated[list[int], Field(min_length=1), BeforeValidator(quantities.number_list), _RANGES]
+Numbers = Annotated[
+    list[int], Field(min_length=1), BeforeValidator(quantities.number_list), _RANGES
+]
 Switch = Annotated[bool, BeforeValidator(quantities.switch)]
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(_as_list), _distinct("spin")]
@@ -269,6 +273,6 @@ class Protocol(Part):
     tomography: Tomography
     fit: FitOptions = Field(default_factory=FitOptions)
     checks: list[Check] = []
-    reports: Annotated[
-        list[Report], _distinct("file", lambda report: report.file_name.lower())
-    ] = Field(default_factory=lambda: [Report()])
+    reports: Annotated[list[Report], _distinct("file", lambda report: report.file_name.lower())] = (
+        Field(default_factory=lambda: [Report()])
+    )

@@ -128,7 +128,9 @@ class _Walk:
             previous = value
             if not isinstance(key, yaml.ScalarNode):
                 self.source.faults.append((line, "a key must be a plain name"))
-            elif key.value == "<<" and isinstance(base := self.convert(value, (*place, "<<")), dict):
+            elif key.value == "<<" and isinstance(
+                base := self.convert(value, (*place, "<<")), dict
+            ):
                 inherited |= base
             elif key.value in own:
                 first = self.source.lines[(*place, key.value)]

@@ -1,0 +1,69 @@
+"""The `nmrqpt` command. Each module here is one command, and imports its work only when run."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+
+import click
+
+from acquisition.errors import InputError
+
+COMMANDS = (
+    "demo",
+    "run",
+    "validate",
+    "report",
+    "relax",
+    "inspect",
+    "fit",
+    "plan",
+    "watch",
+    "topspin",
+    "protocols",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMANDS if find_spec(f"{__name__}.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        command: click.Command = import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(str(error), err=True)
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. Earlier results are as they were.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="nmrqpt")
+def nmrqpt() -> None:
+    """How your spins relax: from raw Bruker FIDs to Lindblad operators.
+
+    \b
+    Exit status: 0 done
+                 1 done and written, but a check failed or the model does not fit
+                 2 bad input, and nothing written
+    """
+
+
+def main() -> None:
+    """The entry point."""
+    # Our matrices are small: a second BLAS thread costs more in waiting than it gains.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    # A Windows pipe may not be able to encode ± or χ².
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    nmrqpt(prog_name="nmrqpt")
