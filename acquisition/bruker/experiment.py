@@ -67,7 +67,7 @@ def read_experiment(folder: str | os.PathLike[str]) -> Experiment:
             f"{rows} of {max(header.rows_planned, header.rows)} rows were acquired; "
             f"from row {rows + 1} on {header.binary.name} holds only zeros"
         )
-    values = np.ascontiguousarray(words[:rows], dtype=np.float64)
+    values = np.array(words[:rows], dtype=np.float64, order="C")
     with np.errstate(all="ignore"):
         values *= 2.0 ** header.acqus.integer("NC", 0)
     return Experiment(header, values.view(np.complex128), shortfall, verified)
