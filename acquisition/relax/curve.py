@@ -1,0 +1,158 @@
+"""One region's relaxation time, its error bar, and the reasons not to trust it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from acquisition.errors import Notice
+from acquisition.relax.exponential import Exponential, double, fit_exponential, stretched
+from acquisition.relax.measure import Intensities
+from acquisition.relax.series import Series
+from nmrqpt.arrays import Array
+
+# The longest delay, in relaxation times. A recovery needs more, since its end is unknown too.
+_SPAN = {"T1": 1.5, "T2": 1.0}
+_LARGEST_BIAS = 0.1
+_LARGEST_SIGMA = 0.2
+_LARGEST_SCATTER = 0.025  # of the change in the signal
+_LARGEST_TWIST_DEG = 30.0
+
+REMEDIES = {
+    "no-signal": "Check the region, the list and the pulses, or acquire more scans.",
+    "not-exponential": "Look at the plot. Narrow the region if it holds several lines, and leave "
+    "out a bad row with --skip-row; otherwise no single time describes this line.",
+    "phase-varies": "This is usually J modulation: shorten the echo delay, or use a singlet.",
+    "delays-too-short": "Add longer delays, up to five times the relaxation time.",
+    "delays-too-long": "Add delays below and around the relaxation time.",
+    "too-few-delays": "Acquire at least six different delays.",
+    "imprecise": "Acquire more scans, or more delays around the relaxation time.",
+    "overlap": "Try a smaller --lb, or a line of the same spin that stands free.",
+    "shape-changes": "Narrow the region if it holds several lines; if the line's width changes "
+    "between rows, use --areas.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """values: (M,) heights or areas with standard deviation `noise`, the largest being 1.
+
+    sigma_s: the fit's error together with the systematic ones.
+    """
+
+    values: Array
+    noise: float
+    fit: Exponential
+    sigma_s: float
+    flags: tuple[Notice, ...]
+
+    @property
+    def shapeless(self) -> bool:
+        """Whether the curve is so far from an exponential that the fit is not even a hint."""
+        codes = {flag.code for flag in self.flags}
+        return "no-signal" in codes or self.fit.sigma_s > 0.5 * self.fit.time_s
+
+
+def fit_curve(series: Series, measured: Intensities, areas: Intensities | None) -> Curve:
+    """Fit and judge `measured`. If those are heights, `areas` serve as a second opinion."""
+    scale = max(float(np.abs(measured.values.real).max()), measured.noise)
+    values, noise = measured.values.real / scale, measured.noise / scale
+
+    def refit(other: Array, other_noise: float = measured.noise) -> Exponential:
+        return fit_exponential(series.times_s, other / scale, other_noise / scale, series.recovers)
+
+    fit = refit(measured.values.real)
+    change = values - values.mean() if series.recovers else values
+    if change @ change < (len(values) + 8 * np.sqrt(len(values))) * noise**2:
+        silent = _flag("no-signal", "Nothing here changes by more than the noise.")
+        return Curve(values, noise, fit, fit.sigma_s, (silent,))
+
+    flags = [series.doubt, None if series.recovers else _twist(measured, series.times_s)]
+    flags.append(_shape(series, values, fit) or _coverage(series, fit))
+
+    # Systematic errors show as the change in T when the measurement is made another way.
+    leak = refit(measured.values.real - measured.leak).time_s / fit.time_s - 1
+    twist = 0.0
+    if not series.recovers:
+        twist = refit(_untwisted(measured, series.times_s)).time_s / fit.time_s - 1
+    shape = 0.0
+    if areas is not None:
+        second = refit(areas.values.real - areas.leak, areas.noise)
+        gap = abs(second.time_s - fit.time_s * (1 + leak))
+        shape = np.sqrt(max(gap**2 - (2 * second.sigma_s) ** 2, 0)) / fit.time_s
+    sigma_s = float(np.linalg.norm([fit.sigma_s / fit.time_s, leak, twist, shape / 2])) * fit.time_s
+
+    if not any(flags):
+        if abs(leak) > _LARGEST_BIAS:
+            cause = f"The tails of other lines may change the time by {abs(leak):.0%}."
+            flags.append(_flag("overlap", cause))
+        elif shape > _LARGEST_BIAS:
+            cause = f"Heights give {fit.time_s:.3g} s but areas {second.time_s:.3g} s."
+            flags.append(_flag("shape-changes", cause))
+        elif sigma_s > _LARGEST_SIGMA * fit.time_s:
+            flags.append(
+                _flag("imprecise", f"The error is {sigma_s / fit.time_s:.0%} of the time.")
+            )
+    return Curve(values, noise, fit, sigma_s, tuple(flag for flag in flags if flag))
+
+
+def _flag(code: str, cause: str) -> Notice:
+    return Notice(code, cause, REMEDIES[code])
+
+
+def _shape(series: Series, values: Array, fit: Exponential) -> Notice | None:
+    """A departure from one exponential must be both beyond the noise and large enough to matter."""
+    if fit.noise_p > 0.01:
+        return None
+    times_s, recovers = series.times_s, series.recovers
+    two = double(times_s, values, fit, recovers)
+    if two and two.p < 0.01:
+        minor = np.abs(two.amplitudes).min() / np.abs(two.amplitudes).sum()
+        fast, slow = np.sort(two.parameters)
+        if two.amplitudes.prod() > 0 and minor > 0.1 and slow > 2.5 * fast:
+            late = f"{slow:.2g} s" if slow < 3 * times_s.max() else "a constant"
+            return _flag("not-exponential", f"Two components fit better: {fast:.2g} s and {late}.")
+    scatter = fit.scatter / (np.ptp(values) if recovers else 1.0)
+    if scatter > _LARGEST_SCATTER and fit.noise_p < 1e-3:
+        worst = series.rows[np.argmax(np.abs(fit.residuals))]
+        cause = f"The points miss the curve by {scatter:.0%} of its range, row {worst} the most."
+        return _flag("not-exponential", cause)
+    bent = stretched(times_s, values, fit, recovers)
+    if bent and bent.p < 0.01 and abs(np.log(bent.parameters[1])) > 0.15:
+        cause = f"exp(−(t/T)^β) fits better, with β = {bent.parameters[1]:.2f}."
+        return _flag("not-exponential", cause)
+    return None
+
+
+def _coverage(series: Series, fit: Exponential) -> Notice | None:
+    delays_s = np.unique(series.times_s)
+    name, relative = series.quantity, delays_s / fit.time_s
+    if relative[-1] < _SPAN[name]:
+        cause = f"The longest delay, {delays_s[-1]:.3g} s, is below {_SPAN[name]:g} × {name}."
+        return _flag("delays-too-short", cause)
+    later = relative[1:] - relative[0]
+    if relative[0] > 2 or not np.any((later > 0.1) & (later < 3)):
+        return _flag("delays-too-long", "The delays miss the part in which the signal changes.")
+    if len(delays_s) < 4 + series.recovers:
+        cause = f"{len(delays_s)} delays cannot show whether the curve is one exponential."
+        return _flag("too-few-delays", cause)
+    return None
+
+
+def _from_first_echo(measured: Intensities, times_s: Array) -> Array:
+    return np.asarray(measured.values * np.exp(-1j * np.angle(measured.values[times_s.argmin()])))
+
+
+def _twist(measured: Intensities, times_s: Array) -> Notice | None:
+    echoes = _from_first_echo(measured, times_s)
+    strong = np.abs(echoes) > max(10 * measured.noise, 0.15 * np.abs(echoes).max())
+    twist_deg = np.abs(np.angle(echoes[strong], deg=True)).max(initial=0)
+    if twist_deg > _LARGEST_TWIST_DEG:
+        return _flag("phase-varies", f"The phase turns by {twist_deg:.0f}° along the echo train.")
+    return None
+
+
+def _untwisted(measured: Intensities, times_s: Array) -> Array:
+    """The magnitude of each echo, less the share that noise has in it."""
+    echoes = _from_first_echo(measured, times_s)
+    twisted = np.maximum(echoes.imag**2 - (3 * measured.noise) ** 2, 0)
+    return np.asarray(np.copysign(np.sqrt(echoes.real**2 + twisted), echoes.real))

@@ -1,0 +1,101 @@
+"""Finding lines, and gathering them into multiplets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from acquisition.relax.stack import Stack
+from nmrqpt.arrays import Array
+
+_SIGNIFICANT = 7.0  # noise standard deviations
+_FAINTEST = 5e-4  # of the tallest line; anything fainter counts as baseline
+LARGEST_COUPLING_HZ = 18.0
+_REACH = 2.5  # line widths from a line's centre to the edge of its region
+
+
+@dataclass(frozen=True)
+class Line:
+    """A maximum at point `top`, with its prominence and its full width at half of that, in points."""
+
+    top: int
+    height: float
+    width: float
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first point of the line, and the one after its last."""
+        reach = int(np.ceil(_REACH * self.width))
+        return max(self.top - reach, 0), self.top + reach + 1
+
+
+def envelope(values: Array) -> Array:
+    """(N,) the root mean square over the rows: every line is positive, whatever its sign."""
+    return np.asarray(np.sqrt(np.mean(np.abs(values) ** 2, axis=0)))
+
+
+def find_lines(values: Array, noise: float) -> list[Line]:
+    """The significant maxima of the envelope of (rows, N) spectra, in order of position."""
+    if np.isrealobj(values):
+        # An offset would fold the small lines of an inverted row upwards.
+        values = values - np.median(values, axis=1, keepdims=True)
+    outline = envelope(values)
+    # Averaging over the rows quietens the envelope.
+    least = max(_SIGNIFICANT * noise / np.sqrt(len(values)), _FAINTEST * outline.max())
+    tops, found = find_peaks(outline, prominence=least, width=0)
+    # The steeper side tells the width: the other may run on into a neighbour.
+    widths = 2 * np.minimum(tops - found["left_ips"], found["right_ips"] - tops)
+    return [
+        Line(int(top), float(height), max(float(width), 2.0))
+        for top, height, width in zip(tops, found["prominences"], widths, strict=True)
+        if 0.02 < top / len(outline) < 0.98  # the filter bends the baseline at the edges
+    ]
+
+
+def occupied(lines: list[Line], size: int, widths: float = _REACH) -> Array:
+    """(size,) True within so many line widths of a line."""
+    mask = np.zeros(size, dtype=bool)
+    for line in lines:
+        reach = int(np.ceil(widths * line.width))
+        mask[max(line.top - reach, 0) : line.top + reach + 1] = True
+    return mask
+
+
+def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slice]:
+    """One region for each group of lines that lie within a coupling and relax alike."""
+    tallest = max((line.height for line in lines), default=0.0)
+    groups: list[list[Line]] = []
+    for line in lines:
+        if line.height < 0.25 * threshold * tallest:
+            continue
+        if groups and _belong_together(stack, groups[-1], line):
+            groups[-1].append(line)
+        else:
+            groups.append([line])
+    outline = envelope(stack.values.real)
+    valleys = [
+        left[-1].top + int(np.argmin(outline[left[-1].top : right[0].top]))
+        for left, right in zip(groups, groups[1:], strict=False)
+    ]
+    edges = [0, *valleys, len(outline)]
+    return [
+        slice(
+            max(min(line.span[0] for line in group), start),
+            min(max(line.span[1] for line in group), stop),
+        )
+        for group, start, stop in zip(groups, edges, edges[1:], strict=False)
+        if max(line.height for line in group) >= threshold * tallest
+    ]
+
+
+def _belong_together(stack: Stack, group: list[Line], line: Line) -> bool:
+    last = group[-1]
+    gap = line.top - last.top
+    if gap * stack.step_hz > LARGEST_COUPLING_HZ and gap > max(line.width, last.width):
+        return False
+    tallest = max(group, key=lambda member: member.height)
+    curves = stack.values.real[:, [tallest.top, line.top]]
+    small, large = np.sort(np.linalg.norm(curves, axis=0))
+    # The sine of the angle between the two curves: 0.04 is some 10 % in the relaxation time.
+    sine = np.sqrt(max(1 - (curves[:, 0] @ curves[:, 1] / (small * large)) ** 2, 0))
+    return bool(sine < 0.04 + 2 * np.sqrt(len(curves)) * stack.noise / small)

@@ -1,0 +1,101 @@
+"""The height or area of a region in every row, above its local baseline."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acquisition.relax.drift import find_shifts, shifted
+from acquisition.relax.lines import Line, envelope, occupied
+from acquisition.relax.settings import Settings
+from acquisition.relax.stack import Stack
+from nmrqpt.arrays import Array
+
+_CLEARANCE = 6.0  # line widths between a line and any point taken for baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Intensities:
+    """values: complex (rows,), whose real part is fitted, and has the standard deviation `noise`.
+
+    leak: (rows,) what lines outside the region contribute, if they are Lorentzian.
+    """
+
+    values: Array
+    noise: float
+    leak: Array
+
+
+def measure(
+    stack: Stack, lines: list[Line], region: slice, settings: Settings
+) -> tuple[int, Intensities, Intensities]:
+    """The point at which the region is tallest, the heights there, and the region's areas."""
+    size = stack.values.shape[1]
+    inside = [line for line in lines if region.start <= line.top < region.stop]
+    outside = [line for line in lines if not region.start <= line.top < region.stop]
+    if inside:
+        main = max(inside, key=lambda line: line.height)
+    else:
+        top = region.start + int(np.argmax(envelope(stack.values.real[:, region])))
+        main = Line(top, 0.0, max(stack.broadening_hz / stack.step_hz, 2.0))
+    flanks = _flanks(lines, size, region, main.width) if settings.baseline else []
+
+    height, area = np.zeros((2, size))
+    height[main.top] = area[region] = 1.0
+    heights, areas = (
+        _apply(stack, _above_baseline(weights, flanks), outside) for weights in (height, area)
+    )
+    if settings.align and inside:
+        heights = replace(heights, values=heights.values + _follow(stack, region, main))
+    return main.top, heights, areas
+
+
+def _follow(stack: Stack, region: slice, line: Line) -> Array:
+    """(rows,) what the height gains by following a line that moves while its neighbours stay."""
+    block = stack.values[:, region]
+    top, reach = line.top - region.start, int(np.ceil(line.width / 2))
+    if block.shape[1] > 4 * line.width:
+        block = shifted(block, find_shifts(block, stack.noise, line.width))
+    start = max(top - reach, 0)
+    near = block[:, start : top + reach + 1]
+    best = np.argmax(near.real * np.sign(block.real[:, [top]]), axis=1)
+    # The maximum of a weak row is noise, and one at the edge belongs to a neighbour.
+    found = (
+        (np.abs(block.real[:, top]) > 20 * stack.noise) & (best > 0) & (best < near.shape[1] - 1)
+    )
+    followed = block.real[np.arange(len(block)), np.where(found, start + best, top)]
+    return np.asarray(followed + 1j * block.imag[:, top] - stack.values[:, line.top])
+
+
+def _flanks(lines: list[Line], size: int, region: slice, line_points: float) -> list[Array]:
+    """The nearest points clear of lines on each side of the region."""
+    taken = occupied(lines, size, _CLEARANCE)
+    taken[: size // 50] = taken[-size // 50 :] = True
+    free = np.flatnonzero(~taken)
+    count = int(max(4 * line_points, (region.stop - region.start) / 2))
+    sides = free[free < region.start][-count:], free[free >= region.stop][:count]
+    return [side for side in sides if len(side) > count / 2]
+
+
+def _above_baseline(weights: Array, flanks: list[Array]) -> Array:
+    """Weights that also take off the straight line through the means of the flanks."""
+    total = weights.sum()
+    shares = [1.0] * len(flanks)
+    if len(flanks) == 2:
+        centre = weights @ np.arange(len(weights)) / total
+        right = (centre - flanks[0].mean()) / (flanks[1].mean() - flanks[0].mean())
+        shares = [1 - right, right]
+    result = weights.copy()
+    for flank, share in zip(flanks, shares, strict=True):
+        result[flank] -= share * total / len(flank)
+    return result
+
+
+def _apply(stack: Stack, weights: Array, neighbours: list[Line]) -> Intensities:
+    used = np.flatnonzero(weights)
+    leak = np.zeros(len(stack.values))
+    if neighbours:
+        tops, heights, widths = np.array([(n.top, n.height, n.width) for n in neighbours]).T
+        shapes = heights / (1 + (2 * (used[:, None] - tops) / widths) ** 2)
+        curves = stack.values.real[:, tops.astype(int)]
+        leak = curves / envelope(curves) @ (weights[used] @ shapes)
+    return Intensities(stack.values[:, used] @ weights[used], stack.noise_of(weights), leak)
