@@ -1,0 +1,155 @@
+"""Which peaks are ours: the offsets and couplings near the first guess that explain them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from acquisition.errors import InputError
+from acquisition.lines.peaks import Peaks
+from acquisition.spins import Lines, SpinSystem
+from nmrqpt.arrays import Array
+
+SHIFT_SIGMA_PPM = 0.02
+_STARTS_PER_SPIN = 8  # to the power of the number of spins
+_FINALISTS = 24
+# Costs are χ²: of a line that a neighbour hides, of one that is not there, and the lead that
+# the best assignment needs.
+_HIDDEN, _ABSENT, _LEAD = 6.0, 40.0, 4.0
+_FAINT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Assignment:
+    values_hz: Array
+    frequencies_hz: Array
+    cost: float
+    absent: Array
+
+
+def guess_sigmas(system: SpinSystem, mhz: float) -> Array:
+    """How far a user's first guess of each offset and coupling may be off, in Hz."""
+    sigmas = np.maximum(0.15 * np.abs(system.values_hz), 0.7)
+    sigmas[: len(system)] = max(SHIFT_SIGMA_PPM * mhz, 2.0)
+    return sigmas
+
+
+def strong_lines(lines: Lines) -> Array:
+    """(L,) whether a line is large enough that a spectrum of equilibrium must show it."""
+    return np.asarray(lines.elements**2 > _FAINT)
+
+
+def assign(
+    guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array, ppm: Callable[[float], float]
+) -> SpinSystem:
+    """The spin system whose lines of `nucleus` fall on the peaks, or an error that lists them."""
+    expected = guess.lines(nucleus)
+    expected_hz = expected.frequencies_hz[strong_lines(expected)]
+
+    def listed(frequencies_hz: Array) -> str:
+        return ", ".join(f"{ppm(f):.4f}" for f in np.sort(frequencies_hz)[::-1]) + " ppm"
+
+    if not len(peaks.heights):
+        raise InputError(
+            f"no line stands out of the noise near the expected ones at {listed(expected_hz)}. "
+            "Check the shifts, and that this EXPNO is the reference."
+        )
+    found = f"Lines were found at {listed(peaks.frequencies_hz[np.argsort(-peaks.heights)[:24]])}."
+    ranked = sorted(
+        (_refined(guess, nucleus, peaks, sigmas_hz, v) for v in _search(guess, nucleus, peaks, sigmas_hz)),
+        key=lambda assignment: assignment.cost,
+    )
+    best = ranked[0]
+    if best.absent.any() or np.abs((best.values_hz - guess.values_hz) / sigmas_hz).max() > 4.5:
+        raise InputError(
+            f"the shifts and couplings put lines at {listed(expected_hz)}, and no such pattern "
+            f"lies near them. {found} Correct the shifts and couplings."
+        )
+    for rival in ranked[1:]:
+        distances = np.abs(rival.frequencies_hz[:, None] - best.frequencies_hz)
+        moved = max(distances.min(axis=0).max(), distances.min(axis=1).max())
+        if rival.cost < best.cost + _LEAD and moved > peaks.resolution_hz:
+            raise InputError(
+                f"the assignment is ambiguous: the spins' lines could be those at "
+                f"{listed(best.frequencies_hz)} or at {listed(rival.frequencies_hz)}. {found} "
+                "Give the shifts and couplings more precisely."
+            )
+    return guess.with_values(best.values_hz)
+
+
+def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> Array:
+    """Distinct good values (≤ _FINALISTS, parameters), from many starts in the linearised H."""
+    lines = guess.lines(nucleus)
+    strong = strong_lines(lines)
+    at_guess, gradient = lines.frequencies_hz[strong], lines.gradient[strong]
+    spins = guess.spins_of(nucleus)
+    rng = np.random.default_rng(0)
+    shifts = 0.6 * sigmas_hz * rng.standard_normal((6 * _STARTS_PER_SPIN ** len(spins), len(sigmas_hz)))
+    for spin in spins:  # start with one of each spin's lines on a peak
+        own = rng.choice(np.flatnonzero(gradient[:, spin] >= gradient[:, spin].max() / 2), len(shifts))
+        gaps = peaks.frequencies_hz - (at_guess[own] + np.sum(gradient[own] * shifts, axis=1))[:, None]
+        liking = rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
+        shifts[:, spin] += gaps[np.arange(len(gaps)), liking.argmax(axis=1)]
+    for reach in (3.0, 2.0, 1.0):
+        frequencies = at_guess + shifts @ gradient.T
+        shifts = _step(frequencies, gradient, shifts, peaks, sigmas_hz, reach)
+    costs = _cost(at_guess + shifts @ gradient.T, lines, peaks)[0]
+    costs = costs + np.sum((shifts / sigmas_hz) ** 2, axis=1)
+    shifts = shifts[np.argsort(costs)]
+    _, first = np.unique(np.round(shifts / peaks.resolution_hz), axis=0, return_index=True)
+    return np.asarray(guess.values_hz + shifts[np.sort(first)[:_FINALISTS]])
+
+
+def _refined(
+    guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array, values_hz: Array
+) -> _Assignment:
+    for reach in (3.0, 2.0, 1.0, 0.0):
+        lines = guess.with_values(values_hz).lines(nucleus)
+        strong = strong_lines(lines)
+        frequencies, shifts = lines.frequencies_hz[None, strong], values_hz - guess.values_hz
+        if reach:
+            step = _step(frequencies, lines.gradient[strong], shifts[None], peaks, sigmas_hz, reach)
+            values_hz = guess.values_hz + step[0]
+    cost, absent = _cost(frequencies, lines, peaks)
+    return _Assignment(
+        values_hz, frequencies[0], float(cost[0] + np.sum((shifts / sigmas_hz) ** 2)), absent[0]
+    )
+
+
+def _match(frequencies_hz: Array, peaks: Peaks) -> tuple[Array, Array, Array]:
+    """For lines (trials, L): the distance to the nearest peak, its σ, and who overlaps whom."""
+    edges = (peaks.frequencies_hz[1:] + peaks.frequencies_hz[:-1]) / 2
+    gaps = peaks.frequencies_hz[np.searchsorted(edges, frequencies_hz)] - frequencies_hz
+    apart = (frequencies_hz[:, :, None] - frequencies_hz[:, None, :]) / peaks.resolution_hz
+    crowded = np.sum(np.abs(apart) < 1.2, axis=2) > 1
+    return gaps, np.where(crowded, 0.5, 0.12) * peaks.resolution_hz, np.exp(-2.5 * apart**2)
+
+
+def _step(
+    frequencies_hz: Array, gradient: Array, shifts: Array, peaks: Peaks, sigmas_hz: Array, reach: float
+) -> Array:
+    """Pull each line toward its nearest peak, unless that is many resolutions away."""
+    gaps, tolerance, _ = _match(frequencies_hz, peaks)
+    weights = tolerance**-2 / (1 + (2 * gaps / (reach * peaks.resolution_hz)) ** 4)
+    curvature = np.einsum("tl,lp,lq->tpq", weights, gradient, gradient) + np.diag(sigmas_hz**-2.0)
+    slope = (weights * gaps) @ gradient - shifts / sigmas_hz**2
+    return np.asarray(shifts + np.linalg.solve(curvature, slope[..., None])[..., 0])
+
+
+def _cost(frequencies_hz: Array, lines: Lines, peaks: Peaks) -> tuple[Array, Array]:
+    """χ² of positions and heights (trials,), and which lines have no signal at all."""
+    strong = strong_lines(lines)
+    gaps, tolerance, overlap = _match(frequencies_hz, peaks)
+    heights = np.maximum(peaks.height_at(frequencies_hz), 1e-6 * peaks.heights.max())
+    ratios = np.log(heights / (overlap @ lines.elements[strong] ** 2))
+    owners = lines.owners[strong]
+    # The lines of one spin are about equally wide, and so of the predicted height.
+    usual = np.empty_like(ratios)
+    for owner in np.unique(owners):
+        usual[:, owners == owner] = np.median(ratios[:, owners == owner], axis=1, keepdims=True)
+    cost = np.minimum(((ratios - usual) / 0.25) ** 2, _HIDDEN) + (usual - usual.mean(axis=1, keepdims=True)) ** 2
+    misplaced = (gaps / tolerance) ** 2
+    absent = (misplaced > _HIDDEN) & (ratios < np.median(ratios, axis=1, keepdims=True) - 0.7)
+    absent |= np.abs(gaps) > 3 * peaks.resolution_hz
+    cost += np.where(absent, _ABSENT, np.minimum(misplaced, _HIDDEN))
+    return cost.sum(axis=1), absent

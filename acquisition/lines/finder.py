@@ -1,0 +1,207 @@
+"""The line finder: assign the reference, then grow the model until the residual is noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acquisition.bruker.experiment import Experiment
+from acquisition.errors import InputError
+from acquisition.lines.assign import assign, guess_sigmas, strong_lines
+from acquisition.lines.band import (
+    Band,
+    Windows,
+    merged,
+    rough_noise,
+    settled_point,
+    windows_around,
+)
+from acquisition.lines.fit import LineFit, LineProblem
+from acquisition.lines.peaks import Peaks, find_peaks
+from acquisition.lines.shape import LineShape
+from acquisition.spins import SpinSystem
+from nmrqpt.arrays import Array
+
+_REACH_HZ = 25.0
+_VISIBLE_ELEMENT = 2e-3
+_MOST_FOREIGN = 30
+_MOST_COMPONENTS = 32
+_ENVELOPE_ORDERS = (2, 4, 6, 9, 12)
+# The fall in χ² that more terms must bring: far beyond chance, and a real share of the misfit.
+_WORTH_CHI2, _WORTH_SHARE = 40.0, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Where the lines of one nucleus roughly are, and the windows that hold them."""
+
+    nucleus: str
+    system: SpinSystem
+    covariance_hz2: Array
+    visible: Array
+    windows: Windows
+    shape: LineShape
+
+
+def find_lines(experiment: Experiment, guess: SpinSystem) -> LineFit:
+    """Offsets and couplings from an ordinary spectrum, near a first guess."""
+    header = experiment.header
+    located = locate([experiment], guess)
+    band = Band.of(header, located.windows, settled_point(header), header.points)
+    spectra = band.reduce(experiment.fids)
+    return refine(located, band, spectra / rough_noise(spectra).mean())
+
+
+def locate(
+    references: Sequence[Experiment], guess: SpinSystem, covariance_hz2: Array | None = None
+) -> Located:
+    """Assign spectra of equilibrium. `covariance_hz2` is what another nucleus has shown."""
+    header = references[0].header
+    nucleus, sweep_hz = header.nucleus, header.sweep_hz
+    sigmas = guess_sigmas(guess, header.carrier_mhz)
+    if covariance_hz2 is None:
+        covariance_hz2 = np.diag(sigmas**2)
+    lines = guess.lines(nucleus)
+    expected = lines.frequencies_hz[strong_lines(lines)]
+    if np.abs(expected).max() > sweep_hz / 2:
+        outside = header.ppm(expected[np.abs(expected).argmax()])
+        raise InputError(
+            f"{header.folder}: a line is expected at {outside:.3f} ppm, outside the spectrum from "
+            f"{header.ppm(-sweep_hz / 2):.3f} to {header.ppm(sweep_hz / 2):.3f} ppm. Correct the "
+            "shifts and couplings, or acquire with a wider SW."
+        )
+    points = min(reference.header.points for reference in references)
+    fids = np.vstack([r.fids[:, settled_point(header) : points] for r in references])
+    peaks = find_peaks(fids, sweep_hz, windows_around(expected, 2 * sigmas[0] + 5))
+    known = np.minimum(sigmas, np.sqrt(np.diag(covariance_hz2)) + peaks.resolution_hz)
+    try:
+        system = assign(guess, nucleus, peaks, known, header.ppm)
+    except InputError as error:
+        raise InputError(f"{header.folder}: {error}") from None
+    return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz)
+
+
+def _surveyed(
+    system: SpinSystem, nucleus: str, peaks: Peaks, covariance_hz2: Array, sweep_hz: float
+) -> Located:
+    lines = system.lines(nucleus)
+    visible = (np.abs(lines.elements) > _VISIBLE_ELEMENT) & (
+        np.abs(lines.frequencies_hz) < sweep_hz / 2
+    )
+    ours = lines.frequencies_hz[visible]
+    reach_hz = max(_REACH_HZ, 8 * peaks.resolution_hz)
+    distance = np.abs(peaks.frequencies_hz[:, None] - ours).min(axis=1)
+    # A foreign line matters by its tail under ours; one just outside a window is taken in.
+    tails = peaks.heights / peaks.height_at(ours).max() * peaks.resolution_hz
+    tails = tails / np.maximum(distance, peaks.resolution_hz)
+    wanted = (distance > peaks.resolution_hz) & (tails > 1e-3)
+    wanted &= (distance < reach_hz + 3) | ((distance < 3 * reach_hz) & (tails > 0.02))
+    foreign = peaks.frequencies_hz[wanted][np.argsort(-tails[wanted])][:_MOST_FOREIGN]
+    windows = merged(windows_around(ours, reach_hz) + windows_around(foreign, reach_hz / 3))
+    frequencies = np.concatenate([ours, foreign])
+    rates = np.full(len(frequencies), peaks.decay_per_s)
+    shape = LineShape(frequencies, rates, len(ours), np.zeros(0, dtype=complex), 1.0)
+    return Located(nucleus, system, covariance_hz2, visible, windows, shape)
+
+
+def refine(located: Located, band: Band, spectra: Array) -> LineFit:
+    """Fit rows (rows, B) of unit noise, adding foreign lines and envelope terms as they ask."""
+    problem = LineProblem(
+        band,
+        _principal_rows(spectra),
+        located.nucleus,
+        located.visible,
+        located.system,
+        located.covariance_hz2,
+    )
+    duration_s = float(band.times_s[-1])
+    best = problem.fit(located.system, replace(located.shape, envelope_s=duration_s))
+    best = _with_foreign_lines(problem, best)
+    span_s = min(duration_s, 6 / max(np.pi * best.shape.width_hz, 1e-9))
+    shaped = _with_envelope(problem, replace(best, shape=replace(best.shape, envelope_s=span_s)))
+    if len(shaped.shape.coefficients):
+        best = _with_foreign_lines(problem, shaped)
+    return replace(best, covariance_hz2=_widened(best, located.nucleus))
+
+
+def _widened(fit: LineFit, nucleus: str) -> Array:
+    """The covariance of offsets and couplings, with what the line shape leaves open."""
+    excess = max(fit.cost / (2 * fit.residuals.size), 1.0)
+    seen = fit.system.lines(nucleus).gradient.any(axis=0)
+    scale = np.where(seen, np.sqrt(excess), 1)
+    covariance = fit.covariance_hz2 * np.outer(scale, scale)
+    if len(fit.shape.coefficients):
+        # Where the centre of a skewed line lies is partly a matter of definition.
+        together = np.isin(np.arange(len(covariance)), fit.system.spins_of(nucleus))
+        covariance = covariance + np.outer(together, together) * (0.1 * fit.shape.width_hz) ** 2
+    return np.asarray(covariance)
+
+
+def _principal_rows(spectra: Array) -> Array:
+    """The few orthonormal mixtures of rows that hold more than noise, by subspace iteration."""
+    if len(spectra) == 1:
+        return spectra
+    mixing = np.random.default_rng(0).standard_normal((len(spectra), _MOST_COMPONENTS))
+    for _ in range(2):
+        mixing = np.linalg.qr(spectra @ np.linalg.qr(spectra.conj().T @ mixing).Q).Q
+    _, sizes, rows = np.linalg.svd(mixing.conj().T @ spectra, full_matrices=False)
+    noise_edge = np.sqrt(2) * np.sqrt(spectra.shape).sum()
+    kept = max(int(np.sum(sizes > 1.2 * noise_edge)), 1)
+    return np.asarray(sizes[:kept, None] * rows[:kept])
+
+
+def _is_better(trial: LineFit, best: LineFit) -> bool:
+    misfit = best.cost - 2 * best.residuals.size
+    scale = max(float(np.median(np.abs(best.residuals) ** 2)) / (2 * np.log(2)), 1.0)
+    chance = (_WORTH_CHI2 + 3 * len(best.residuals)) * scale
+    return best.cost - trial.cost > max(chance, _WORTH_SHARE * misfit)
+
+
+def _with_envelope(problem: LineProblem, best: LineFit) -> LineFit:
+    for order in _ENVELOPE_ORDERS:
+        known = best.shape.coefficients
+        start = replace(best.shape, coefficients=np.pad(known, (0, order - len(known))))
+        trial = problem.fit(best.system, start)
+        if not _is_better(trial, best):
+            break
+        best = trial
+    return best
+
+
+def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
+    band = problem.band
+    while len(best.shape.rates_per_s) - best.shape.own < _MOST_FOREIGN:
+        frequency_hz = _unexplained_line(band, best)
+        if frequency_hz is None:
+            break
+        shape = best.shape
+        start = replace(
+            shape,
+            frequencies_hz=np.append(shape.frequencies_hz, frequency_hz),
+            rates_per_s=np.append(shape.rates_per_s, np.median(shape.rates_per_s[: shape.own])),
+        )
+        trial = problem.fit(best.system, start, iterations=12)
+        ours, foreign = np.split(trial.shape.frequencies_hz, [shape.own])
+        # A line on top of one of ours would only take over its signal.
+        merges = np.abs(ours - foreign[-1]).min() < 0.3 * max(shape.width_hz, band.resolution_hz)
+        if merges or not _is_better(trial, best):
+            break
+        best = trial
+    return best
+
+
+def _unexplained_line(band: Band, fit: LineFit) -> float | None:
+    """The largest peak of the residual that a wrong line shape does not explain."""
+    power = np.sum(np.abs(fit.residuals) ** 2, axis=0) / 2
+    rows = len(fit.residuals)
+    ours = fit.shape.frequencies_hz[: fit.shape.own]
+    width_hz = 2 * band.resolution_hz + 2 * fit.shape.width_hz
+    distances = np.abs(band.frequencies_hz[:, None] - ours) / width_hz
+    # A wrong shape shows at every line alike, and fades away from them.
+    at_ours = np.sort([power[column < 1].max(initial=0) for column in distances.T])
+    shared = at_ours[-2] if len(ours) > 2 else at_ours[0]
+    floor = np.median(power) * (1 + 5 / rows**0.5 + 12 / rows)
+    excess = power - floor - 5 * shared / np.maximum(distances.min(axis=1), 1) ** 2
+    if excess.max() <= 0:
+        return None
+    return float(band.frequencies_hz[excess.argmax()] + 0.1 * band.resolution_hz)

@@ -1,0 +1,77 @@
+"""A peak list, good enough to assign the lines and to start their fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
+
+from acquisition.lines.band import Windows
+from nmrqpt.arrays import Array
+
+_NOISE_FACTOR = 4.5
+_MOST_PEAKS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """The maxima of a magnitude spectrum, which is `spectrum` on the ascending `axis_hz`.
+
+    Lines nearer than `resolution_hz` merge. `decay_per_s` is the rough rate at which they fade.
+    """
+
+    frequencies_hz: Array
+    heights: Array
+    axis_hz: Array
+    spectrum: Array
+    resolution_hz: float
+    decay_per_s: float
+
+    def height_at(self, frequencies_hz: Array) -> Array:
+        """The spectrum, whether or not it peaks there."""
+        return np.asarray(np.interp(frequencies_hz, self.axis_hz, self.spectrum))
+
+
+def find_peaks(fids: Array, sweep_hz: float, windows: Windows) -> Peaks:
+    """The peaks of settled FIDs (rows, N), resolved as finely as the lines in `windows` allow."""
+    fids = fids - fids.mean(axis=1, keepdims=True) * _is_offset(fids)
+    lifetime_s = _lifetime(fids, sweep_hz, windows)
+    count = int(np.clip(5 * lifetime_s * sweep_hz, 32, fids.shape[1]))
+    size = next_fast_len(4 * count)
+    # A bell that starts at zero leaves no dispersive tails for small lines to hide under.
+    power = sum(np.abs(fft(fid[:count] * np.hanning(count), size)) ** 2 for fid in fids)
+    spectrum = np.fft.fftshift(np.sqrt(power))
+    axis_hz = np.fft.fftshift(np.fft.fftfreq(size, 1 / sweep_hz))
+
+    floor = max(np.quantile(spectrum, 0.3) * (1 + _NOISE_FACTOR / len(fids) ** 0.5), 1e-300)
+    middle = spectrum[1:-1]
+    tops = 1 + np.flatnonzero((middle > spectrum[:-2]) & (middle >= spectrum[2:]) & (middle > floor))
+    near = np.any([(axis_hz[tops] > a - 60) & (axis_hz[tops] < b + 60) for a, b in windows], axis=0)
+    tops = np.sort(tops[near][np.argsort(-spectrum[tops[near]])][:_MOST_PEAKS])
+    left, heights, right = spectrum[tops - 1], spectrum[tops], spectrum[tops + 1]
+    between = (right - left) / (2 * (2 * heights - left - right))
+    frequencies = axis_hz[tops] + between * sweep_hz / size
+    # The bell's side lobes fall off with the cube of the distance.
+    distance = np.abs(frequencies[:, None] - frequencies) * count / sweep_hz
+    leakage = heights * np.minimum(2 / np.maximum(distance, 1) ** 3, 0.2)
+    real = heights > leakage.sum(axis=1) - np.diag(leakage)
+    resolution_hz = 2 * sweep_hz / count
+    return Peaks(frequencies[real], heights[real], axis_hz, spectrum, resolution_hz, 1 / lifetime_s)
+
+
+def _is_offset(fids: Array) -> bool:
+    """Whether the mean is a constant of the receiver, rather than a line on the carrier."""
+    early, late = (part.mean(axis=1) for part in np.array_split(fids, 2, axis=1))
+    return bool(np.linalg.norm(early - late) < 0.05 * np.linalg.norm(early + late))
+
+
+def _lifetime(fids: Array, sweep_hz: float, windows: Windows) -> float:
+    """T2* from the time in which the signal near our lines spends half of its energy."""
+    count = fids.shape[1]
+    axis = np.fft.fftfreq(count, 1 / sweep_hz)
+    inside = np.any([(axis > low) & (axis < high) for low, high in windows], axis=0)
+    spectra = fft(fids)
+    # The median over the whole sweep is the noise, or a little more where lines have long tails.
+    noise = np.median(np.abs(spectra) ** 2) / np.log(2) * inside.sum() * len(fids) / count**2
+    energy = np.cumsum(np.sum(np.abs(ifft(spectra * inside)) ** 2, axis=0) - noise)
+    half_s = (1 + np.argmax(energy >= energy.max() / 2)) / sweep_hz
+    return float(2 * half_s / np.log(2))

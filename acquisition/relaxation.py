@@ -1,0 +1,168 @@
+"""From measured states to the generator, with everything that the states' errors share."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from acquisition.echo import Echo
+from acquisition.errors import InputError
+from acquisition.protocol.load import ProtocolFile
+from acquisition.sequence import Delay, Dynamics
+from acquisition.spins import SpinSystem
+from acquisition.tomography.calibrate import Tomography
+from acquisition.tomography.completeness import check_inputs
+from nmrqpt.arrays import Array
+from nmrqpt.fit import check_structure, fit_structure, resolution
+from nmrqpt.flow import Flow
+from nmrqpt.generator import Setting
+from nmrqpt.result import Fit
+from nmrqpt.selection import fit_secular
+from nmrqpt.state_data import Solution, StateData
+from nmrqpt.state_fit import first_fit, outlying_state, without_state
+from nmrqpt.superoperators import precession
+from nmrqpt.verdict import conclude
+
+# The frequencies during the delays need not be exactly those during the FIDs.
+_FREQUENCY_FLOOR_HZ = 0.002
+# At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
+_LADDER = ("kite", "symmetric")
+_MOST_OUTLYING_STATES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The fitted generator, and the data as the fit saw them.
+
+    outlying_states: the (delay, input) of states that were left out.
+    """
+
+    fit: Fit
+    tomography: Tomography
+    data: StateData
+    echo: Echo | None
+    input_condition: float
+    outlying_states: tuple[tuple[int, int], ...]
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The fitted propagators."""
+        return Flow(precession(self.fit.hamiltonian) + self.fit.matrix)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The prepared inputs and the predicted states."""
+        return self.data.solve(self.flow)
+
+    @cached_property
+    def _duals(self) -> Array:
+        terms = self.tomography.instrument.system.terms
+        return np.asarray(np.linalg.pinv(terms.reshape(len(terms), -1)))
+
+    def values_hz(self, hamiltonians: Array) -> Array:
+        """The offsets and couplings in H, or in changes of H: (..., d, d) → (..., parameters)."""
+        flat = hamiltonians.reshape(*hamiltonians.shape[:-2], -1)
+        return np.asarray((flat @ self._duals).real)
+
+    @cached_property
+    def system(self) -> SpinSystem:
+        """The spins, with offsets and couplings as refined by the fit."""
+        return self.tomography.instrument.system.with_values(self.values_hz(self.fit.hamiltonian))
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The fitted spins under the calibrated pulses."""
+        pulses = self.tomography.instrument.dynamics(self.tomography.settings)
+        return replace(pulses, system=self.system, relaxation=self.fit.matrix)
+
+    @cached_property
+    def propagators(self) -> Array:
+        """(M, d², d²) real forms that map ρ − ρeq, from the measured states by least squares.
+
+        The inputs are the states at zero delay. With an echo or without a zero delay no state is
+        an input, and the fitted ones stand in.
+        """
+        data, rest = self.data, self.data.equilibrium
+        linear, constant = data.maps(self.flow)
+        measured = data.whiteners.any(axis=-1).all(axis=-1)
+        states = np.where(measured[..., None], data.states, self.solution.predicted)
+        direct = self.echo is None and not data.times.min()
+        inputs = states[data.times == 0].mean(axis=0) if direct else self.solution.inputs
+        outputs = states - (linear @ rest + constant)[:, None]
+        maps = (np.linalg.pinv(inputs - rest) @ outputs).swapaxes(1, 2)
+        return np.array([block_diag(1, block) for block in maps])
+
+
+def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
+    """Fit twice: the first fit tells how the readouts relax, and what calibration errors do."""
+    options, plan = file.protocol.fit, file.protocol.tomography
+    times_s = np.array(plan.delays)
+    echo = Echo.calibrated(tomography) if plan.refocus else None
+    data = _state_data(tomography, times_s, echo)
+    earliest = int(np.argmin(times_s))
+    rest = data.equilibrium if echo is None else echo.pulse @ data.equilibrium
+    condition = _input_condition(file, tomography, earliest, rest)
+
+    setting = _setting(tomography, times_s, echo)
+    first = first_fit(data, setting, tomography.instrument.system.hamiltonian).generator
+    try:
+        check_structure(options.structure, first)
+    except ValueError as error:
+        raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
+    readouts = tomography.instrument.readouts
+    if any(isinstance(step, Delay) for steps in readouts for step in steps):
+        tomography = tomography.with_relaxation(first.relaxation)
+        data = _state_data(tomography, times_s, echo)
+    solution = data.solve(first.flow)
+    errors = [tomography.shared_errors(solution.predicted)]
+    if echo is not None:
+        errors.append(echo.errors(first.flow, times_s, solution.inputs, data.equilibrium))
+    data = replace(data, calibration=np.concatenate(errors))
+
+    secular = fit_secular(data, first)
+    outliers: list[tuple[int, int]] = []
+    while len(outliers) < _MOST_OUTLYING_STATES and len(set(plan.delays)) > 2:
+        if (outlier := outlying_state(data, secular.generator)) is None:
+            break
+        outliers.append(outlier)
+        data = without_state(data, *outlier)
+        secular = fit_secular(data, secular.generator)
+    stage, reason = fit_structure(data, secular, options.structure, _LADDER)
+    fit = conclude(stage, reason, (), options.bootstrap, options.seed)
+    return Relaxation(fit, tomography, data, echo, condition, tuple(outliers))
+
+
+def _input_condition(file: ProtocolFile, tomography: Tomography, delay: int, rest: Array) -> float:
+    whiteners = tomography.scatter.whiteners.reshape(tomography.covariances.shape)
+    # A state that lost FIDs is known at its other delays, so it is judged by the next one.
+    order = np.argsort(np.array(file.protocol.tomography.delays))
+    whole = whiteners.any(axis=-1).all(axis=-1)[order]
+    chosen = np.where(whole.any(axis=0), order[whole.argmax(axis=0)], delay)
+    inputs = np.arange(len(chosen))
+    return check_inputs(
+        file, tomography.states[chosen, inputs] - rest, tomography.covariances[chosen, inputs]
+    )
+
+
+def _state_data(tomography: Tomography, times_s: Array, echo: Echo | None) -> StateData:
+    return StateData(
+        times=times_s,
+        states=tomography.states,
+        whiteners=tomography.scatter.whiteners.reshape(tomography.covariances.shape),
+        equilibrium=tomography.instrument.system.equilibrium[1:],
+        calibration=np.zeros((0, *tomography.states.shape)),
+        echoes=None if echo is None else np.array([echo.pulse] * len(times_s)),
+    )
+
+
+def _setting(tomography: Tomography, times_s: Array, echo: Echo | None) -> Setting:
+    measurement = tomography.instrument.measurement
+    covariance = measurement.covariance_hz2
+    root = np.linalg.cholesky(covariance + _FREQUENCY_FLOOR_HZ**2 * np.eye(len(covariance))).T
+    return Setting(
+        resolution(times_s),
+        terms=np.tensordot(root, measurement.system.terms, 1),
+        axial=True,
+        echo=None if echo is None else block_diag(1, echo.ideal),
+    )

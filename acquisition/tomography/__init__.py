@@ -1,0 +1,1 @@
+"""From line amplitudes to density matrices, calibrating the spectrometer on the way."""
