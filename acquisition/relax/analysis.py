@@ -58,8 +58,8 @@ def analyse(folder: Path, settings: Settings) -> Analysis:
 
     def peak(region_ppm: tuple[float, float]) -> Peak:
         low, high = sorted(region_ppm)
-        top, heights, areas = measure(stack, lines, _points(folder, ppm, low, high), settings)
-        curve = fit_curve(series, *((areas, None) if settings.areas else (heights, areas)))
+        measured = measure(stack, lines, _points(folder, ppm, low, high), settings)
+        curve, top = fit_curve(series, measured, settings.areas), measured.top
         within = [fit for fit in theirs if low <= fit.ppm <= high]
         nearest = min(within, key=lambda fit: abs(fit.ppm - ppm[top]), default=None)
         return Peak((low, high), float(ppm[top]), curve, nearest)
@@ -85,7 +85,7 @@ def analyse(folder: Path, settings: Settings) -> Analysis:
         phase_deg=(float(np.degrees(zero)), float(np.degrees(first))),
         drift_hz=drift_hz,
         peaks=peaks,
-        notices=[*series.notices, *notices],
+        notices=[*series.notices, *notices, *_disagreement(peaks)],
     )
 
 
@@ -117,7 +117,7 @@ def _join_twisted(peaks: list[Peak], coupling_ppm: float) -> list[Peak]:
 
 def _without_artefacts(peaks: list[Peak], notices: list[Notice]) -> list[Peak]:
     """Spikes and rolls of the baseline are found as peaks, but are faint and do not relax."""
-    faint = [peak for peak in peaks if peak.curve.shapeless and peak.curve.noise > 1 / 15]
+    faint = [peak for peak in peaks if peak.curve.meaningless and peak.curve.noise > 1 / 15]
     if not faint or len(faint) == len(peaks):
         return peaks
     places = ", ".join(f"{peak.ppm:.2f}" for peak in faint)
@@ -133,3 +133,23 @@ def _unmatched(theirs: list[TopSpinFit], peaks: list[Peak]) -> list[Notice]:
         return []
     cause = f"TopSpin also fitted {', '.join(others)}."
     return [Notice("topspin-unmatched", cause, "Give a --region for each to compare them too.")]
+
+
+def _disagreement(peaks: list[Peak]) -> list[Notice]:
+    apart = [
+        peak.topspin
+        for peak in peaks
+        if peak.topspin
+        and not peak.curve.flags
+        and abs(peak.topspin.times_s[0] - peak.curve.fit.time_s)
+        > max(3 * peak.curve.sigma_s, 0.1 * peak.curve.fit.time_s)
+    ]
+    if not apart:
+        return []
+    places = ", ".join(f"{fit.ppm:g}" for fit in apart)
+    cause = f"TopSpin's value at {places} ppm is far from ours. It fitted {apart[0].model}."
+    remedy = (
+        "Compare the residuals: a model that starts from exactly zero, or from full inversion, "
+        "is biased when the pulses fall short of that."
+    )
+    return [Notice("topspin-differs", cause, remedy)]

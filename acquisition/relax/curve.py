@@ -1,17 +1,18 @@
 """One region's relaxation time, its error bar, and the reasons not to trust it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acquisition.errors import Notice
-from acquisition.relax.exponential import Exponential, double, fit_exponential, stretched
-from acquisition.relax.measure import Intensities
+from acquisition.relax.exponential import Exponential, Rival, double, fit_exponential, stretched
+from acquisition.relax.measure import Intensities, Measurement
 from acquisition.relax.series import Series
 from nmrqpt.arrays import Array
 
 # The longest delay, in relaxation times. A recovery needs more, since its end is unknown too.
 _SPAN = {"T1": 1.5, "T2": 1.0}
+_SLIGHT = 0.03
 _LARGEST_BIAS = 0.1
 _LARGEST_SIGMA = 0.2
 _LARGEST_SCATTER = 0.025  # of the change in the signal
@@ -46,13 +47,31 @@ class Curve:
     flags: tuple[Notice, ...]
 
     @property
-    def shapeless(self) -> bool:
-        """Whether the curve is so far from an exponential that the fit is not even a hint."""
-        codes = {flag.code for flag in self.flags}
-        return "no-signal" in codes or self.fit.sigma_s > 0.5 * self.fit.time_s
+    def meaningless(self) -> bool:
+        """Whether the fitted time is not even a hint."""
+        void = any(flag.code in ("no-signal", "echo-delay-unknown") for flag in self.flags)
+        return void or self.fit.sigma_s > 0.5 * self.fit.time_s
 
 
-def fit_curve(series: Series, measured: Intensities, areas: Intensities | None) -> Curve:
+def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
+    """The curve of a region's areas or heights.
+
+    A baseline is itself an estimate, and TopSpin's heights have none taken off. So where it
+    would not change T significantly, it stays in the heights and widens the error bar instead.
+    """
+    if areas:
+        return _judge(series, measured.areas, None)
+    corrected = _judge(series, measured.heights, measured.areas)
+    if corrected.flags:
+        return corrected
+    bare = _judge(series, measured.bare_heights, measured.areas)
+    change_s = abs(bare.fit.time_s - corrected.fit.time_s)
+    if bare.flags or change_s > min(2 * bare.fit.sigma_s, _SLIGHT * bare.fit.time_s):
+        return corrected
+    return replace(bare, sigma_s=float(np.hypot(bare.sigma_s, change_s)))
+
+
+def _judge(series: Series, measured: Intensities, areas: Intensities | None) -> Curve:
     """Fit and judge `measured`. If those are heights, `areas` serve as a second opinion."""
     scale = max(float(np.abs(measured.values.real).max()), measured.noise)
     values, noise = measured.values.real / scale, measured.noise / scale
@@ -108,7 +127,7 @@ def _shape(series: Series, values: Array, fit: Exponential) -> Notice | None:
     if two and two.p < 0.01:
         minor = np.abs(two.amplitudes).min() / np.abs(two.amplitudes).sum()
         fast, slow = np.sort(two.parameters)
-        if two.amplitudes.prod() > 0 and minor > 0.1 and slow > 2.5 * fast:
+        if two.amplitudes.prod() > 0 and minor > 0.08 and _slowing(two, fit, times_s) > 1.5:
             late = f"{slow:.2g} s" if slow < 3 * times_s.max() else "a constant"
             return _flag("not-exponential", f"Two components fit better: {fast:.2g} s and {late}.")
     scatter = fit.scatter / (np.ptp(values) if recovers else 1.0)
@@ -121,6 +140,14 @@ def _shape(series: Series, values: Array, fit: Exponential) -> Notice | None:
         cause = f"exp(−(t/T)^β) fits better, with β = {bent.parameters[1]:.2f}."
         return _flag("not-exponential", cause)
     return None
+
+
+def _slowing(two: Rival, fit: Exponential, times_s: Array) -> float:
+    """The rate at the first delay over the rate 2T later, or at the last delay if sooner."""
+    window_s = min(np.ptp(times_s), 2 * fit.time_s)
+    shares = np.abs(two.amplitudes) * np.exp(-np.outer([0, window_s], 1 / two.parameters))
+    early, late = (shares @ (1 / two.parameters) + 1e-300) / (shares.sum(axis=1) + 1e-300)
+    return float(early / late)
 
 
 def _coverage(series: Series, fit: Exponential) -> Notice | None:

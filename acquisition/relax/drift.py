@@ -1,6 +1,7 @@
 """Lines that move between rows, as they do without a lock or at a changing temperature."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -34,7 +35,7 @@ def find_shifts(values: Array, noise: float, line_points: float) -> Array:
     transforms = np.fft.rfft(power[strong], 2 * size)
     steps = [
         _nearest_maximum(np.fft.irfft(after * before.conj()))
-        for before, after in zip(transforms, transforms[1:], strict=False)
+        for before, after in pairwise(transforms)
     ]
     found = np.cumsum([0.0, *steps])
     shifts = np.interp(np.arange(rows), strong, found - np.median(found))

@@ -132,7 +132,7 @@ def _rival(
         return (columns @ amplitudes - values) / scale, amplitudes[: design.shape[1]]
 
     centre, reach = np.log(starts).mean(axis=0), np.array([7.0, 7.0 if extra == 2 else 2.0])
-    start = min(np.log(starts), key=lambda guess: float(np.linalg.norm(solve(guess)[0])))
+    start = np.log(starts[np.argmin([np.linalg.norm(solve(np.log(one))[0]) for one in starts])])
     found = least_squares(lambda x: solve(x)[0], start, method="lm", ftol=1e-4, max_nfev=90).x
     misfit, amplitudes = solve(found)
     left = float(np.clip(misfit @ misfit, 1e-30, 1.0))

@@ -1,6 +1,8 @@
 """Finding lines, and gathering them into multiplets."""
 
+from bisect import insort
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.signal import find_peaks
@@ -16,7 +18,7 @@ _REACH = 2.5  # line widths from a line's centre to the edge of its region
 
 @dataclass(frozen=True)
 class Line:
-    """A maximum at point `top`, with its prominence and its full width at half of that, in points."""
+    """A maximum at point `top`, with its prominence and its width in points at half of that."""
 
     top: int
     height: float
@@ -63,19 +65,26 @@ def occupied(lines: list[Line], size: int, widths: float = _REACH) -> Array:
 
 def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slice]:
     """One region for each group of lines that lie within a coupling and relax alike."""
-    tallest = max((line.height for line in lines), default=0.0)
+    least = threshold * max((line.height for line in lines), default=0.0)
     groups: list[list[Line]] = []
     for line in lines:
-        if line.height < 0.25 * threshold * tallest:
+        if line.height < least:
             continue
-        if groups and _belong_together(stack, groups[-1], line):
+        if groups and _near(stack, groups[-1][-1], line) and _alike(stack, groups[-1], line):
             groups[-1].append(line)
         else:
             groups.append([line])
+    # The outer lines and shoulders of a multiplet widen its region, but never start one.
+    strong = [(member, group) for group in groups for member in group]
+    for line in lines:
+        if least / 10 < line.height < least:
+            member, group = min(strong, key=lambda pair: abs(pair[0].top - line.top))
+            if _near(stack, member, line) and line.height > 0.02 * member.height:
+                insort(group, line, key=lambda one: one.top)
     outline = envelope(stack.values.real)
     valleys = [
         left[-1].top + int(np.argmin(outline[left[-1].top : right[0].top]))
-        for left, right in zip(groups, groups[1:], strict=False)
+        for left, right in pairwise(groups)
     ]
     edges = [0, *valleys, len(outline)]
     return [
@@ -84,15 +93,15 @@ def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slic
             min(max(line.span[1] for line in group), stop),
         )
         for group, start, stop in zip(groups, edges, edges[1:], strict=False)
-        if max(line.height for line in group) >= threshold * tallest
     ]
 
 
-def _belong_together(stack: Stack, group: list[Line], line: Line) -> bool:
-    last = group[-1]
-    gap = line.top - last.top
-    if gap * stack.step_hz > LARGEST_COUPLING_HZ and gap > max(line.width, last.width):
-        return False
+def _near(stack: Stack, one: Line, other: Line) -> bool:
+    coupling = LARGEST_COUPLING_HZ / stack.step_hz
+    return abs(one.top - other.top) < max(coupling, _REACH * (one.width + other.width))
+
+
+def _alike(stack: Stack, group: list[Line], line: Line) -> bool:
     tallest = max(group, key=lambda member: member.height)
     curves = stack.values.real[:, [tallest.top, line.top]]
     small, large = np.sort(np.linalg.norm(curves, axis=0))

@@ -1,6 +1,6 @@
 """The height or area of a region in every row, above its local baseline."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,10 +25,18 @@ class Intensities:
     leak: Array
 
 
-def measure(
-    stack: Stack, lines: list[Line], region: slice, settings: Settings
-) -> tuple[int, Intensities, Intensities]:
-    """The point at which the region is tallest, the heights there, and the region's areas."""
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """top: the point at which the region is tallest. bare_heights: with the baseline left in."""
+
+    top: int
+    heights: Intensities
+    bare_heights: Intensities
+    areas: Intensities
+
+
+def measure(stack: Stack, lines: list[Line], region: slice, settings: Settings) -> Measurement:
+    """Measure one region in every way."""
     size = stack.values.shape[1]
     inside = [line for line in lines if region.start <= line.top < region.stop]
     outside = [line for line in lines if not region.start <= line.top < region.stop]
@@ -41,12 +49,13 @@ def measure(
 
     height, area = np.zeros((2, size))
     height[main.top] = area[region] = 1.0
-    heights, areas = (
-        _apply(stack, _above_baseline(weights, flanks), outside) for weights in (height, area)
+    gain = _follow(stack, region, main) if settings.align and inside else 0.0
+    return Measurement(
+        top=main.top,
+        heights=_apply(stack, _above_baseline(height, flanks), outside, gain),
+        bare_heights=_apply(stack, height, outside, gain),
+        areas=_apply(stack, _above_baseline(area, flanks), outside, 0.0),
     )
-    if settings.align and inside:
-        heights = replace(heights, values=heights.values + _follow(stack, region, main))
-    return main.top, heights, areas
 
 
 def _follow(stack: Stack, region: slice, line: Line) -> Array:
@@ -90,7 +99,9 @@ def _above_baseline(weights: Array, flanks: list[Array]) -> Array:
     return result
 
 
-def _apply(stack: Stack, weights: Array, neighbours: list[Line]) -> Intensities:
+def _apply(
+    stack: Stack, weights: Array, neighbours: list[Line], gain: Array | float
+) -> Intensities:
     used = np.flatnonzero(weights)
     leak = np.zeros(len(stack.values))
     if neighbours:
@@ -98,4 +109,4 @@ def _apply(stack: Stack, weights: Array, neighbours: list[Line]) -> Intensities:
         shapes = heights / (1 + (2 * (used[:, None] - tops) / widths) ** 2)
         curves = stack.values.real[:, tops.astype(int)]
         leak = curves / envelope(curves) @ (weights[used] @ shapes)
-    return Intensities(stack.values[:, used] @ weights[used], stack.noise_of(weights), leak)
+    return Intensities(stack.values[:, used] @ weights[used] + gain, stack.noise_of(weights), leak)

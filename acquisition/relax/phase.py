@@ -29,7 +29,7 @@ def _from_lines(values: Array, places: Array, noise: float, recovers: bool) -> t
     if not lines:
         return 0.0, 0.0
     least = min(10 * noise, max(line.height for line in lines))
-    mask = occupied([line for line in lines if line.height >= least], len(places), widths=1.0)
+    mask = occupied([line for line in lines if line.height >= least], len(places), widths=1.5)
     groups = [group for (group,) in find_objects(label(mask)[0])]
     areas = np.array([_area(values, group) for group in groups])
     centres = np.array([places[group].mean() for group in groups])
@@ -82,5 +82,6 @@ def _from_tails(row: Array, places: Array, noise: float) -> Array:
         left = np.abs(real + design @ found)
         weights = 1 / np.maximum(left, max(noise, float(np.median(left))))
     before = np.abs(real - np.polyval(np.polyfit(x, real, 2), x))
-    small = np.abs(found[0] + found[1] * x).max() < 0.6
-    return found[:2] if small and left.mean() < 0.7 * before.mean() else np.zeros(2)
+    small = np.std(imaginary * (found[0] + found[1] * x)) < np.std(imaginary)
+    flatter = left @ left < 0.6 * (before @ before)
+    return np.arctan(found[:2]) if small and flatter else np.zeros(2)

@@ -29,7 +29,7 @@ def draw(analysis: Analysis, file_format: str) -> bytes:
     ranked = sorted(analysis.peaks, key=lambda peak: (bool(peak.curve.flags), peak.curve.noise))
     shown = [peak for peak in analysis.peaks if peak in ranked[:_MOST_CURVES]]
     columns = len(shown) if len(shown) <= 3 else 2 if len(shown) == 4 else 3 + (len(shown) > 9)
-    inner = max(columns, 2.5) * _CELL_WIDTH
+    inner = max(columns, 3) * _CELL_WIDTH
     width, height = inner + 0.3, _HEAD + math.ceil(len(shown) / columns) * _CELL_HEIGHT
     with rc_context(_STYLE):  # type: ignore[arg-type, unused-ignore]
         figure = Figure(figsize=(width, height))
@@ -78,7 +78,7 @@ def _spectra(axes: Axes, analysis: Analysis) -> None:
         axes.axvspan(*peak.region_ppm, color=colour, alpha=0.13, linewidth=0)
         tops.append(np.abs(rows[:, np.argmin(np.abs(ppm - peak.ppm))]).max())
     # A solvent line may leave the frame, so that the others can be seen.
-    limit = 1.1 * min(max(tops), 8 * float(np.median(tops)))
+    limit = 1.1 * min(max(tops), 8 * float(np.median(tops)) if len(tops) > 4 else np.inf)
     axes.set_ylim(max(1.1 * rows.min(), -limit) - 0.03 * limit, min(1.1 * rows.max(), limit))
     axes.set(xlim=(ppm[0], ppm[-1]), yticks=[])
     axes.set_xlabel("shift/ppm (dark: shortest delay; blue bands: fitted; orange: flagged)")
@@ -106,9 +106,13 @@ def _curve(upper: Axes, lower: Axes, analysis: Analysis, peak: Peak) -> None:
     upper.tick_params(labelbottom=False)
     lower.set_xlabel(f"t/{unit}", labelpad=1)
     time = time_text(curve, *time_unit(curve.fit.time_s))
-    title = f"{peak.ppm:.{ppm_digits(analysis)}f} ppm   {analysis.series.quantity} {time}"
+    title = f"{peak.ppm:.{ppm_digits(analysis)}f} ppm  {analysis.series.quantity}: {time}"
     upper.set_title(title, loc="left", size=9, color=colour, y=1.0)
     if curve.flags:
-        place, side = (0.04, "bottom") if curve.fit.amplitude < 0 else (0.98, "top")
+        place, side = (
+            (0.04, "bottom")
+            if curve.fit(fine_s)[-1] > 0.6 or curve.fit.amplitude < 0
+            else (0.98, "top")
+        )
         codes = "\n".join(flag.code for flag in curve.flags)
         upper.text(0.98, place, codes, transform=upper.transAxes, ha="right", va=side, color=colour)

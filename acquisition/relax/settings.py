@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """One field for each option of `nmrqpt relax`; `threshold` is a fraction of the tallest line."""
+    """One field for each option of `nmrqpt relax`; `threshold` is a fraction, not per cent."""
 
     regions_ppm: tuple[tuple[float, float], ...] = ()
     areas: bool = False

@@ -62,7 +62,9 @@ def transform(experiment: Experiment, broadening_hz: float | None) -> Stack:
     if broadening_hz is None:
         broadening_hz = _choose_broadening(fids, times_s, noise)
     window = _window(times_s, broadening_hz)
-    points = max(np.count_nonzero(window > 1e-6), min(int(header.group_delay) + 256, len(window)))
+    points = max(
+        int(np.count_nonzero(window > 1e-6)), min(int(header.group_delay) + 256, len(window))
+    )
     size = 1 << int(np.ceil(np.log2(4 * points)))
     offsets_hz, values = spectra(replace(experiment, fids=fids * window), size)
     return Stack(

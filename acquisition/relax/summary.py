@@ -20,7 +20,7 @@ def _entry(analysis: Analysis, peak: Peak) -> dict[str, Any]:
         "region_ppm": list(peak.region_ppm),
         "time_s": {"value": None, "sigma": None} if curve.flags else estimate,
         "flags": [_notice(flag) for flag in curve.flags],
-        "tentative_time_s": estimate if curve.flags and not curve.shapeless else None,
+        "tentative_time_s": estimate if curve.flags and not curve.meaningless else None,
         "quantity": series.quantity,
         "kind": series.kind,
         "measure": analysis.measure,

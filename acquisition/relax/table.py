@@ -24,7 +24,7 @@ def time_text(curve: Curve, unit: str, unit_s: float) -> str:
     """`1.26 ± 0.01 s`. A flagged time has two digits and brackets, or is a dash."""
     if not curve.flags:
         return with_error(curve.fit.time_s / unit_s, curve.sigma_s / unit_s, unit)
-    if curve.shapeless or any(flag.code == "echo-delay-unknown" for flag in curve.flags):
+    if curve.meaningless:
         return "–"
     return f"({float(f'{curve.fit.time_s / unit_s:.2g}'):g} {unit}".strip() + "?)"
 
@@ -51,7 +51,7 @@ def render(analysis: Analysis) -> RenderableType:
     parts: list[RenderableType] = [Text(heading(analysis), "bold")]
     parts += [Text(_processing(analysis), "dim"), _times(analysis)]
     if any(peak.curve.flags for peak in analysis.peaks):
-        parts.append(_flags(analysis))
+        parts += [_flags(analysis), Text()]
     return Group(*parts)
 
 
@@ -109,7 +109,7 @@ def _flags(analysis: Analysis) -> Table:
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="yellow", no_wrap=True)
     for (code, remedy), found in places.items():
-        if len({cause for _, cause in found}) == 1:
+        if len(found) > 1 and len({cause for _, cause in found}) == 1:
             causes = [found[0][1]]
         else:
             causes = [f"{ppm:.{digits}f} ppm: {cause}" for ppm, cause in found]

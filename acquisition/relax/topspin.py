@@ -26,6 +26,7 @@ class TopSpinFit:
     ppm: float
     times_s: tuple[float, ...]
     measure: str
+    model: str
 
 
 def read_topspin(series: Series) -> tuple[list[TopSpinFit], list[Notice]]:
@@ -39,9 +40,8 @@ def read_topspin(series: Series) -> tuple[list[TopSpinFit], list[Notice]]:
     except InputError as error:
         return [], [_unreadable(str(error))]
     head, *pieces = _BLOCK.split(text)
-    measure = "area" if re.search(r"AREA +fit", head) else "height"
     blocks = [
-        _block(title, body, measure, series)
+        _block(head, title, body, series)
         for title, body in zip(pieces[::2], pieces[1::2], strict=True)
     ]
     fits = [fit for fit in blocks if fit]
@@ -50,7 +50,7 @@ def read_topspin(series: Series) -> tuple[list[TopSpinFit], list[Notice]]:
     return fits, [_unreadable(_missing(path, len(blocks) - len(fits), len(fits), series.quantity))]
 
 
-def _block(title: str, body: str, measure: str, series: Series) -> TopSpinFit | None:
+def _block(head: str, title: str, body: str, series: Series) -> TopSpinFit | None:
     places = [float(number) for number in re.findall(_NUMBER, title)]
     result = _RESULT.search(body)
     if not places or "ppm" not in title or not result or result[1] != series.quantity:
@@ -65,7 +65,10 @@ def _block(title: str, body: str, measure: str, series: Series) -> TopSpinFit | 
         counts = series.times_s / series.loop_s
         if np.isclose(counts[:, None], delays_s, rtol=1e-3).any(axis=1).all():
             times_s = [time * series.loop_s for time in times_s]
-    return TopSpinFit(float(np.mean(places[:2])), tuple(times_s), measure)
+    measure = "area" if re.search(r"AREA +fit", head) else "height"
+    formula = re.search(r"I\[t\] *=[ -~]{1,80}", head)
+    model = formula[0].strip() if formula else "an unnamed model"
+    return TopSpinFit(float(np.mean(places[:2])), tuple(times_s), measure, model)
 
 
 def _missing(path: Path, bad: int, good: int, quantity: str) -> str:
