@@ -15,7 +15,7 @@ def as_array(value: Any, name: str) -> Array:
     """Convert arrays, QuTiP objects or lists of either to one finite complex array."""
     try:
         array = np.asarray(_unwrap(value), dtype=complex)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name}: expected a regular array of numbers ({error})") from None
     if not np.isfinite(array).all():
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
@@ -28,6 +28,10 @@ def _unwrap(value: Any) -> Any:
         if getattr(value, "superrep", None) not in (None, "super"):
             raise ValueError(f"got the {value.superrep} representation; use qutip.to_super")
         return value.full()
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
+        value = list(value)
     if isinstance(value, list | tuple):
         return [_unwrap(item) for item in value]
     return value
@@ -50,13 +54,36 @@ def dagger(matrices: Array) -> Array:
     return np.asarray(matrices.conj().swapaxes(-1, -2))
 
 
+def combine(weights: Array, stack: Array) -> Array:
+    """Σₖ weights[..., k] stack[k], with less overhead than `tensordot`."""
+    flat = weights @ stack.reshape(len(stack), -1)
+    return np.asarray(flat.reshape(weights.shape[:-1] + stack.shape[1:]))
+
+
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
     """Slices of a stack that keep temporaries small when its matrices are large."""
     step = max(1, _CHUNK_ELEMENTS // elements_each)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def matrix_power(matrix: Array, exponent: float) -> Array:
-    """A power of a positive semidefinite matrix; eigenvalues below zero count as zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * np.maximum(values, 0) ** exponent) @ dagger(vectors))
+def inverse_root(matrix: Array) -> Array:
+    """W with WᵀW = A⁻¹, for a symmetric A that is positive definite but for rounding errors."""
+    try:
+        return _inverse_cholesky(matrix)
+    except np.linalg.LinAlgError:
+        scale = np.sqrt(np.diag(matrix))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-15))).T / scale)
+
+
+def _inverse_cholesky(matrix: Array) -> Array:
+    # NumPy has no triangular solver, and SciPy's would wake a second, competing pool of threads.
+    if len(matrix) <= 40:
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    half = len(matrix) // 2
+    result = np.zeros_like(matrix)
+    first = result[:half, :half] = _inverse_cholesky(matrix[:half, :half])
+    coupling = matrix[half:, :half] @ first.T
+    second = result[half:, half:] = _inverse_cholesky(matrix[half:, half:] - coupling @ coupling.T)
+    result[half:, :half] = -second @ coupling @ first
+    return result

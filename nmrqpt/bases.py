@@ -65,7 +65,7 @@ def hermitian_basis(dimension: int) -> Array:
 def _normalised(basis: Array) -> Array:
     basis = basis / np.linalg.norm(basis, axis=(1, 2), keepdims=True)
     basis.flags.writeable = False  # cached, so shared between callers
-    return basis
+    return np.asarray(basis)
 
 
 def coefficients(operators: Array, basis: Array | None = None) -> Array:

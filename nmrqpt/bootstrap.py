@@ -1,9 +1,5 @@
 """A seeded parametric bootstrap, on all cores."""
 
-import multiprocessing
-import os
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -11,6 +7,7 @@ import numpy as np
 from nmrqpt.arrays import Array
 from nmrqpt.gauss_newton import Data, minimise
 from nmrqpt.generator import Generator
+from nmrqpt.parallel import parallel_map
 from nmrqpt.prior import RangePrior
 from nmrqpt.selection import Stage
 from nmrqpt.uncertainty import ErrorModes
@@ -25,15 +22,7 @@ def bootstrap_modes(
     """
     fitted = stage.minimum.generator
     refit = partial(_replica, stage.data, fitted, stage.prior, variance**0.5)
-    seeds = np.random.SeedSequence(seed).spawn(replicas)
-    workers = min(workers or os.cpu_count() or 1, replicas)
-    if workers == 1:
-        results = [refit(seed) for seed in seeds]
-    else:
-        # Forked workers need no `if __name__ == "__main__"` in the caller's script.
-        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        with ProcessPoolExecutor(workers, mp_context=context) as pool:
-            results = list(pool.map(refit, seeds, chunksize=-(-replicas // workers)))
+    results = parallel_map(refit, np.random.SeedSequence(seed).spawn(replicas), workers)
     relaxation, hamiltonian = (np.array(part) for part in zip(*results, strict=True))
     return ErrorModes(
         (relaxation - fitted.relaxation) / np.sqrt(replicas),

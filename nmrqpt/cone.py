@@ -1,6 +1,7 @@
 """Least squares over positive semidefinite matrices: the constrained Gauss–Newton step."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,9 +39,10 @@ class Cone:
         return cls(start, rows, columns, alpha)
 
     def matrix(self, coordinates: Array) -> Array:
-        """Σ xₖ Eₖ."""
-        upper = np.zeros((self.size, self.size), dtype=self.alpha.dtype)
-        np.add.at(upper, (self.rows, self.columns), self.alpha * coordinates)
+        """Σ xₖ Eₖ, for stacks too."""
+        upper = np.zeros((*coordinates.shape[:-1], self.size, self.size), dtype=self.alpha.dtype)
+        places: Any = (..., self.rows, self.columns)
+        np.add.at(upper, places, self.alpha * coordinates)
         return np.asarray(upper + dagger(upper))
 
     def coordinates(self, matrix: Array) -> Array:

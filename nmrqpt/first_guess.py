@@ -8,6 +8,7 @@ from nmrqpt.arrays import Array, dagger
 from nmrqpt.superoperators import from_real, kraus_operators, sandwich
 
 _GRID_LIMIT = 20_000
+_SCANNED_DELAYS = 48
 
 
 def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
@@ -25,6 +26,10 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, turns: float =
 
     Each energy is scanned over ± `turns` cycles of the shortest delay, all delays at once.
     """
+    if len(times) > _SCANNED_DELAYS:
+        ranks = np.geomspace(1, len(times), _SCANNED_DELAYS).round().astype(int) - 1
+        chosen = np.argsort(times)[np.unique(ranks)]
+        times, propagators = times[chosen], propagators[chosen]
     energies, vectors = np.linalg.eigh(hamiltonian)
     dimension = len(energies)
     frame = sandwich(vectors, dagger(vectors))

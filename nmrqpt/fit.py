@@ -4,19 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from nmrqpt.arrays import Array, as_array, as_hermitian
+from nmrqpt.arguments import propagator_data, whole_number
+from nmrqpt.arrays import Array, as_hermitian
+from nmrqpt.cautions import cautions
 from nmrqpt.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
-from nmrqpt.gauss_newton import Data, Minimum
+from nmrqpt.gauss_newton import Data, Minimum, minimise
 from nmrqpt.generator import Generator, Setting
 from nmrqpt.prior import RangePrior
 from nmrqpt.propagator_data import PropagatorData
 from nmrqpt.result import REJECTION_LEVEL, Fit
-from nmrqpt.selection import SIGNIFICANCE, Stage, climb, fit_secular, is_feasible, is_routine
+from nmrqpt.selection import (
+    SIGNIFICANCE,
+    Stage,
+    climb,
+    contains,
+    fit_secular,
+    is_feasible,
+    is_routine,
+)
 from nmrqpt.structures import STRUCTURES
-from nmrqpt.superoperators import to_real
 from nmrqpt.verdict import conclude, p_value
 
 LARGEST_DIMENSION = 16
+_LARGEST_PHASE = 1e12
 
 
 def fit_generator(
@@ -43,17 +53,25 @@ def fit_generator(
     guess = as_hermitian(hamiltonian, "hamiltonian")
     if len(guess) > LARGEST_DIMENSION:
         raise ValueError(f"hamiltonian: d = {len(guess)} is above the limit {LARGEST_DIMENSION}")
-    if bootstrap < 0:
-        raise ValueError(f"bootstrap: expected a number of replicas, got {bootstrap}")
-    data = _propagator_data(times, propagators, sigma, len(guess))
+    bootstrap, seed = whole_number(bootstrap, "bootstrap"), whole_number(seed, "seed")
+    data, left_out = propagator_data(times, propagators, sigma, len(guess))
+    if np.abs(guess).max() > _LARGEST_PHASE / data.times.max():
+        raise ValueError(
+            "hamiltonian: it turns by more than 1e12 radians in the longest delay; give it in "
+            "radians per unit of `times`"
+        )
     setting = Setting(resolution(data.times))
     kossakowski = isotropic_kossakowski(data.times, data.propagators)
 
     def start(hamiltonian: Array) -> Generator:
         return Generator.build(setting, "secular", hamiltonian, kossakowski)
 
-    check_structure(structure, start(guess))
-    secular = fit_secular(data, start(retuned(data.times, data.propagators, guess)))
+    if structure not in ("auto", "secular"):
+        check_structure(structure, start(guess))
+    first = start(retuned(data.times, data.propagators, guess))
+    if not is_routine(first):
+        first = minimise(data.roughened(), first, RangePrior(first)).generator
+    secular = fit_secular(data, first)
     stage, reason = fit_structure(data, secular, structure)
     if p_value(stage) < REJECTION_LEVEL and is_routine(stage.minimum.generator):
         for other in _other_guesses(data, guess):
@@ -62,8 +80,9 @@ def fit_generator(
                 rival, rival_reason = fit_structure(data, retry, structure)
                 if rival.minimum.chi2 < stage.minimum.chi2 - 10 * rival.variance:
                     secular, stage, reason = retry, rival, rival_reason
-    notes = _alias_note(data.times, guess, stage.minimum.generator.hamiltonian)
-    return conclude(stage, reason, notes, bootstrap, seed)
+        if structure == "auto":
+            stage, reason = _first_accepted(stage, reason)
+    return conclude(stage, reason, cautions(data, stage, guess, left_out), bootstrap, seed)
 
 
 def resolution(times: Array) -> float:
@@ -95,6 +114,19 @@ def fit_structure(
     return (stage if structure == "secular" else stage.refit(structure)), "as requested"
 
 
+def _first_accepted(stage: Stage, reason: str) -> tuple[Stage, str]:
+    """After a rejection, fit the wider structures in full: far off, one step foretells little."""
+    current = stage.minimum.generator
+    if p_value(stage) < SIGNIFICANCE:  # one that only just failed must not climb on noise
+        for structure in STRUCTURES:
+            wide = current.as_structure(structure)
+            if is_routine(wide) and contains(wide, current):
+                wider = stage.refit(structure)
+                if p_value(wider) > REJECTION_LEVEL:
+                    return wider, f"the data reject {current.structure}, but not {structure}"
+    return stage, reason
+
+
 def _other_guesses(data: PropagatorData, guess: Array) -> list[Array]:
     first = int(np.argmin(data.times))
     return [
@@ -116,53 +148,3 @@ def _short_delays_first(data: PropagatorData, generator: Generator) -> Minimum:
 def _apart(first: Minimum, second: Minimum, times: Array) -> bool:
     difference = first.generator.hamiltonian - second.generator.hamiltonian
     return bool(np.ptp(np.linalg.eigvalsh(difference)) * times.max() > 1)
-
-
-def _alias_note(times: Array, guess: Array, fitted: Array) -> tuple[str, ...]:
-    turn = np.ptp(np.linalg.eigvalsh(fitted) - np.linalg.eigvalsh(guess)) * times.min()
-    if turn < np.pi / 2:
-        return ()
-    return (
-        f"H moved by {turn / (2 * np.pi):.2f} cycles of the shortest delay from its first guess. "
-        "If all delays are multiples of one, its frequencies may be aliases of the true ones.",
-    )
-
-
-def _propagator_data(times: Any, propagators: Any, sigma: Any, dimension: int) -> PropagatorData:
-    delays = as_array(times, "times").real
-    if delays.ndim != 1:
-        raise ValueError(f"times: expected shape (M,), got {delays.shape}")
-    if (delays < 0).any() or not delays.any():
-        raise ValueError("times: none may be negative, and at least one must be above zero")
-    maps = as_array(propagators, "propagators")
-    shape = (len(delays), dimension**2, dimension**2)
-    if maps.shape != shape:
-        raise ValueError(
-            f"propagators: expected shape {shape} for {len(delays)} times and a "
-            f"{dimension} × {dimension} hamiltonian, got {maps.shape}"
-        )
-    weights = np.zeros(shape)
-    weights[:, 1:] = 1 if sigma is None else 1 / _sigma_rows(sigma, delays, dimension**2)
-    kept = delays > 0  # P(0) = 1 whatever the generator
-    return PropagatorData(delays[kept], to_real(maps[kept]), weights[kept], sigma is not None)
-
-
-def _sigma_rows(sigma: Any, times: Array, size: int) -> Array:
-    """σ for every entry below the trace row: (M, d² − 1, d²)."""
-    values = as_array(sigma, "sigma").real
-    given = values.shape
-    if values.shape == times.shape:
-        values = values[:, None, None]
-    elif values.ndim >= 2 and values.shape[-2] == size:
-        values = values[..., 1:, :]
-    try:
-        values = np.broadcast_to(values, (len(times), size - 1, size))
-    except ValueError:
-        raise ValueError(
-            f"sigma: expected a number, or shape ({len(times)},) or "
-            f"({len(times)}, {size}, {size}), got {given}"
-        ) from None
-    values = np.where(times[:, None, None] > 0, values, 1)
-    if (values <= 0).any():
-        raise ValueError("sigma: every entry outside the trace row must be above zero")
-    return values

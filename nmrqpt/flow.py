@@ -5,21 +5,35 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import expm
 
-from nmrqpt.arrays import Array, chunks
+from nmrqpt.arrays import Array, chunks, dagger
 
 # Divided differences lose about cond(V)² digits, so beyond this G counts as defective.
 _CONDITION_LIMIT = 1e4
+# Taking eigenvectors as orthonormal changes no error bar by more than ‖V†V − 1‖.
+_SKEW_LIMIT = 2e-3
 
 
 class Flow:
-    """P(t) = O exp(−Gt) Oᵀ, for G (n, n) given in a frame that the orthogonal O turns to the lab."""
+    """P(t) = O exp(−Gt) Oᵀ, for G (n, n) in a frame that the orthogonal O turns to the lab.
+
+    `normal` says that G's eigenvectors are orthonormal, `defective` that they are of no use.
+    """
 
     def __init__(self, generator: Array, to_lab: Array | None = None) -> None:
+        identity = np.eye(len(generator))
         self.generator = generator
-        self.to_lab = np.eye(len(generator)) if to_lab is None else to_lab
+        self.to_lab = identity if to_lab is None else to_lab
         values, vectors = np.linalg.eig(generator)
         self.eigenvalues = values.astype(complex)
         self._right = vectors.astype(complex)
+        skew = np.abs(dagger(self._right) @ self._right - identity).sum(axis=0).max()
+        self.normal = bool(skew < _SKEW_LIMIT)
+        if not self.normal:
+            # LAPACK spans a degenerate eigenspace with whatever rounding errors suggest.
+            vectors = self._orthonormalised()
+            residual = np.abs(generator @ vectors - vectors * values).max()
+            if residual <= 2e-14 * np.abs(values).max():
+                self._right, self.normal = vectors, True
         try:
             self._left = np.linalg.inv(self._right)
             self.defective = not np.abs(self._left).max() < _CONDITION_LIMIT
@@ -28,6 +42,9 @@ class Flow:
             self.defective = True
         self.right = self.to_lab @ self._right
         self.left = self._left @ self.to_lab.T
+        # Eigenvalues come in conjugate pairs, so half of the rows give any real result.
+        self._upper = self.eigenvalues.imag >= 0
+        self._multiplicity = np.where(self.eigenvalues[self._upper].imag > 0, 2, 1)
 
     def propagators(self, times: Array) -> Array:
         """(M,) → (M, n, n)."""
@@ -37,28 +54,34 @@ class Flow:
         decay = np.exp(-np.multiply.outer(times, self.eigenvalues))
         return np.asarray(((self.right * decay[:, None, :]) @ self.left).real)
 
+    def integrals(self, times: Array) -> Array:
+        """∫₀ᵗ P(s) ds: (M,) → (M, n, n)."""
+        size = len(self.generator)
+        if self.defective:
+            block = np.block([[-self.generator, np.eye(size)], [np.zeros((size, 2 * size))]])
+            inner = expm(block * times[:, None, None])[:, :size, size:]
+            return np.asarray(self.to_lab @ inner @ self.to_lab.T)
+        exponents = -np.multiply.outer(times, self.eigenvalues)
+        exponents[np.abs(exponents) < 1e-20] = 1e-20
+        areas = times[:, None] * np.expm1(exponents) / exponents
+        return np.asarray(((self.right * areas[:, None, :]) @ self.left).real)
+
     def derivatives(self, directions: Array) -> Callable[[float], Array]:
         """A function t → dP(t)/dε for G + ε·directions[k]: (p, n, n) → (p, n, n).
 
         In G's eigenbasis, dPᵢⱼ = Eᵢⱼ (e^{−λᵢt} − e^{−λⱼt})/(λᵢ − λⱼ).
         """
         if self.defective:
-            return lambda time: self._block_derivatives(directions, time)
-        count, size, _ = directions.shape
-        # Eigenvalues come in conjugate pairs, so half of the rows give the real result.
-        upper = self.eigenvalues.imag >= 0
-        half = int(upper.sum())
-        left = np.vstack([self._left[upper].real, self._left[upper].imag])
-        right = self.right[:, upper] * np.where(self.eigenvalues[upper].imag > 0, 2, 1)
+            return lambda time: (
+                self.to_lab @ _block_derivatives(self.generator, directions, time) @ self.to_lab.T
+            )
+        turned = self._turned(directions, self._left, self._right)
+        count, half, size = turned.shape
+        right = self.right[:, self._upper] * self._multiplicity
         right = np.hstack([right.real, -right.imag])
-        turned = np.empty((count, half, size), dtype=complex)
-        for part in chunks(count, size**2):
-            mixed = left @ directions[part]
-            rows = (mixed[:, :half] + 1j * mixed[:, half:]).reshape(-1, size)
-            turned[part] = (rows @ self._right).reshape(-1, half, size)
 
         def at(time: float) -> Array:
-            differences = self._divided_differences(upper, time)
+            differences = self._divided_differences(np.array([time]))[0]
             result = np.empty((count, size, size))
             for part in chunks(count, size**2):
                 rows = (turned[part] * differences).reshape(-1, size) @ self.left
@@ -68,21 +91,72 @@ class Flow:
 
         return at
 
-    def _divided_differences(self, rows: Array, time: float) -> Array:
-        exponents = -self.eigenvalues * time
-        decay = np.exp(exponents)
-        gap = exponents[rows, None] - exponents
-        close = np.abs(gap) < 1e-4
-        series = decay * (1 + gap / 2 + gap**2 / 6)
-        quotient = (decay[rows, None] - decay) / np.where(close, 1, gap)
-        return np.asarray(-time * np.where(close, series, quotient))
+    def gradient(self, times: Array, weights: Array) -> Array:
+        """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (M, n, n) → (n, n)."""
+        if self.defective:
+            inner = self.to_lab.T @ weights @ self.to_lab
+            parts = [
+                _block_derivatives(self.generator.T, weight[None], time)[0]
+                for time, weight in zip(times, inner, strict=True)
+            ]
+            return np.asarray(np.sum(parts, axis=0))
+        rows = (self.right[:, self._upper] * self._multiplicity).T @ weights @ self.left.T
+        rows = np.sum(rows * self._divided_differences(times), axis=0)
+        return np.asarray((self._left[self._upper].T @ rows @ self._right.T).real)
 
-    def _block_derivatives(self, directions: Array, time: float) -> Array:
-        """The top right block of exp(−t [[G, E], [0, G]]), which needs no eigenvectors."""
-        size = len(self.generator)
-        block = np.kron(np.eye(2), -time * self.generator)
-        result = np.empty_like(directions)
-        for k, direction in enumerate(directions):
-            block[:size, size:] = -direction
-            result[k] = time * expm(block)[:size, size:]
-        return np.asarray(self.to_lab @ result @ self.to_lab.T)
+    def overlaps(self, directions: Array, times: Array, weights: Array) -> Array:
+        """Σₘ weights[m]² Tr(dPₖᵀ dPₗ) without forming any dP: (p, p).
+
+        It holds if G is `normal`. Otherwise it is that of a normal matrix near G.
+        """
+        right = self._right if self.normal else self._orthonormalised()
+        turned = self._turned(directions, dagger(right), right)
+        squares = np.abs(weights[:, None, None] * self._divided_differences(times)) ** 2
+        turned *= np.sqrt(self._multiplicity[:, None] * squares.sum(axis=0))
+        rows = turned.reshape(len(turned), -1).view(float)
+        return np.asarray(rows @ rows.T)
+
+    def _orthonormalised(self) -> Array:
+        """Gram–Schmidt on real and imaginary parts, which keeps conjugate pairs conjugate."""
+        lower = np.flatnonzero(self.eigenvalues.imag < 0)  # each follows its conjugate
+        parts = self._right.real.copy()
+        parts[:, lower] = self._right[:, lower - 1].imag
+        unit, triangle = np.linalg.qr(parts)
+        unit = unit * np.where(np.diag(triangle) < 0, -1, 1)
+        vectors = unit.astype(complex)
+        vectors[:, lower - 1] = (unit[:, lower - 1] + 1j * unit[:, lower]) / np.sqrt(2)
+        vectors[:, lower] = vectors[:, lower - 1].conj()
+        return np.asarray(vectors)
+
+    def _turned(self, directions: Array, left: Array, right: Array) -> Array:
+        """The upper rows of left · E · right."""
+        count, size, _ = directions.shape
+        left = left[self._upper]
+        columns = np.ascontiguousarray(right).view(float)  # so that the first product is real
+        turned = np.empty((count, len(left), size), dtype=complex)
+        for part in chunks(count, size**2):
+            mixed = (directions[part].reshape(-1, size) @ columns).view(complex)
+            np.matmul(left, mixed.reshape(-1, size, size), out=turned[part])
+        return turned
+
+    def _divided_differences(self, times: Array) -> Array:
+        """(M,) → (M, upper rows, n)."""
+        exponents = -np.multiply.outer(times, self.eigenvalues)
+        decay = np.exp(exponents)
+        gap = exponents[:, self._upper, None] - exponents[:, None]
+        close = np.abs(gap) < 1e-4
+        series = decay[:, None] * (1 + gap / 2 + gap**2 / 6)
+        quotient = (decay[:, self._upper, None] - decay[:, None]) / np.where(close, 1, gap)
+        return np.asarray(-times[:, None, None] * np.where(close, series, quotient))
+
+
+def _block_derivatives(generator: Array, directions: Array, time: float) -> Array:
+    """The top right block of exp(−t [[G, E], [0, G]]), which needs no eigenvectors."""
+    size = len(generator)
+    block = np.kron(np.eye(2), -time * generator)
+    result = np.empty_like(directions)
+    for k, direction in enumerate(directions):
+        scale = np.abs(direction).max() or 1.0  # or a large E would set expm's step
+        block[:size, size:] = -direction / scale
+        result[k] = scale * time * expm(block)[:size, size:]
+    return result

@@ -136,7 +136,7 @@ def minimise(data: Data, generator: Generator, prior: RangePrior) -> Minimum:
             if damping:
                 damped = curvature + damping * np.diag(np.diag(curvature))
                 step, _ = constrained_step(generator.family.cone, generator.rates, damped, slope)
-            trial, gain = _line_search(data, expansion, step, variance, cost)
+            trial, gain = _line_search(data, expansion, step, variance, cost, promised)
             if gain > 0:
                 break
             damping = max(10 * damping, 1e-4)
@@ -145,6 +145,7 @@ def minimise(data: Data, generator: Generator, prior: RangePrior) -> Minimum:
             break
         generator = trial
         damping = damping / 10 if damping > 1e-6 else 0.0
+    converged = converged or (data.noise_known and expansion.chi2 < _CONVERGED_CHI2)
     if stiffness is not None:
         curvature[: len(stiffness), : len(stiffness)] += stiffness
     fitted = float(np.trace(np.linalg.solve(curvature, expansion.fisher))) / variance
@@ -152,7 +153,7 @@ def minimise(data: Data, generator: Generator, prior: RangePrior) -> Minimum:
 
 
 def _line_search(
-    data: Data, expansion: Expansion, step: Array, variance: float, cost: float
+    data: Data, expansion: Expansion, step: Array, variance: float, cost: float, promised: float
 ) -> tuple[Generator, float]:
     """Halve the step while that helps. The cone is convex, so shorter steps stay inside it."""
     best, best_gain = expansion.generator, 0.0
@@ -163,4 +164,6 @@ def _line_search(
             best, best_gain = trial, gain
         elif best_gain > 0:
             break
+        if gain > 0.8 * promised:
+            break  # half of a step gains three quarters at best
     return best, best_gain

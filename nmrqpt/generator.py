@@ -5,11 +5,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from nmrqpt.arrays import Array, chunks, dagger
+from nmrqpt.arrays import Array, chunks, combine, dagger
 from nmrqpt.bases import coefficients, gell_mann, magnetic_numbers
 from nmrqpt.flow import Flow
 from nmrqpt.structures import FOLLOWS_HAMILTONIAN, NON_UNITAL, Family, family_of
-from nmrqpt.superoperators import precession, unitary_from
+from nmrqpt.superoperators import unitary_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,15 @@ class Generator:
 
     def as_structure(self, structure: str) -> "Generator":
         """The nearest generator of another structure, or of this one for the present H."""
-        return self.build(self.setting, structure, self.hamiltonian, self.kossakowski, self.shifts)
+        if structure not in self._relatives:
+            self._relatives[structure] = self.build(
+                self.setting, structure, self.hamiltonian, self.kossakowski, self.shifts
+            )
+        return self._relatives[structure]
+
+    @cached_property
+    def _relatives(self) -> dict[str, "Generator"]:
+        return {}
 
     @property
     def size(self) -> int:
@@ -95,7 +103,7 @@ class Generator:
 
     @cached_property
     def _frame_relaxation(self) -> Array:
-        return np.tensordot(self.rates, self.family.directions, 1)
+        return combine(self.rates, self.family.directions)
 
     @property
     def relaxation(self) -> Array:
@@ -105,7 +113,10 @@ class Generator:
     @cached_property
     def flow(self) -> Flow:
         """The propagators."""
-        return Flow(self._precession(self.hamiltonian) + self._frame_relaxation, self.to_lab)
+        matrix = self._precession(self.hamiltonian) + self._frame_relaxation
+        # Rounding errors in the trace row mislead LAPACK's balancing, which costs seven digits.
+        matrix[0] = 0
+        return Flow(matrix, self.to_lab)
 
     @cached_property
     def terms(self) -> Array:
@@ -135,7 +146,7 @@ class Generator:
         would move the frequencies in second order, which long delays do not forgive.
         """
         shift = step[len(self.rates) :]
-        change = np.tensordot(shift, self.terms, 1)
+        change = combine(shift, self.terms)
         turn = self._turn(change)
         unitary = unitary_from(turn)
         hamiltonian = self.hamiltonian + change
@@ -164,9 +175,12 @@ class Generator:
         return np.asarray(vectors @ (inner * inverse_gaps) @ dagger(vectors))
 
     def _precession(self, operators: Array) -> Array:
-        dimension = len(self.frame)
+        dimension, size = len(self.frame), self.frame.size
         weights = coefficients(dagger(self.frame) @ operators @ self.frame, gell_mann(dimension))
-        return np.tensordot(weights.real, _structure_constants(dimension), 1)
+        places, constants = _structure_constants(dimension)
+        result = np.zeros((*weights.shape[:-1], size**2))
+        result[..., places] = weights.real @ constants
+        return result.reshape(*weights.shape[:-1], size, size)
 
 
 def _to_lab(frame: Array) -> Array:
@@ -174,9 +188,12 @@ def _to_lab(frame: Array) -> Array:
 
 
 @lru_cache(maxsize=2)
-def _structure_constants(dimension: int) -> Array:
+def _structure_constants(dimension: int) -> tuple[Array, Array]:
+    """The flat places at which any real form of i[Bₐ, ·] is not zero, and its entries there."""
     basis = gell_mann(dimension)
-    result = np.empty((len(basis),) * 3)
-    for part in chunks(len(basis), len(basis) ** 2):
-        result[part] = precession(basis[part], basis)
-    return result
+    first, second = np.nonzero(
+        np.einsum("aij,bjk->ab", np.abs(basis), np.abs(basis), optimize=True)
+    )
+    # Tr(Bᵦ i[Bₐ, B꜀]) = Tr(Bₐ i[B꜀, Bᵦ])
+    commutators = 1j * (basis[second] @ basis[first] - basis[first] @ basis[second])
+    return first * len(basis) + second, coefficients(commutators, basis).real.T.copy()

@@ -7,10 +7,12 @@ informative this has no effect; elsewhere it holds the estimate at zero and sets
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from nmrqpt.arrays import Array, chunks, matrix_power
+from nmrqpt.arrays import Array, chunks
+from nmrqpt.bases import spin_count
 from nmrqpt.generator import Generator
 from nmrqpt.structures import relaxation_of
 
@@ -27,10 +29,21 @@ class RangePrior:
     secular: Generator
     _known: dict[object, Array] = field(default_factory=dict)
 
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self.secular.kossakowski.real)
+        floor = max(_FLOOR * values.mean(), 1e-9 * self.secular.setting.resolution)
+        return values + floor, vectors
+
     def _root(self, exponent: float) -> Array:
-        kossakowski = self.secular.kossakowski.real
-        floor = max(_FLOOR * np.diag(kossakowski).mean(), 1e-9 * self.secular.setting.resolution)
-        return matrix_power(kossakowski + floor * np.eye(len(kossakowski)), exponent)
+        values, vectors = self._spectrum
+        return np.asarray((vectors * values**exponent) @ vectors.T)
+
+    @cached_property
+    def _secular_rows(self) -> Array:
+        """Orthonormal rows that span the secular C."""
+        rows = _rows(self.secular, np.eye(len(self.secular.kossakowski)))
+        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
     def precision(self, generator: Generator) -> Array:
         """Λ (p, p), such that the prior adds ratesᵀ Λ rates to χ²."""
@@ -41,17 +54,15 @@ class RangePrior:
         key = (generator.structure, generator.family)
         if key not in self._known:
             whitener = self._root(-0.5)
-            turn = generator.to_lab[1:, 1:]
-            directions = turn @ generator.family.kossakowski_directions() @ turn.T
+            whitened = _rows(generator, whitener)
             hidden = []
             if generator.structure != "secular":
-                hidden.append(directions - project(self.secular, directions))
+                # S is secular itself, so it is all one whether we whiten or project first.
+                hidden.append(whitened - whitened @ self._secular_rows.T @ self._secular_rows)
             if echo is not None:
-                hidden.append((directions - echo[1:, 1:] @ directions @ echo[1:, 1:].T) / 2)
-            rows = np.hstack([(whitener @ part @ whitener).reshape(count, -1) for part in hidden])
-            rows = np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+                hidden.append((whitened - _rows(generator, whitener @ echo[1:, 1:])) / 2)
             # Each independent entry of a symmetric C stands four times among the transitions.
-            self._known[key] = rows @ rows.T / (4 * _VARIANCE)
+            self._known[key] = np.asarray(sum(rows @ rows.T for rows in hidden)) / (4 * _VARIANCE)
         return self._known[key]
 
     def modes_outside(self, generator: Generator) -> Array:
@@ -71,10 +82,37 @@ class RangePrior:
             modes[part] = turn @ relaxation_of(outside) @ turn.T
         return modes
 
+    def local_modes(self, symmetric: bool) -> Array:
+        """The non-secular C (K, d² − 1, d² − 1) of noise on one spin alone, at one σ.
+
+        Such noise takes all entries between that spin's transitions to their bounds at once,
+        which independent draws never do. Its rate is flat up to the largest that S allows.
+        """
+        size = len(self.secular.kossakowski)
+        spins = spin_count(len(self.secular.frame)) or 0
+        axes = np.eye(3) if symmetric else np.array([[1, 1j, 0], [1, -1j, 0], [0, 0, 1]])
+        jumps = np.zeros((spins, 3, size), dtype=axes.dtype)
+        for spin in range(spins):
+            jumps[spin][:, 4**spin * np.arange(1, 4) - 1] = axes
+        jumps = jumps.reshape(-1, size)
+        local = jumps[:, :, None] * jumps[:, None, :].conj()
+        seen = project(self.secular, local)
+        whitener = self._root(-0.5)
+        largest = 1 / np.linalg.eigvalsh(whitener @ seen @ whitener)[:, -1]
+        if not symmetric:
+            seen = project(self.secular.as_structure("thermal"), local)
+        return np.asarray((local - seen) * largest[:, None, None] * np.sqrt(_VARIANCE))
+
 
 def project(generator: Generator, kossakowski: Array) -> Array:
     """The part of a stack of C, in `hermitian_basis`, that lies in a generator's family."""
     turn = generator.to_lab[1:, 1:]
-    rates = generator.family.nearest(turn.T @ kossakowski @ turn)
-    inner = np.tensordot(rates, generator.family.kossakowski_directions(), 1)
+    inner = generator.family.kossakowski(generator.family.nearest(turn.T @ kossakowski @ turn))
     return np.asarray(turn @ inner @ turn.T)
+
+
+def _rows(generator: Generator, outer: Array) -> Array:
+    """outer · ∂C/∂rate · outerᵀ as real rows. Re + Im of a Hermitian matrix keeps its norm."""
+    parts = generator.family.kossakowski_directions(turn=outer @ generator.to_lab[1:, 1:])
+    parts = parts.real + parts.imag if np.iscomplexobj(parts) else parts
+    return parts.reshape(len(parts), -1)

@@ -1,6 +1,7 @@
 """Measured propagators as the data of a fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,20 +11,37 @@ from nmrqpt.arrays import Array
 from nmrqpt.flow import Flow
 from nmrqpt.gauss_newton import ROUNDING_VARIANCE
 
+# Side tests count a hundred times less, so that they leave the p-value of good data uniform.
+_GROSS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class PropagatorData:
-    """Real forms (M, d², d²) with weights 1/σ of the same shape, zero in the trace row."""
+    """Real forms (M, d², d²) with weights 1/σ of the same shape, zero in the trace row.
+
+    With `rough`, JᵀJ is approximated: the minimum is the same, but not the covariance.
+    """
 
     times: Array
     propagators: Array
     weights: Array
     noise_known: bool
+    rough: bool = False
 
     @property
     def count(self) -> int:
         """The number of weighted entries."""
         return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def _even(self) -> bool:
+        return bool((self.weights[:, 1:] == self.weights[:, 1:2, :1]).all())
+
+    def roughened(self) -> Self:
+        """The same propagators with one σ for each delay, and cheap to linearise."""
+        weights = np.zeros_like(self.weights)
+        weights[:, 1:] = np.mean(self.weights[:, 1:] ** -2.0, axis=(1, 2), keepdims=True) ** -0.5
+        return replace(self, weights=weights, rough=True)
 
     def residuals(self, flow: Flow) -> Array:
         """(M, d² − 1, d²), in units of σ."""
@@ -36,10 +54,15 @@ class PropagatorData:
     def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr, summed a delay at a time since J is large for four spins."""
         count, size, _ = directions.shape
+        residuals = self.residuals(flow)
+        if self._even and (flow.normal or self.rough):
+            pulls = self.weights.copy()
+            pulls[:, 1:] *= residuals
+            slope = directions.reshape(count, -1) @ flow.gradient(self.times, pulls).ravel()
+            return flow.overlaps(directions, self.times, self.weights[:, 1, 0]), slope
         fisher, slope = np.zeros((count, count)), np.zeros(count)
         derivatives = flow.derivatives(directions)
         del directions
-        residuals = self.residuals(flow)
         for time, weights, residual in zip(self.times, self.weights, residuals, strict=True):
             jacobian = derivatives(time).reshape(count, -1)
             jacobian *= weights.ravel()
@@ -47,6 +70,20 @@ class PropagatorData:
             slope += jacobian[:, size:] @ residual.ravel()
             del jacobian
         return fisher, slope
+
+    def offset_equations(self, flow: Flow) -> tuple[Array, Array]:
+        """JᵀJ and Jᵀr for b = G[1:, 0], in which P is linear: P[1:, 0] = −∫exp(−Gs)ds b."""
+        jacobian = -flow.integrals(self.times)[:, 1:, 1:] * self.weights[:, 1:, :1]
+        jacobian = jacobian.reshape(-1, jacobian.shape[-1])
+        residuals = self.residuals(flow)[:, :, 0]
+        return jacobian.T @ jacobian, jacobian.T @ residuals.ravel()
+
+    def vanished(self, flow: Flow, variance: float) -> Array:
+        """Which eigenmodes of G are within four σ of zero at every delay: (d²,)."""
+        rates = flow.eigenvalues.real
+        precision = np.mean(self.weights[:, 1:] ** 2, axis=(1, 2)) / variance
+        seen = precision @ np.exp(-2 * np.outer(self.times, np.maximum(rates, 0)))
+        return np.asarray((seen < 4**2) & (rates * self.times.min() > 1))
 
     def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
         """Gaussian noise on the propagators of `flow`."""
@@ -81,9 +118,20 @@ class PropagatorData:
         exponents = -np.outer(self.times, flow.eigenvalues[moving])
         shape = self.times[:, None] * np.exp(exponents - exponents.real.max(axis=0))
         shape /= np.linalg.norm(shape, axis=0)
-        along -= shape * np.sum(shape.conj() * along, axis=0)
-        tested, misfit = (len(self.times) - 1) * len(moving), float(np.sum(np.abs(along) ** 2))
-        if tested < 1 or dof - tested < 1:
-            return float("nan")
-        rest = max(total - misfit, 1e-12 * total)
-        return float(fdtrc(tested, dof - tested, misfit / tested * (dof - tested) / rest))
+        absorbable = np.sum(shape.conj() * along, axis=0)
+        along -= shape * absorbable
+
+        def chance(misfit: float, tested: int) -> float:
+            if tested < 1 or dof - tested < 1:
+                return float("nan")
+            rest = max(total - misfit, 1e-12 * total)
+            return float(fdtrc(tested, dof - tested, misfit / tested * (dof - tested) / rest))
+
+        result = chance(float(np.sum(np.abs(along) ** 2)), (len(self.times) - 1) * len(moving))
+        # Positivity or the structure may forbid a rate or an offset that the data plainly need.
+        fisher, slope = self.offset_equations(flow)
+        offset = slope @ np.linalg.solve(fisher + 1e-12 * np.diag(np.diag(fisher)), slope)
+        for misfit in (float(np.sum(np.abs(absorbable) ** 2)), float(offset)):
+            if (gross := _GROSS * chance(misfit, len(moving))) < 0.01:
+                result = float(np.fmin(result, gross))
+        return result

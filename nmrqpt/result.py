@@ -1,19 +1,21 @@
 """A fitted generator with its error bars and verdict."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from nmrqpt.arrays import Array, as_hermitian, chunks
+from nmrqpt.arrays import Array, as_hermitian, chunks, combine
 from nmrqpt.bases import basis_names, coefficients, hermitian_basis, pauli
-from nmrqpt.lindblad import lindblad_operators
+from nmrqpt.lindblad import lindblad_operators, projected_choi
 from nmrqpt.superoperators import choi, from_real, vec
-from nmrqpt.uncertainty import ErrorModes, Estimate, is_determined
+from nmrqpt.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
 
 REJECTION_LEVEL = 1e-3
+_DRAWS = 48
+_LISTED_DELAYS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Fit:
     time_independent: whether any time-independent generator describes the data; None if that
         could not be tested.
     notes: whatever else a careful reader should know, in sentences.
+    second_order: whether `lindblad_rates` goes beyond first order in the errors of R.
     """
 
     hamiltonian: Array
@@ -44,11 +47,17 @@ class Fit:
     notes: tuple[str, ...]
     modes: ErrorModes = field(repr=False)
     replicas: ErrorModes | None = field(default=None, repr=False)
+    second_order: bool = field(default=False, repr=False)
 
     @property
     def basis(self) -> list[str]:
         """Names of the rows and columns of `matrix`, the identity first."""
         return basis_names(len(self.hamiltonian))
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the fit converged and the data do not reject it."""
+        return self.converged and not self.p_value < REJECTION_LEVEL
 
     @property
     def reduced_chi2(self) -> float:
@@ -86,7 +95,7 @@ class Fit:
 
     @property
     def _mean_rate(self) -> float:
-        return max(float(np.diag(self.matrix)[1:].mean()), 0.1 / float(self.times.max()))
+        return mean_rate(self.matrix, self.times)
 
     def rate(self, a: Any, b: Any = None) -> Estimate:
         """Tr(a R b) for Hermitian operators or Pauli names, each normalised first."""
@@ -97,9 +106,7 @@ class Fit:
     def weighted_rate(self, weights: Array) -> Estimate:
         """Σ weights ⊙ matrix, such as a mean of several rates, with their covariance."""
         return self._estimate(
-            float(np.sum(weights * self.matrix)),
-            lambda modes: np.tensordot(modes.relaxation, weights, 2),
-            self._mean_rate,
+            float(np.sum(weights * self.matrix)), _along(weights), self._mean_rate
         )
 
     def hamiltonian_term(self, operator: Any) -> Estimate:
@@ -109,6 +116,18 @@ class Fit:
         return self._estimate(
             float(np.sum(dual * self.hamiltonian).real),
             lambda modes: np.tensordot(modes.hamiltonian, dual, 2).real,
+        )
+
+    def frequency(self, upper: int, lower: int = 0) -> Estimate:
+        """The angular frequency between two levels of H, numbered from the lowest.
+
+        Frequencies are known far better than the entries of H, which depend on its eigenvectors.
+        """
+        energies, vectors = np.linalg.eigh(self.hamiltonian)
+        high, low = (np.outer(vectors[:, k].conj(), vectors[:, k]) for k in (upper, lower))
+        return self._estimate(
+            float(energies[upper] - energies[lower]),
+            lambda modes: np.tensordot(modes.hamiltonian, high - low, 2).real,
         )
 
     def lindblad_rates(self) -> list[tuple[Estimate, Estimate]]:
@@ -123,18 +142,39 @@ class Fit:
             projectors = units[part, :, None] * units[part, None, :].conj()
             weights[part] = -(rows.conj() @ choi(projectors) @ rows.T).real
         total = np.eye(len(self.matrix)) / len(self.hamiltonian)  # Σ‖L‖² = Tr R / d
-        return [
+        shares = rates / rates.sum()
+        estimates = [
             (
                 self.weighted_rate(weight),
-                self._estimate(
-                    float(share),
-                    lambda modes, w=(weight - share * total) / rates.sum(): np.tensordot(  # type: ignore[misc]
-                        modes.relaxation, w, 2
-                    ),
-                ),
+                self._estimate(float(share), _along((weight - share * total) / rates.sum())),
             )
-            for weight, share in zip(weights, rates / rates.sum(), strict=True)
+            for weight, share in zip(weights, shares, strict=True)
         ]
+        if not self.second_order or np.isnan(self.modes.relaxation[0, 0, 0]):
+            return estimates
+        whole, ranged = (
+            self._beyond_first_order(rates, weights, amplitudes)
+            for amplitudes in (1.0, np.sqrt(self.modes.range_share))
+        )
+        return [
+            (
+                _widened(rate, whole[k], ranged[k], self._mean_rate),
+                _widened(share, whole[k] / rates.sum(), ranged[k] / rates.sum(), np.inf),
+            )
+            for k, (rate, share) in enumerate(estimates)
+        ]
+
+    def _beyond_first_order(self, rates: Array, weights: Array, amplitudes: Array | float) -> Array:
+        """The rms of what first order misses of each rate, over seeded draws of the errors.
+
+        Rates are eigenvalues, which an undetermined entry between two operators pushes apart.
+        """
+        normal = np.random.default_rng(0).standard_normal((_DRAWS, len(self.modes.relaxation)))
+        draws = combine(normal * amplitudes, self.modes.relaxation)
+        linear = rates + np.tensordot(draws, weights, ((1, 2), (1, 2)))
+        spectra = np.linalg.eigvalsh(projected_choi(from_real(self.matrix + draws)))
+        missed = spectra[:, ::-1][:, : len(rates)] - linear
+        return np.asarray(np.sqrt(np.mean(missed**2, axis=0)))
 
     def _estimate(
         self, value: float, change: Callable[[ErrorModes], Array], scale: float = np.inf
@@ -162,14 +202,35 @@ class Fit:
             verdict = "REJECTED: this generator does not describe the data"
         else:
             verdict = "converged" + ("" if np.isnan(self.p_value) else ", and describes the data")
-        by_delay = zip(self.times, self.residual_by_delay, strict=True)
+        worst = np.sort(np.argsort(self.residual_by_delay)[-_LISTED_DELAYS:])
+        residuals = ", ".join(
+            f"{self.residual_by_delay[m]:.2f} σ at {self.times[m]:g}" for m in worst
+        )
+        if len(worst) < len(self.times):
+            residuals += f" (the largest of {len(self.times)})"
+        chance = "p < 1e-300" if self.p_value < 1e-300 else f"p = {self.p_value:.2g}"
+        chance = "too few delays for a test" if np.isnan(self.p_value) else chance
         determined = self.determined[1:, 1:]
         rows = [
             ("Verdict", verdict),
             ("Structure", f"{self.structure}: {self.reason}"),
-            ("Goodness", f"χ² = {self.chi2:.1f} for {self.dof:.0f} dof, p = {self.p_value:.2g}"),
-            ("Residuals", ", ".join(f"{rms:.2f} σ at {time:g}" for time, rms in by_delay)),
+            ("Goodness", f"χ² = {self.chi2:.1f} for {self.dof:.0f} dof, {chance}"),
+            ("Residuals", residuals),
             ("Determined", f"{determined.sum()} of {determined.size} entries of R"),
             *(("Note", note) for note in self.notes),
         ]
         return "\n".join(f"{label:<11}{text}" for label, text in rows)
+
+
+def _widened(estimate: Estimate, whole: float, ranged: float, scale: float) -> Estimate:
+    sigma = np.hypot(estimate.sigma, whole)
+    sigma_range = min(np.hypot(estimate.sigma_range, ranged), sigma)
+    determined = bool(is_determined(sigma, sigma_range, scale))
+    return replace(
+        estimate, sigma=float(sigma), sigma_range=float(sigma_range), determined=determined
+    )
+
+
+def _along(weights: Array) -> Callable[[ErrorModes], Array]:
+    """The change of Σ weights ⊙ R along each mode."""
+    return lambda modes: np.tensordot(modes.relaxation, weights, 2)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import fdtrc
 
-from nmrqpt.arrays import Array
+from nmrqpt.arrays import inverse_root
 from nmrqpt.gauss_newton import ROUNDING_VARIANCE, Data, Expansion, Minimum, minimise
 from nmrqpt.generator import Generator
 from nmrqpt.prior import RangePrior, project
@@ -69,6 +69,10 @@ class Stage:
     def _expansions(self) -> dict[str, Expansion]:
         return {self.minimum.generator.structure: self.minimum.expansion}
 
+    @cached_property
+    def _refits(self) -> dict[str, "Stage"]:
+        return {}
+
     @property
     def variance(self) -> float:
         """The variance of a weighted residual."""
@@ -85,15 +89,19 @@ class Stage:
         """χ² and degrees of freedom that one unconstrained step in `structure` would reach."""
         expansion = self.expansion(structure)
         curvature, slope = expansion.system(self.variance)
-        covariance: Array = np.linalg.inv(curvature)
+        root = inverse_root(curvature)
+        covariance = root.T @ root
         gain = slope @ covariance @ slope - expansion.penalty(expansion.generator)
-        fitted = np.sum(covariance * expansion.fisher) / self.variance
+        fitted = np.vdot(covariance, expansion.fisher) / self.variance
         return float(expansion.chi2 - gain * self.variance), float(self.data.count - fitted)
 
     def refit(self, structure: str) -> "Stage":
         """The fit in another structure, starting from this one."""
-        start = self.minimum.generator.as_structure(structure)
-        return Stage(self.data, self.prior, minimise(self.data, start, self.prior))
+        if structure not in self._refits:
+            start = self.minimum.generator.as_structure(structure)
+            minimum = minimise(self.data, start, self.prior)
+            self._refits[structure] = Stage(self.data, self.prior, minimum)
+        return self._refits[structure]
 
 
 def improvement(data: Data, narrow: tuple[float, float], wide: tuple[float, float]) -> float:

@@ -15,13 +15,14 @@ matrix C, in Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), block diagonal,
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
-from nmrqpt.arrays import Array, chunks
+from nmrqpt.arrays import Array, chunks, dagger
 from nmrqpt.bases import gell_mann
 from nmrqpt.cone import Cone
-from nmrqpt.superoperators import relaxation_from_choi, to_real, vec
+from nmrqpt.superoperators import relaxation_from_choi, vec
 
 STRUCTURES = ("secular", "thermal", "kite", "symmetric", "general")
 FOLLOWS_HAMILTONIAN = ("secular", "thermal")
@@ -56,13 +57,16 @@ class Family:
         inner = self.operators.conj() @ kossakowski.real @ self.operators.T
         return np.asarray(weight * self.cone.coordinates(inner))
 
-    def kossakowski_directions(self, part: slice = slice(None)) -> Array:
-        """∂C/∂rate: (p, d² − 1, d² − 1)."""
+    def kossakowski_directions(self, part: slice = slice(None), turn: Array | None = None) -> Array:
+        """∂C/∂rate, or turn · ∂C/∂rate · turnᵀ for a real `turn`: (p, d² − 1, d² − 1)."""
         cone = self.cone
-        rows = cone.alpha[part, None] * self.operators[cone.rows[part]]
-        upper = rows[:, :, None] * self.operators[cone.columns[part]].conj()[:, None, :]
-        upper = upper.real if self.symmetric else upper
-        return np.asarray(upper + upper.conj().swapaxes(1, 2))
+        operators = self.operators if turn is None else self.operators @ turn.T
+        left = cone.alpha[part, None] * operators[cone.rows[part]]
+        right = operators[cone.columns[part]]
+        pair, swapped = np.stack([left, right], axis=2), np.stack([right, left], axis=2).conj()
+        if self.symmetric:
+            pair, swapped = (np.dstack([x.real, x.imag]) for x in (pair, swapped.conj()))
+        return np.asarray(pair @ swapped.swapaxes(1, 2))
 
     @cached_property
     def directions(self) -> Array:
@@ -76,16 +80,37 @@ class Family:
 
 def relaxation_of(kossakowski: Array) -> Array:
     """The real form of R from C, both in the Gell-Mann basis; for stacks too."""
-    basis = gell_mann(isqrt(kossakowski.shape[-1] + 1))
-    rows = vec(basis[1:])
-    return to_real(relaxation_from_choi(rows.T @ kossakowski @ rows.conj()), basis)
+    rows = _sparse_rows(isqrt(kossakowski.shape[-1] + 1))
+    jumps = _between(rows[1:].T, kossakowski)
+    return np.ascontiguousarray(_between(rows.conj(), relaxation_from_choi(jumps)).real)
+
+
+@lru_cache(maxsize=2)
+def _sparse_rows(dimension: int) -> Any:
+    """vec of each Gell-Mann matrix. Most have two entries, which pays from three spins on."""
+    rows = vec(gell_mann(dimension))
+    if dimension < 8:
+        return rows
+    from scipy.sparse import csr_array
+
+    return csr_array(rows)
+
+
+def _between(outer: Any, stack: Array) -> Array:
+    """outer · X · outer† for each X."""
+    if isinstance(outer, np.ndarray):
+        return np.asarray(outer @ stack @ dagger(outer))
+    matrices = stack.reshape(-1, *stack.shape[-2:])
+    conjugate = outer.conj()
+    products = np.array([outer @ (conjugate @ matrix.T).T for matrix in matrices])
+    return products.reshape(*stack.shape[:-2], *products.shape[1:])
 
 
 def family_of(
     levels: Array, tolerance: float, symmetric: bool, orders: Array | None = None
 ) -> Family:
     """Transitions mix when their spacings in `levels` (d,) agree, and their `orders` too."""
-    first, second = np.triu_indices(len(levels), 1)
+    first, second = np.nonzero(~np.tri(len(levels), dtype=bool))
     spacing = levels[first] - levels[second]
     order = np.zeros(len(first)) if orders is None else orders[first] - orders[second]
     sign = np.where((spacing < 0) if orders is None else (order < 0), -1, 1)

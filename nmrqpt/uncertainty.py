@@ -4,8 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmrqpt.arrays import Array, chunks
+from nmrqpt.arrays import Array, chunks, combine, inverse_root
+from nmrqpt.flow import Flow
+from nmrqpt.gauss_newton import Expansion
+from nmrqpt.generator import Generator
+from nmrqpt.propagator_data import PropagatorData
 from nmrqpt.selection import Stage, contains, is_routine
+from nmrqpt.structures import relaxation_of
 
 # In units of the mean rate: an entry is not a measurement if positivity rather than the data
 # sets more than the first of these, or if its whole error bar exceeds the second.
@@ -55,6 +60,11 @@ def is_determined(sigma: Array, sigma_range: Array, mean_rate: float) -> Array:
     return np.asarray(~by_range & (sigma <= _SIGMA_LIMIT * mean_rate))
 
 
+def mean_rate(relaxation: Array, times: Array) -> float:
+    """The scale against which an error bar is large or small; above zero even if R is not."""
+    return max(float(np.diag(relaxation)[1:].mean()), 0.1 / float(times.max()))
+
+
 def error_modes(stage: Stage, variance: float) -> ErrorModes:
     """The posterior of the widest structure that is cheap to linearise, about the fitted one.
 
@@ -70,29 +80,80 @@ def error_modes(stage: Stage, variance: float) -> ErrorModes:
     expansion = stage.expansion(structure)
     generator = expansion.generator
     curvature, slope = expansion.system(variance)
-    # Modes that diagonalise both the whole curvature and its prior part.
-    scale = np.sqrt(np.diag(curvature))
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    root = (vectors / np.sqrt(np.maximum(values, 1e-15))).T / scale
-    share, mixing = np.linalg.eigh(root @ expansion.range_precision() @ root.T)
-    steps = mixing.T @ root
-    if structure != fitted.structure:
-        # The wider structure would move the estimate a little; not following it is an error too.
-        moved = steps.T @ (steps @ slope)
-        steps, share = np.vstack([steps, moved]), np.append(share, 0.0)
-
+    steps, share = _independent(curvature, expansion.range_precision())
+    size = len(generator.to_lab)
+    # Each part is (steps in the family, changes of R beyond it, range share).
+    parts: list[tuple[Array | None, Array | None, Array]] = [(steps, None, share)]
+    propagators = stage.data if isinstance(stage.data, PropagatorData) else None
+    if propagators or structure != fitted.structure:
+        # The data pull the estimate a little further than the structure, positivity or the
+        # allowed range let it go. Not following them is an error too.
+        pull = expansion.slope / variance if propagators else slope
+        parts.append(((steps @ pull @ steps)[None], None, np.zeros(1)))
     complete = structure in ("symmetric", "general") or len(generator.rates) >= (
         len(generator.kossakowski) * (len(generator.kossakowski) + 1) // 2
     )
-    size = len(generator.to_lab)
-    outside = np.empty((0, size, size)) if complete else stage.prior.modes_outside(generator)
-    relaxation = np.empty((len(steps) + len(outside), size, size))
-    relaxation[len(steps) :] = outside
+    if not complete:
+        outside = stage.prior.modes_outside(generator)
+        parts.append((None, outside, np.ones(len(outside))))
+    if propagators and len(generator.frame) in (8, 16):
+        parts.append(_local_noise(stage, expansion, steps))
+    if propagators and fitted.family.symmetric:
+        parts.append((None, *_offsets(propagators, fitted, variance)))
+    if propagators:
+        parts.append((None, *_lower_bounds(propagators, fitted.flow, variance)))
+
+    shares = np.concatenate([share for _, _, share in parts])
+    relaxation = np.zeros((len(shares), size, size))
+    hamiltonian = np.zeros((len(shares), *generator.frame.shape), dtype=complex)
     directions = generator.directions(coherent=False).reshape(generator.size, -1)
-    np.matmul(steps, directions, out=relaxation[: len(steps)].reshape(len(steps), -1))
-    for part in chunks(len(steps), size**2):
-        relaxation[part] = generator.to_lab @ relaxation[part] @ generator.to_lab.T
-    hamiltonian = np.zeros((len(relaxation), *generator.frame.shape), dtype=complex)
-    hamiltonian[: len(steps)] = np.tensordot(steps[:, len(generator.rates) :], generator.terms, 1)
-    share = np.concatenate([np.clip(share, 0, 1), np.ones(len(outside))])
-    return ErrorModes(relaxation, hamiltonian, share)
+    start = 0
+    for inside, beyond, share in parts:
+        rows = slice(start, start := start + len(share))
+        changes = relaxation[rows]
+        if inside is not None:
+            np.matmul(inside, directions, out=changes.reshape(len(share), -1))
+            for part in chunks(len(share), size**2):
+                changes[part] = generator.to_lab @ changes[part] @ generator.to_lab.T
+            hamiltonian[rows] = combine(inside[:, len(generator.rates) :], generator.terms)
+        if beyond is not None:
+            changes[:, :, : beyond.shape[-1]] += beyond
+    return ErrorModes(relaxation, hamiltonian, shares)
+
+
+def _independent(curvature: Array, range_precision: Array) -> tuple[Array, Array]:
+    """One-sigma steps that diagonalise both the whole curvature and its prior part."""
+    root = inverse_root(curvature)
+    share, mixing = np.linalg.eigh(root @ range_precision @ root.T)
+    return mixing.T @ root, np.clip(share, 0, 1)
+
+
+def _local_noise(stage: Stage, expansion: Expansion, steps: Array) -> tuple[Array, Array, Array]:
+    """What the fit would miss of noise that acts on one spin alone."""
+    generator = expansion.generator
+    turn = generator.to_lab[1:, 1:]
+    local = turn.T @ stage.prior.local_modes(generator.family.symmetric) @ turn
+    rates = generator.family.nearest(local)
+    missed = rates @ expansion.precision @ steps[:, : len(generator.rates)].T @ steps
+    beyond = relaxation_of(local - generator.family.kossakowski(rates))
+    return missed, generator.to_lab @ beyond @ generator.to_lab.T, np.ones(len(local))
+
+
+def _lower_bounds(data: PropagatorData, flow: Flow, variance: float) -> tuple[Array, Array]:
+    """A mode that was never seen may decay any faster. A range of its whole rate marks it."""
+    gone = data.vanished(flow, variance)
+    if not gone.any():
+        return np.empty((0, *flow.generator.shape)), np.empty(0)
+    change = (flow.right[:, gone] * flow.eigenvalues[gone].real) @ flow.left[gone]
+    return change.real[None], np.ones(1)
+
+
+def _offsets(data: PropagatorData, fitted: Generator, variance: float) -> tuple[Array, Array]:
+    """Modes (K, d², 1) of R's first column, which a symmetric fit takes as zero."""
+    fisher, slope = data.offset_equations(fitted.flow)
+    limit = mean_rate(fitted.relaxation, data.times)  # about what positivity allows
+    precision = np.eye(len(slope)) / limit**2
+    steps, share = _independent(fisher / variance + precision, precision)
+    columns = np.zeros((len(steps) + 1, len(slope) + 1, 1))
+    columns[:, 1:, 0] = np.vstack([steps, steps @ slope @ steps / variance])
+    return columns, np.append(share, 0.0)

@@ -62,6 +62,7 @@ def conclude(
         notes=notes,
         modes=modes,
         replicas=bootstrap_modes(stage, variance, bootstrap, seed) if bootstrap else None,
+        second_order=isinstance(data, PropagatorData),
     )
 
 
