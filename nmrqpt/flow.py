@@ -144,8 +144,8 @@ class Flow:
         exponents = -np.multiply.outer(times, self.eigenvalues)
         decay = np.exp(exponents)
         gap = exponents[:, self._upper, None] - exponents[:, None]
-        close = np.abs(gap) < 1e-4
-        series = decay[:, None] * (1 + gap / 2 + gap**2 / 6)
+        close = np.abs(gap) < 5e-3
+        series = decay[:, None] * (1 + gap * (1 / 2 + gap * (1 / 6 + gap * (1 / 24 + gap / 120))))
         quotient = (decay[:, self._upper, None] - decay[:, None]) / np.where(close, 1, gap)
         return np.asarray(-times[:, None, None] * np.where(close, series, quotient))
 
