@@ -1,0 +1,1 @@
+"""From two shifts and a coupling to everything that the acquisition needs."""

@@ -1,0 +1,1 @@
+"""The TopSpin plugin: its two scripts, their installation, and the analysis that they start."""
