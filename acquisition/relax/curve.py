@@ -27,7 +27,7 @@ REMEDIES = {
     "delays-too-long": "Add delays below and around the relaxation time.",
     "too-few-delays": "Acquire at least six different delays.",
     "imprecise": "Acquire more scans, or more delays around the relaxation time.",
-    "overlap": "Try a smaller --lb, or a line of the same spin that stands free.",
+    "overlap": "Try heights, a smaller --lb, or a line of the same spin that stands free.",
     "shape-changes": "Narrow the region if it holds several lines; if the line's width changes "
     "between rows, use --areas.",
 }
@@ -60,7 +60,7 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
     would not change T significantly, it stays in the heights and widens the error bar instead.
     """
     if areas:
-        return _judge(series, measured.areas, None)
+        return _judge(series, measured.areas, measured.far_areas, areas=True)
     corrected = _judge(series, measured.heights, measured.areas)
     if corrected.flags:
         return corrected
@@ -71,13 +71,13 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
     return replace(bare, sigma_s=float(np.hypot(bare.sigma_s, change_s)))
 
 
-def _judge(series: Series, measured: Intensities, areas: Intensities | None) -> Curve:
-    """Fit and judge `measured`. If those are heights, `areas` serve as a second opinion."""
+def _judge(series: Series, measured: Intensities, other: Intensities, areas: bool = False) -> Curve:
+    """Fit and judge `measured`. `other` is a second opinion, and always holds areas."""
     scale = max(float(np.abs(measured.values.real).max()), measured.noise)
     values, noise = measured.values.real / scale, measured.noise / scale
 
-    def refit(other: Array, other_noise: float = measured.noise) -> Exponential:
-        return fit_exponential(series.times_s, other / scale, other_noise / scale, series.recovers)
+    def refit(again: Array, its_noise: float = measured.noise) -> Exponential:
+        return fit_exponential(series.times_s, again / scale, its_noise / scale, series.recovers)
 
     fit = refit(measured.values.real)
     change = values - values.mean() if series.recovers else values
@@ -93,18 +93,18 @@ def _judge(series: Series, measured: Intensities, areas: Intensities | None) -> 
     twist = 0.0
     if not series.recovers:
         twist = refit(_untwisted(measured, series.times_s)).time_s / fit.time_s - 1
-    shape = 0.0
-    if areas is not None:
-        second = refit(areas.values.real - areas.leak, areas.noise)
-        gap = abs(second.time_s - fit.time_s * (1 + leak))
-        shape = np.sqrt(max(gap**2 - (2 * second.sigma_s) ** 2, 0)) / fit.time_s
-    sigma_s = float(np.linalg.norm([fit.sigma_s / fit.time_s, leak, twist, shape / 2])) * fit.time_s
+    second = refit(other.values.real - other.leak, other.noise)
+    gap_s = abs(second.time_s - fit.time_s * (1 + leak))
+    gap = np.sqrt(max(gap_s**2 - (2 * second.sigma_s) ** 2, 0)) / fit.time_s
+    # Between heights and areas, the truth may lie with either.
+    systematic = np.linalg.norm([leak, twist, gap if areas else gap / 2])
+    sigma_s = float(np.hypot(fit.sigma_s, systematic * fit.time_s))
 
     if not any(flags):
-        if abs(leak) > _LARGEST_BIAS:
-            cause = f"The tails of other lines may change the time by {abs(leak):.0%}."
+        if (bias := max(abs(leak), gap * areas)) > _LARGEST_BIAS:
+            cause = f"Other lines or a curved baseline may change the time by {bias:.0%}."
             flags.append(_flag("overlap", cause))
-        elif shape > _LARGEST_BIAS:
+        elif gap > _LARGEST_BIAS:
             cause = f"Heights give {fit.time_s:.3g} s but areas {second.time_s:.3g} s."
             flags.append(_flag("shape-changes", cause))
         elif sigma_s > _LARGEST_SIGMA * fit.time_s:

@@ -25,27 +25,30 @@ def find_shifts(values: Array, noise: float, line_points: float) -> Array:
     strong row's. Nearest, since the highest may pair one line with another. Rows near a null
     are interpolated in the order of acquisition.
     """
-    rows, size = values.shape
-
+    rows = len(values)
     power = np.maximum(np.abs(values) ** 2 - (3 * noise) ** 2, 0)
     tops = np.sqrt(power.max(axis=1))
-    strong = np.flatnonzero((tops > 8 * noise) & (tops > 0.15 * tops.max()))
-    if len(strong) < 2:
+    visible = np.flatnonzero(tops > 6 * noise)
+    if len(visible) < 2:
         return np.zeros(rows)
-    transforms = np.fft.rfft(power[strong], 2 * size)
-    steps = [
-        _nearest_maximum(np.fft.irfft(after * before.conj()))
-        for before, after in pairwise(transforms)
-    ]
+    # A null or a decay mispairs the lines in a step or two; a jumping field moves them in most,
+    # and then only the highest maximum will do, and no row can be interpolated.
+    used, steps = visible, _steps(power[visible], highest=True)
+    reach = max(8 * line_points, 2 * np.abs(steps).max())
+    if np.mean(np.abs(steps) > 2 * line_points) <= 0.5:
+        used = visible[tops[visible] > 0.15 * tops.max()]
+        if len(used) < 2:
+            return np.zeros(rows)
+        steps, reach = _steps(power[used], highest=False), 8 * line_points
     found = np.cumsum([0.0, *steps])
-    shifts = np.interp(np.arange(rows), strong, found - np.median(found))
+    shifts = np.interp(np.arange(rows), used, found - np.median(found))
     # Overlapping lines that relax differently also move the maximum. A real drift is told from
     # that by what undoing it achieves: the rows become multiples of one another.
-    width = 2 * int(max(8 * line_points, 8)) + 1
     before, after = (
-        _mismatch(block[strong], noise, width) for block in (values, shifted(values, shifts))
+        _mismatch(block, noise, 2 * int(max(reach, 8)) + 1)
+        for block in (values[used], shifted(values[used], shifts[used]))
     )
-    return shifts if after < 0.5 * before else np.zeros(rows)
+    return shifts if np.any(after < 0.5 * before) else np.zeros(rows)
 
 
 def shifted(values: Array, shifts: Array) -> Array:
@@ -63,9 +66,19 @@ def shifted(values: Array, shifts: Array) -> Array:
     return result
 
 
-def _nearest_maximum(correlation: Array) -> float:
-    lag = 0
-    step = 1 if correlation[1] > correlation[-1] else -1
+def _steps(power: Array, highest: bool) -> Array:
+    """(rows − 1,) the lag from each row to the next."""
+    size = power.shape[1]
+    steps = []
+    for before, after in pairwise(np.fft.rfft(power, 2 * size)):
+        correlation = np.fft.irfft(after * before.conj())
+        start = (int(np.argmax(correlation)) + size) % (2 * size) - size if highest else 0
+        steps.append(_nearest_maximum(correlation, start))
+    return np.array(steps)
+
+
+def _nearest_maximum(correlation: Array, lag: int) -> float:
+    step = 1 if correlation[lag + 1] > correlation[lag - 1] else -1
     while abs(lag) < len(correlation) // 4 and correlation[lag + step] > correlation[lag]:
         lag += step
     left, top, right = correlation[[lag - 1, lag, lag + 1]]
@@ -73,11 +86,18 @@ def _nearest_maximum(correlation: Array) -> float:
     return float(lag + (np.clip(0.5 * (left - right) / curvature, -1, 1) if curvature < 0 else 0))
 
 
-def _mismatch(values: Array, noise: float, width: int) -> float:
-    """The power left when each row is fitted, locally, as a multiple of the row before it."""
+def _mismatch(values: Array, noise: float, width: int) -> Array:
+    """The power left when rows are fitted locally as multiples of the next, and of distant rows.
+
+    Neighbours suit a crowded spectrum, whose lines relax apart; distant rows show a slow drift.
+    """
     signal = np.abs(values).max(axis=0) > 5 * noise
-    first, second = values[:-1], values[1:]
-    one, two = (uniform_filter1d(np.abs(rows) ** 2, width) for rows in (first, second))
-    cross = np.abs(uniform_filter1d(first * second.conj(), width))
-    smaller = (one + two) / 2 - np.hypot((one - two) / 2, cross)
-    return float(np.maximum(smaller[:, signal], 0).sum())
+    power = uniform_filter1d(np.abs(values) ** 2, width)[:, signal]
+    left = []
+    for gap in (1, len(values) // 2):
+        one, two = power[:-gap], power[gap:]
+        cross = np.abs(uniform_filter1d(values[:-gap] * values[gap:].conj(), width)[:, signal])
+        smaller = (one + two) / 2 - np.hypot((one - two) / 2, cross)
+        # Noise leaves 2σ², which no alignment removes, and is not to pass for a gain either.
+        left.append(max(smaller.sum() - 2 * noise**2 * smaller.size, 0.3 * noise**2 * smaller.size))
+    return np.array(left)

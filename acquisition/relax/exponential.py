@@ -133,7 +133,11 @@ def _rival(
 
     centre, reach = np.log(starts).mean(axis=0), np.array([7.0, 7.0 if extra == 2 else 2.0])
     start = np.log(starts[np.argmin([np.linalg.norm(solve(np.log(one))[0]) for one in starts])])
-    found = least_squares(lambda x: solve(x)[0], start, method="lm", ftol=1e-4, max_nfev=90).x
+
+    def misfit_at(logarithms: Array) -> Array:
+        return solve(logarithms)[0]
+
+    found = least_squares(misfit_at, start, method="lm", ftol=1e-4, max_nfev=90).x
     misfit, amplitudes = solve(found)
     left = float(np.clip(misfit @ misfit, 1e-30, 1.0))
     p = special.fdtrc(extra, freedom, (1 - left) / extra / (left / freedom))

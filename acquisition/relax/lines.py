@@ -47,10 +47,19 @@ def find_lines(values: Array, noise: float) -> list[Line]:
     tops, found = find_peaks(outline, prominence=least, width=0)
     # The steeper side tells the width: the other may run on into a neighbour.
     widths = 2 * np.minimum(tops - found["left_ips"], found["right_ips"] - tops)
+    heights, widths = found["prominences"], np.maximum(widths, 2.0)
+    keep = np.abs(tops / len(outline) - 0.5) < 0.48  # the filter bends the baseline at the edges
+    if np.isrealobj(values):
+        # The dip beside a skewed or misphased line is a maximum of the envelope too.
+        curves = values[:, tops] / np.linalg.norm(values[:, tops], axis=0)
+        for index, top in enumerate(tops):
+            taller = (heights > 4 * heights[index]) & (
+                np.abs(tops - top) < 6 * (widths + widths[index])
+            )
+            keep[index] &= not np.any(curves[:, index] @ curves[:, taller] < -0.7)
     return [
-        Line(int(top), float(height), max(float(width), 2.0))
-        for top, height, width in zip(tops, found["prominences"], widths, strict=True)
-        if 0.02 < top / len(outline) < 0.98  # the filter bends the baseline at the edges
+        Line(int(top), float(height), float(width))
+        for top, height, width in zip(tops[keep], heights[keep], widths[keep], strict=True)
     ]
 
 
@@ -79,7 +88,8 @@ def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slic
     for line in lines:
         if least / 10 < line.height < least:
             member, group = min(strong, key=lambda pair: abs(pair[0].top - line.top))
-            if _near(stack, member, line) and line.height > 0.02 * member.height:
+            kindred = line.height > 0.02 * member.height and line.width < 2 * member.width
+            if kindred and _near(stack, member, line):
                 insort(group, line, key=lambda one: one.top)
     outline = envelope(stack.values.real)
     valleys = [
@@ -98,7 +108,7 @@ def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slic
 
 def _near(stack: Stack, one: Line, other: Line) -> bool:
     coupling = LARGEST_COUPLING_HZ / stack.step_hz
-    return abs(one.top - other.top) < max(coupling, _REACH * (one.width + other.width))
+    return abs(one.top - other.top) < max(coupling, 2 * _REACH * min(one.width, other.width))
 
 
 def _alike(stack: Stack, group: list[Line], line: Line) -> bool:

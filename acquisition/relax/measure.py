@@ -27,12 +27,16 @@ class Intensities:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """top: the point at which the region is tallest. bare_heights: with the baseline left in."""
+    """top: the point at which the region is tallest.
+
+    bare_heights: with the baseline left in. far_areas: with a baseline from further away.
+    """
 
     top: int
     heights: Intensities
     bare_heights: Intensities
     areas: Intensities
+    far_areas: Intensities
 
 
 def measure(stack: Stack, lines: list[Line], region: slice, settings: Settings) -> Measurement:
@@ -45,16 +49,17 @@ def measure(stack: Stack, lines: list[Line], region: slice, settings: Settings) 
     else:
         top = region.start + int(np.argmax(envelope(stack.values.real[:, region])))
         main = Line(top, 0.0, max(stack.broadening_hz / stack.step_hz, 2.0))
-    flanks = _flanks(lines, size, region, main.width) if settings.baseline else []
+    near, far = _flanks(lines, size, region, main.width) if settings.baseline else ([], [])
 
     height, area = np.zeros((2, size))
     height[main.top] = area[region] = 1.0
     gain = _follow(stack, region, main) if settings.align and inside else 0.0
     return Measurement(
         top=main.top,
-        heights=_apply(stack, _above_baseline(height, flanks), outside, gain),
+        heights=_apply(stack, _above_baseline(height, near), outside, gain),
         bare_heights=_apply(stack, height, outside, gain),
-        areas=_apply(stack, _above_baseline(area, flanks), outside, 0.0),
+        areas=_apply(stack, _above_baseline(area, near), outside, 0.0),
+        far_areas=_apply(stack, _above_baseline(area, far), outside, 0.0),
     )
 
 
@@ -75,14 +80,18 @@ def _follow(stack: Stack, region: slice, line: Line) -> Array:
     return np.asarray(followed + 1j * block.imag[:, top] - stack.values[:, line.top])
 
 
-def _flanks(lines: list[Line], size: int, region: slice, line_points: float) -> list[Array]:
-    """The nearest points clear of lines on each side of the region."""
+def _flanks(
+    lines: list[Line], size: int, region: slice, line_points: float
+) -> tuple[list[Array], list[Array]]:
+    """The nearest points clear of lines on each side of the region, and the next nearest."""
     taken = occupied(lines, size, _CLEARANCE)
     taken[: size // 50] = taken[-size // 50 :] = True
     free = np.flatnonzero(~taken)
     count = int(max(4 * line_points, (region.stop - region.start) / 2))
-    sides = free[free < region.start][-count:], free[free >= region.stop][:count]
-    return [side for side in sides if len(side) > count / 2]
+    sides = free[free < region.start][::-1], free[free >= region.stop]
+    near = [side[:count] for side in sides if len(side) > count / 2]
+    far = [side[: 3 * count][-count:] for side in sides if len(side) > count / 2]
+    return near, far
 
 
 def _above_baseline(weights: Array, flanks: list[Array]) -> Array:

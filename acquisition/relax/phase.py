@@ -19,8 +19,14 @@ def find_phase(stack: Stack, times_s: Array, recovers: bool) -> tuple[float, flo
     places = stack.offsets_hz / (len(stack.offsets_hz) * stack.step_hz)
     zero, first = _from_lines(values, places, stack.noise, recovers)
     strongest = values[np.argmax(np.linalg.norm(values, axis=1))]
-    more = _from_tails(strongest * np.exp(-1j * (zero + first * places)), places, stack.noise)
-    return float(np.angle(np.exp(1j * (zero + more[0])))), float(first + more[1])
+    several = first != 0
+    for _ in range(3):
+        row = strongest * np.exp(-1j * (zero + first * places))
+        more = _from_tails(row, places, stack.noise, several)
+        if not more.any():
+            break
+        zero, first = zero + more[0], first + more[1]
+    return float(np.angle(np.exp(1j * zero))), float(first)
 
 
 def _from_lines(values: Array, places: Array, noise: float, recovers: bool) -> tuple[float, float]:
@@ -61,7 +67,7 @@ def _area(values: Array, group: slice) -> Array:
     return np.asarray(block.sum(axis=1) - block.shape[1] * (block[:, 0] + block[:, -1]) / 2)
 
 
-def _from_tails(row: Array, places: Array, noise: float) -> Array:
+def _from_tails(row: Array, places: Array, noise: float, several: bool) -> Array:
     """Small corrections to (φ0, φ1) that flatten the baseline, as one would phase by eye.
 
     Skewed lines misplace the phase by a few degrees, and that leaves dispersive tails, which
@@ -73,8 +79,8 @@ def _from_tails(row: Array, places: Array, noise: float) -> Array:
         return np.zeros(2)
     real, imaginary, x = row.real[free], row.imag[free], places[free]
     design = np.column_stack([imaginary, imaginary * x, np.vander(x, 3) * np.std(imaginary)])
-    # A slope that the tails of one line cannot fix stays as it is.
-    anchor = np.diag([0, 2e-5, 0, 0, 0]) * np.sum(imaginary**2)
+    # The tails of a single line cannot fix a slope, so then it stays as it is.
+    anchor = np.diag([0, 1e-6 if several else 1.0, 0, 0, 0]) * np.sum(imaginary**2)
     weights = np.ones(len(x))
     for _ in range(8):  # least absolute deviations, since faint lines remain
         weighted = design.T * weights / weights.mean()
@@ -83,5 +89,5 @@ def _from_tails(row: Array, places: Array, noise: float) -> Array:
         weights = 1 / np.maximum(left, max(noise, float(np.median(left))))
     before = np.abs(real - np.polyval(np.polyfit(x, real, 2), x))
     small = np.std(imaginary * (found[0] + found[1] * x)) < np.std(imaginary)
-    flatter = left @ left < 0.6 * (before @ before)
+    flatter = left @ left < 0.8 * (before @ before)
     return np.arctan(found[:2]) if small and flatter else np.zeros(2)

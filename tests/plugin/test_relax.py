@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.writer import write_experiment
 from acquisition.relax.analysis import analyse
 from acquisition.relax.exponential import fit_exponential
@@ -107,6 +108,18 @@ def test_a_drifting_field_is_followed(tmp_path, relax):
     assert relax(folder, "--no-align", "--region=0.9:1.2", status=1)[0]["flags"]
 
 
+def test_a_doublet_that_jumps_by_many_widths_is_followed(tmp_path, relax):
+    jumps_hz = np.random.default_rng(2).uniform(-30, 30, len(DELAYS_S))
+    fids = sum(line(ppm, recovery(1.0), drift_hz=jumps_hz) for ppm in (1.0, 1.02))
+    assert times(relax(write(tmp_path, fids, noise=0.03))) == pytest.approx([1.0], rel=0.01)
+
+
+def test_a_slow_drift_is_found_in_noise(tmp_path, relax):
+    drift_hz = np.linspace(0, 10, len(COUNTS))
+    folder = write(tmp_path, line(1.0, decay(0.8), 5.0, drift_hz), "cpmg", noise=0.25)
+    assert times(relax(folder)) == pytest.approx([0.8], rel=0.1)
+
+
 def test_one_line_drifts_while_a_taller_one_stays(tmp_path, relax):
     moving = line(1.0, recovery(1.0), drift_hz=np.linspace(0, 5, len(DELAYS_S)))
     folder = write(tmp_path, moving + line(-1, 10 * recovery(0.4)))
@@ -174,8 +187,6 @@ def test_error_bars_cover_a_gain_that_jitters():
 
 
 def test_the_noise_of_an_area_allows_for_shared_noise(tmp_path):
-    from acquisition import read_experiment
-
     folder = write(tmp_path, np.zeros((300, 256)), noise=1.0, DIGMOD=1, GRPDLY=20.5)
     stack = transform(read_experiment(folder), 10.0)
     weights = np.zeros(len(stack.offsets_hz))
