@@ -22,11 +22,13 @@ class Echo:
 
     strays: (c, n, n) the coherence pathways that an imperfect pulse leaves unrefocused, each at
     its likely size. An inhomogeneous field dephases them by amounts that only the data can tell.
+    losses: (c, n, n) one σ of the pulse's loss to the spread of B1, the same at every delay.
     """
 
     ideal: Array
     pulse: Array
     strays: Array
+    losses: Array
 
     @classmethod
     def calibrated(cls, tomography: Tomography) -> Self:
@@ -40,7 +42,7 @@ class Echo:
         orders = np.round(vec(np.subtract.outer(numbers, numbers)), 6)
         ideal = Dynamics(system).propagator([Pulse(180)])
         pulse = dynamics.propagator([Pulse(180)])
-        strays = []
+        strays, losses = [], []
         for nucleus, flip in dynamics.flip_scales.items():
             low, high = (
                 Dynamics(system, flip_scales={nucleus: 1 + step}).propagator([Pulse(180)])
@@ -51,15 +53,18 @@ class Echo:
             pulse = pulse + spread * bend
             square = (flip - 1) ** 2 + _FLIP_SIGMA**2
             strays += _pathways(slope * square**0.5 + bend * (square + spread), orders)
-        return cls(ideal[1:, 1:], pulse[1:, 1:], np.array(strays)[:, 1:, 1:])
+            losses.append(bend * (square + spread + tomography.setting_sigmas[nucleus, "b1"][0]))
+        errors = (np.array(parts)[:, 1:, 1:] for parts in (strays, losses))
+        return cls(ideal[1:, 1:], pulse[1:, 1:], *errors)
 
     def errors(self, flow: Flow, times_s: Array, inputs: Array, equilibrium: Array) -> Array:
-        """(c·M, M, K, n): the states that each stray pathway adds at each delay alone."""
+        """(C, M, K, n): what each stray pathway adds at each delay alone, and each loss at all."""
         half = flow.propagators(times_s / 2)[:, 1:, 1:].swapaxes(1, 2)
         before = (inputs - equilibrium) @ half + equilibrium
         added = before @ self.strays[:, None].swapaxes(2, 3) @ half
         alone = added[:, None] * np.eye(len(times_s))[None, :, :, None, None]
-        return np.asarray(alone.reshape(-1, *added.shape[1:]))
+        lost = before @ self.losses[:, None].swapaxes(2, 3) @ half
+        return np.concatenate([alone.reshape(-1, *added.shape[1:]), lost])
 
 
 def _pathways(error: Array, orders: Array) -> list[Array]:

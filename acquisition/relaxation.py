@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from acquisition.echo import Echo
 from acquisition.errors import InputError
+from acquisition.high_field import with_liquid_bounds
 from acquisition.protocol.load import ProtocolFile
 from acquisition.sequence import Delay, Dynamics
 from acquisition.spins import SpinSystem
@@ -16,6 +17,7 @@ from acquisition.tomography.completeness import check_inputs
 from nmrqpt.arrays import Array
 from nmrqpt.fit import check_structure, fit_structure, resolution
 from nmrqpt.flow import Flow
+from nmrqpt.gauss_newton import Minimum
 from nmrqpt.generator import Setting
 from nmrqpt.result import Fit
 from nmrqpt.selection import fit_secular
@@ -29,6 +31,9 @@ _FREQUENCY_FLOOR_HZ = 0.002
 # At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
 _LADDER = ("kite", "symmetric")
 _MOST_OUTLYING_STATES = 3
+# An equilibrium unlike the reference is believed only if it lowers χ² by this much.
+_MISMATCH_CHI2 = 20.0
+_MISMATCH_SIGMA = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +133,32 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
         outliers.append(outlier)
         data = without_state(data, *outlier)
         secular = fit_secular(data, secular.generator)
+    data, secular = _with_own_equilibrium(data, secular, tomography.instrument.system)
     stage, reason = fit_structure(data, secular, options.structure, _LADDER)
     fit = conclude(stage, reason, (), options.bootstrap, options.seed)
+    fit = with_liquid_bounds(fit, tomography.instrument.system)
     return Relaxation(fit, tomography, data, echo, condition, tuple(outliers))
+
+
+def _with_own_equilibrium(
+    data: StateData, secular: Minimum, system: SpinSystem
+) -> tuple[StateData, Minimum]:
+    """Let the states say what they relax toward, if that is clearly not the reference."""
+    parts = _MISMATCH_SIGMA * system.polarisations[:, 1:]
+    freed, best = data, secular
+    for attempt in range(3):
+        flow = best.generator.flow
+        constants = np.array([replace(data, equilibrium=part).maps(flow)[1] for part in parts])
+        modes = np.broadcast_to(constants[:, :, None], (len(parts), *data.states.shape))
+        freed = replace(freed, calibration=np.concatenate([modes, data.calibration]))
+        best = fit_secular(freed, best.generator)
+        gain = (secular.chi2 - best.chi2) / max(best.chi2 / best.dof, 1) ** 2
+        if not attempt and gain < _MISMATCH_CHI2:
+            return data, secular
+        if attempt < 2:
+            found = freed.solve(best.generator.flow).calibration[: len(parts)]
+            freed = replace(freed, equilibrium=freed.equilibrium + found @ parts)
+    return freed, best
 
 
 def _input_condition(file: ProtocolFile, tomography: Tomography, delay: int, rest: Array) -> float:

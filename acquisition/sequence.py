@@ -5,7 +5,7 @@ equilibrium is then a matrix like any other step.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,19 @@ def letter_pulses(letters: str) -> Steps:
     return tuple(Pulse(90, phases[c], (k,)) for k, c in enumerate(letters.upper()) if c != "I")
 
 
+def on_spins(steps: Steps, spins: tuple[int, ...]) -> Steps:
+    """The same sequence with its non-selective pulses confined to `spins`."""
+
+    def confined(step: Step) -> Step:
+        if isinstance(step, Repeat):
+            return Repeat(on_spins(step.steps, spins), step.count)
+        return (
+            replace(step, spins=spins) if isinstance(step, Pulse) and step.spins is None else step
+        )
+
+    return tuple(map(confined, steps))
+
+
 def relaxation_delay(seconds: float, refocus: bool) -> Steps:
     """The delay of the tomography, with its 180° x pulse if it is refocused."""
     return (Delay(seconds / 2), Pulse(180), Delay(seconds / 2)) if refocus else (Delay(seconds),)
@@ -97,12 +110,15 @@ class Dynamics:
 
     def propagator(self, steps: Sequence[Step]) -> Array:
         """(d², d²) for the steps in time order."""
-        result = np.eye(4 ** len(self.system))
+        return self.evolve(steps, np.eye(4 ** len(self.system)))
+
+    def evolve(self, steps: Sequence[Step], state: Array) -> Array:
+        """A state (d²,) after the steps."""
         for step in steps:
             if step not in self._known:
                 self._known[step] = self._step(step)
-            result = self._known[step] @ result
-        return result
+            state = self._known[step] @ state
+        return state
 
     def _step(self, step: Step) -> Array:
         match step:

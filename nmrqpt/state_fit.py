@@ -44,7 +44,9 @@ def outlying_state(data: StateData, generator: Generator) -> tuple[int, int] | N
     delay, state = np.unravel_index(chi2.argmax(), chi2.shape)
     others = np.delete(chi2, state, axis=1)
     size = data.states.shape[2]
-    if chi2[delay, state] < max(size + 12 * size**0.5 + 30, 3 * np.quantile(others, 0.9), 8 * np.median(others)):
+    if chi2[delay, state] < max(
+        size + 12 * size**0.5 + 30, 3 * np.quantile(others, 0.9), 8 * np.median(others)
+    ):
         return None
     costs = [without_state(data, m, int(state)).chi2(generator.flow) for m in range(len(chi2))]
     return int(np.argmin(costs)), int(state)

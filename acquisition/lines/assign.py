@@ -56,7 +56,10 @@ def assign(
         )
     found = f"Lines were found at {listed(peaks.frequencies_hz[np.argsort(-peaks.heights)[:24]])}."
     ranked = sorted(
-        (_refined(guess, nucleus, peaks, sigmas_hz, v) for v in _search(guess, nucleus, peaks, sigmas_hz)),
+        (
+            _refined(guess, nucleus, peaks, sigmas_hz, v)
+            for v in _search(guess, nucleus, peaks, sigmas_hz)
+        ),
         key=lambda assignment: assignment.cost,
     )
     best = ranked[0]
@@ -84,11 +87,19 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
     at_guess, gradient = lines.frequencies_hz[strong], lines.gradient[strong]
     spins = guess.spins_of(nucleus)
     rng = np.random.default_rng(0)
-    shifts = 0.6 * sigmas_hz * rng.standard_normal((6 * _STARTS_PER_SPIN ** len(spins), len(sigmas_hz)))
+    shifts = (
+        0.6 * sigmas_hz * rng.standard_normal((6 * _STARTS_PER_SPIN ** len(spins), len(sigmas_hz)))
+    )
     for spin in spins:  # start with one of each spin's lines on a peak
-        own = rng.choice(np.flatnonzero(gradient[:, spin] >= gradient[:, spin].max() / 2), len(shifts))
-        gaps = peaks.frequencies_hz - (at_guess[own] + np.sum(gradient[own] * shifts, axis=1))[:, None]
-        liking = rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
+        own = rng.choice(
+            np.flatnonzero(gradient[:, spin] >= gradient[:, spin].max() / 2), len(shifts)
+        )
+        gaps = (
+            peaks.frequencies_hz - (at_guess[own] + np.sum(gradient[own] * shifts, axis=1))[:, None]
+        )
+        liking = (
+            rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
+        )
         shifts[:, spin] += gaps[np.arange(len(gaps)), liking.argmax(axis=1)]
     for reach in (3.0, 2.0, 1.0):
         frequencies = at_guess + shifts @ gradient.T
@@ -126,7 +137,12 @@ def _match(frequencies_hz: Array, peaks: Peaks) -> tuple[Array, Array, Array]:
 
 
 def _step(
-    frequencies_hz: Array, gradient: Array, shifts: Array, peaks: Peaks, sigmas_hz: Array, reach: float
+    frequencies_hz: Array,
+    gradient: Array,
+    shifts: Array,
+    peaks: Peaks,
+    sigmas_hz: Array,
+    reach: float,
 ) -> Array:
     """Pull each line toward its nearest peak, unless that is many resolutions away."""
     gaps, tolerance, _ = _match(frequencies_hz, peaks)
@@ -147,7 +163,10 @@ def _cost(frequencies_hz: Array, lines: Lines, peaks: Peaks) -> tuple[Array, Arr
     usual = np.empty_like(ratios)
     for owner in np.unique(owners):
         usual[:, owners == owner] = np.median(ratios[:, owners == owner], axis=1, keepdims=True)
-    cost = np.minimum(((ratios - usual) / 0.25) ** 2, _HIDDEN) + (usual - usual.mean(axis=1, keepdims=True)) ** 2
+    cost = (
+        np.minimum(((ratios - usual) / 0.25) ** 2, _HIDDEN)
+        + (usual - usual.mean(axis=1, keepdims=True)) ** 2
+    )
     misplaced = (gaps / tolerance) ** 2
     absent = (misplaced > _HIDDEN) & (ratios < np.median(ratios, axis=1, keepdims=True) - 0.7)
     absent |= np.abs(gaps) > 3 * peaks.resolution_hz

@@ -79,7 +79,9 @@ class Band:
         baseline = np.zeros((len(bins), len(parts), _BASELINE_DEGREE + 1))
         for index, part in enumerate(parts):
             scaled = np.interp(axis[part], axis[part[[0, -1]]], [-1, 1])
-            baseline[np.isin(bins, part), index] = np.linalg.qr(legvander(scaled, _BASELINE_DEGREE)).Q
+            baseline[np.isin(bins, part), index] = np.linalg.qr(
+                legvander(scaled, _BASELINE_DEGREE)
+            ).Q
         return cls(first, times_s, bins, axis[bins], baseline.reshape(len(bins), -1))
 
     @property

@@ -44,7 +44,9 @@ def find_peaks(fids: Array, sweep_hz: float, windows: Windows) -> Peaks:
 
     floor = max(np.quantile(spectrum, 0.3) * (1 + _NOISE_FACTOR / len(fids) ** 0.5), 1e-300)
     middle = spectrum[1:-1]
-    tops = 1 + np.flatnonzero((middle > spectrum[:-2]) & (middle >= spectrum[2:]) & (middle > floor))
+    tops = 1 + np.flatnonzero(
+        (middle > spectrum[:-2]) & (middle >= spectrum[2:]) & (middle > floor)
+    )
     near = np.any([(axis_hz[tops] > a - 60) & (axis_hz[tops] < b + 60) for a, b in windows], axis=0)
     tops = np.sort(tops[near][np.argsort(-spectrum[tops[near]])][:_MOST_PEAKS])
     left, heights, right = spectrum[tops - 1], spectrum[tops], spectrum[tops + 1]

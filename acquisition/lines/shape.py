@@ -31,7 +31,9 @@ class LineShape:
     def envelope(self, times_s: Array) -> Array:
         """E(t): (N,)."""
         terms = self.polynomials(times_s)
-        return np.asarray(1 + self.coefficients.real @ terms + 1j * (self.coefficients.imag @ terms))
+        return np.asarray(
+            1 + self.coefficients.real @ terms + 1j * (self.coefficients.imag @ terms)
+        )
 
     def sinusoids(self, times_s: Array) -> Array:
         """The lines without the envelope: (lines, N)."""

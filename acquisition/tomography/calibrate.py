@@ -50,7 +50,7 @@ class Tomography:
     @property
     def states(self) -> Array:
         """(M, K, n) in `hermitian_basis`, without the identity."""
-        return self.reconstruction.states[:-1, 1:].reshape(*self.shape, -1)
+        return self.scatter.states.reshape(*self.shape, -1)
 
     @property
     def covariances(self) -> Array:
@@ -82,7 +82,9 @@ def reconstruct_states(measurement: Measurement, readouts: Sequence[Steps]) -> T
     readings = Readings.of(measurement)
     nuclei = list(measurement.signals)
     starts = [
-        _from_reference(Instrument(measurement, readouts, dict(zip(nuclei, s, strict=True))), readings)
+        _from_reference(
+            Instrument(measurement, readouts, dict(zip(nuclei, s, strict=True))), readings
+        )
         for s in product((1, -1), repeat=len(nuclei))
     ]
     # Where the readouts cannot tell the senses apart, the first stands.
@@ -98,7 +100,10 @@ def _from_reference(instrument: Instrument, readings: Readings) -> Reconstructio
     ideal = Reconstruction(instrument, readings, settings)
     for nucleus in instrument.system.channels:
         place = readings.nuclei[readings.fid_of] == nucleus
-        predicted, measured = ideal.predicted[-1, place], (ideal.measured * ideal.weights)[-1, place]
+        predicted, measured = (
+            ideal.predicted[-1, place],
+            (ideal.measured * ideal.weights)[-1, place],
+        )
         gain = np.vdot(predicted, measured) / np.vdot(predicted, predicted)
         settings = settings | {(nucleus, "gain"): np.array([np.log(abs(gain)), np.angle(gain)])}
     return Reconstruction(instrument, readings, settings)
@@ -116,6 +121,14 @@ def _calibrated(start: Reconstruction, outliers: Array, shape: tuple[int, int]) 
             break
         outliers, suspects = outliers | found, np.zeros_like(suspects)
         best, covariance = _fitted(_without(best, found))
+    # Where the line shapes fail at long delays, the short ones must decide the calibration.
+    misfits = np.sum(np.abs(best.residuals[:-1]) ** 2, axis=1).reshape(shape).mean(axis=1)
+    if misfits.max() > 3 * misfits.min():
+        readings = best.readings
+        trust = np.append(np.repeat(misfits.min() / misfits, shape[1]), 1)[:, None] ** 0.5
+        tempered = replace(readings, weights=readings.weights * trust)
+        best, covariance = _fitted(replace(best, readings=tempered))
+        best = replace(best, readings=readings)
     return Tomography(best, covariance, estimate_scatter(best, shape[0]), outliers, shape)
 
 

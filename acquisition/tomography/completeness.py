@@ -49,7 +49,9 @@ def check_input_count(file: ProtocolFile) -> None:
 def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> float:
     """The condition number of measured inputs (K, n), less equilibrium, with noise (K, n, n)."""
     sizes, directions = _spectrum(departures)
-    noise = np.sqrt(np.einsum("ia,ab,ib->i", directions, np.median(covariances, axis=0), directions))
+    noise = np.sqrt(
+        np.einsum("ia,ab,ib->i", directions, np.median(covariances, axis=0), directions)
+    )
     missed = sizes < np.maximum(4 * noise, 2e-3 * sizes[0])
     if missed.any():
         raise InputError(
@@ -57,7 +59,8 @@ def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> f
             f"miss {operator_names(directions[missed], len(file.protocol.spins))}, or hold no more "
             "of it than the noise. Check `order`; if it is right, prepare inputs that contain these."
         )
-    return float(sizes[0] / sizes[-1])
+    # The largest singular value is only the equilibrium that was taken from every input.
+    return float(sizes[1] / sizes[-1])
 
 
 def operator_names(directions: Array, spins: int) -> str:

@@ -13,6 +13,8 @@ from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 DRIFT_TERMS = 5
+# How far gain and polarisation wander between the reference and the series on a good night.
+POLARISATION_SIGMA = 0.003
 _MOST_MIXED_PAIRS = 10
 _FLIP_STEP = 0.01
 
@@ -57,7 +59,7 @@ class Instrument:
                 "lines": [0.005] * (2 * signals.shape.own),
                 "mixing": [size for _, _, size in _mixed_pairs(signals)] * 2,
                 "drift": [0.1, 0.1] + [0.02] * (DRIFT_TERMS - 2),
-                "polarisation": [0.01] * len(self.system.spins_of(nucleus)),
+                "polarisation": [POLARISATION_SIGMA] * len(self.system.spins_of(nucleus)),
             }
             priors |= {(nucleus, what): np.array(sigma) for what, sigma in sigmas.items()}
         return priors

@@ -16,7 +16,8 @@ def outlying_fids(reconstruction: Reconstruction, delays: int) -> Array:
     worst = gains.max(axis=1)
     power = np.sum(np.abs(reconstruction.predicted) ** 2, axis=1)
     # Jitter and a poor line shape grow with the signal and the delay, and are no outliers.
-    odd = worst[:-1] > _LEAST_CHI2
+    total = np.sum(np.abs(reconstruction.residuals[:-1]) ** 2, axis=1)
+    odd = (worst[:-1] > _LEAST_CHI2) & (worst[:-1] > 0.4 * (total - np.median(total)))
     for measure in (worst[:-1], (worst / np.maximum(power, 0.3 * np.median(power) + 1))[:-1]):
         by_delay = measure.reshape(delays, -1)
         usual = np.maximum(np.median(by_delay, axis=1, keepdims=True), np.median(measure))
@@ -38,7 +39,12 @@ def _gains_from_dropping(reconstruction: Reconstruction) -> Array:
         block, residual = reconstruction.design[place], reconstruction.residuals[:-1, place]
         block = np.vstack([block.real, block.imag])
         residual = np.hstack([residual.real, residual.imag])
-        hat = block @ reconstruction.covariances @ block.T * readings.weights[:-1, fid, None, None] ** 2
+        hat = (
+            block
+            @ reconstruction.covariances
+            @ block.T
+            * readings.weights[:-1, fid, None, None] ** 2
+        )
         freed = np.linalg.solve(1.000001 * np.eye(len(block)) - hat, residual[..., None])[..., 0]
         gains[:-1, fid] = np.sum(residual * freed, axis=1)
     return gains

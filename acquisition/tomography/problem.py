@@ -46,10 +46,14 @@ class Readings:
             sizes += [signals.shape.own] * readouts
             nuclei += [nucleus] * readouts
         order = np.hstack(rows)
-        drift = chebvander(np.interp(order, [order[:-1].min(), order.max()], [-1, 1]), DRIFT_TERMS - 1)
+        drift = chebvander(
+            np.interp(order, [order[:-1].min(), order.max()], [-1, 1]), DRIFT_TERMS - 1
+        )
         drift[-1] = 0  # the reference defines the phase
         fid_of = np.repeat(np.arange(len(sizes)), sizes)
-        return cls(np.hstack(coordinates), np.hstack(weights), order, fid_of, np.array(nuclei), drift)
+        return cls(
+            np.hstack(coordinates), np.hstack(weights), order, fid_of, np.array(nuclei), drift
+        )
 
     def by_fid(self, values: Array) -> Array:
         """Sum over the coordinates of each FID: (S, Q, ...) → (S, F, ...)."""

@@ -1,0 +1,233 @@
+"""Replay each check, read both sets of curves alike, and judge."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from acquisition.bruker.header import Header
+from acquisition.bruker.lists import read_list
+from acquisition.checks import KINDS
+from acquisition.checks.cpmg import unmodulated_delay_s
+from acquisition.checks.curves import Observation, carrier_shift_hz
+from acquisition.checks.kind import Kind, Reading, Series, Timing
+from acquisition.dataset import Dataset
+from acquisition.errors import InputError
+from acquisition.high_field import isotropic_change
+from acquisition.protocol.schema import Check
+from acquisition.relaxation import Relaxation
+from acquisition.results.model import CheckResult, Comparison, Curve, Estimate
+from acquisition.sequence import Dynamics, on_spins
+from acquisition.spins import spin_pauli
+from nmrqpt.arrays import Array
+from nmrqpt.superoperators import from_real, to_real, vec
+
+_FEWEST_ROWS = 4
+# Random mixtures of R's error modes, which stand in for hundreds of replays.
+_RANGE_DRAWS, _NOISE_DRAWS = 24, 8
+_SMALL_STEP = 0.01
+_SMOOTH_POINTS = 60
+_INCONCLUSIVE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A check's list entries (rows,), and the seconds that one unit of them takes."""
+
+    entries: Array
+    unit_s: float
+    timing: Timing
+
+
+def read_schedule(check: Check, header: Header) -> Schedule:
+    """The times of a check's rows, from its own list and parameters."""
+    kind, acqus = KINDS[check.kind], header.acqus
+    entries = np.array(read_list(acqus, kind.list_kind, header.rows))
+    if len(set(entries)) < _FEWEST_ROWS:
+        raise InputError(
+            f"{header.folder}: has {len(set(entries))} different times, and a {check.kind} check "
+            f"needs at least {_FEWEST_ROWS}. Check the EXPNO, or acquire a longer series."
+        )
+    if kind.list_kind == "vd":
+        return Schedule(entries, 1.0, Timing())
+    delay_s = acqus.number("D", 0, int(check.echo_delay[1:]))
+    if not 0 < delay_s < 10:
+        raise InputError(
+            f"{acqus.path}: {check.echo_delay} is {delay_s:g} s, so it is not the echo delay. "
+            "Name the right one in the check, like `echo_delay: d6`."
+        )
+    timing = Timing(delay_s, max(acqus.number("P", 0, 2), 0) * 1e-6)
+    return Schedule(entries, 2 * delay_s + timing.pulse_s, timing)
+
+
+def run_checks(dataset: Dataset, relaxation: Relaxation) -> list[CheckResult]:
+    """One result for each check and observed spin."""
+    checks = dataset.file.protocol.checks
+    if not checks:
+        return []
+    variations = list(_variations(relaxation))
+    return [
+        result
+        for check, header in zip(checks, dataset.checks, strict=True)
+        for result in _run_check(check, header, relaxation, variations)
+    ]
+
+
+def _run_check(
+    check: Check, header: Header, relaxation: Relaxation, variations: Sequence[Dynamics]
+) -> Iterator[CheckResult]:
+    kind, system, fit = KINDS[check.kind], relaxation.system, relaxation.fit
+    signals = relaxation.tomography.instrument.measurement.signals[header.nucleus]
+    schedule, spins = read_schedule(check, header), system.spins_of(header.nucleus)
+    z = [fit.basis.index(spin_pauli(len(system), "Z", k)) for k in range(len(system))]
+    times_s = schedule.entries * schedule.unit_s
+    series = Series(check, system, spins, times_s, schedule.timing, fit.matrix[np.ix_(z, z)])
+    observation = Observation.of(header, signals, relaxation)
+    moved = np.isin(np.arange(len(system.values_hz)), spins) * carrier_shift_hz(header, signals)
+
+    def replay(dynamics: Dynamics, entries: Array = schedule.entries) -> Array:
+        if moved.any():
+            dynamics = replace(
+                dynamics, system=system.with_values(dynamics.system.values_hz + moved)
+            )
+        rows = [
+            on_spins(kind.sequence(check, system.names, float(entry), schedule.timing), spins)
+            for entry in entries
+        ]
+        return np.array([dynamics.evolve(steps, system.equilibrium) for steps in rows])
+
+    states = replay(relaxation.dynamics)
+    gain = observation.gain(states, kind.magnitudes) or 1.0
+    noise = observation.noise / abs(gain)
+
+    def curves_of(states: Array) -> Array:
+        return observation.curves(states @ observation.detection.T, kind.magnitudes, noise)
+
+    measured, predicted = (
+        observation.curves(observation.coordinates / gain, kind.magnitudes),
+        curves_of(states),
+    )
+    sigmas = observation.curve_sigmas(noise)
+    changes = (
+        np.array([curves_of(replay(varied)) - predicted for varied in variations]) / _SMALL_STEP
+    )
+    comparisons = [
+        (ours.spin, _compare(theirs, ours, sigmas, changes, check.tolerance))
+        for theirs, ours in zip(
+            kind.read(series, measured), kind.read(series, predicted), strict=True
+        )
+    ]
+    dense = schedule.entries.max() * np.linspace(0, 1, _SMOOTH_POINTS) ** 2
+    dense = np.union1d(
+        2 * np.round(dense / 2) if kind.list_kind == "vc" else dense, schedule.entries
+    )
+    smooth = curves_of(replay(relaxation.dynamics, dense))
+    for spin in dict.fromkeys(owner for owner, _ in comparisons):
+        main, *further = (comparison for owner, comparison in comparisons if owner == spin)
+        row = spins.index(spin)
+        yield CheckResult(
+            **{**dict(main), "passed": all(c.passed for c in (main, *further))},
+            kind=check.kind,
+            spin=system.names[spin],
+            expno=check.expno,
+            tolerance=check.tolerance,
+            further=further,
+            remark=_remark(kind, series, [main, *further]),
+            points=Curve(
+                times_s=times_s.tolist(), signal=measured[row].tolist(), sigma=float(sigmas[row])
+            ),
+            prediction=Curve(
+                times_s=(dense * schedule.unit_s).tolist(), signal=smooth[row].tolist()
+            ),
+        )
+
+
+def _variations(relaxation: Relaxation) -> Iterator[Dynamics]:
+    """Small steps along the errors: first those of R's allowed range, then those of noise."""
+    dynamics, modes = relaxation.dynamics, relaxation.fit.modes
+    rng = np.random.default_rng(0)
+    flip_sigmas = relaxation.tomography.setting_sigmas
+    isotropic = _SMALL_STEP * isotropic_change(relaxation.fit, dynamics.system)
+    yield replace(dynamics, relaxation=relaxation.fit.matrix + isotropic)
+    for draws, share in ((_RANGE_DRAWS, modes.range_share), (_NOISE_DRAWS, 1 - modes.range_share)):
+        for _ in range(draws):
+            step = _SMALL_STEP / np.sqrt(draws)
+            mixture = step * np.sqrt(share) * rng.choice([-1, 1], len(share))
+            shifts_hz = relaxation.values_hz(np.tensordot(mixture, modes.hamiltonian, 1))
+            yield replace(
+                dynamics,
+                system=dynamics.system.with_values(dynamics.system.values_hz + shifts_hz),
+                relaxation=relaxation.fit.matrix
+                + _axial(np.tensordot(mixture, modes.relaxation, 1), dynamics),
+                flip_scales={
+                    nucleus: flip
+                    + step
+                    * (draws == _NOISE_DRAWS)
+                    * rng.normal(0, flip_sigmas[nucleus, "flip"][0])
+                    for nucleus, flip in dynamics.flip_scales.items()
+                },
+            )
+
+
+def _axial(change: Array, dynamics: Dynamics) -> Array:
+    """The part of a change of R that keeps each nucleus's coherence order.
+
+    The rest turns at the Larmor frequency in the laboratory, which no pulse train can follow.
+    """
+    system = dynamics.system
+    numbers = np.array([system.magnetic_numbers(nucleus) for nucleus in system.channels])
+    orders = vec(numbers[:, :, None] - numbers[:, None, :])
+    return to_real(from_real(change) * (orders[:, :, None] == orders[:, None, :]).all(axis=0))
+
+
+def _compare(
+    measured: Reading, predicted: Reading, sigmas: Array, changes: Array, tolerance: float
+) -> Comparison:
+    # Neither curve need be one exponential; only where they differ in shape is there scatter.
+    used = measured.gradient.any(axis=1)
+    scatter = ((measured.residuals - predicted.residuals) / sigmas[:, None])[used]
+    excess = max(float(np.sum(scatter**2)) / max(scatter.size - 3 * int(used.sum()), 1), 1.0)
+    sigma = float(np.linalg.norm(measured.gradient * sigmas[:, None]))
+    by_draw = np.tensordot(changes, predicted.gradient, 2)
+    ranged, noisy = (float(np.linalg.norm(part)) for part in np.split(by_draw, [-_NOISE_DRAWS]))
+    # A shape unlike the prediction widens the error bar, but must not excuse a difference.
+    allowed = max(tolerance * abs(predicted.value), predicted.floor)
+    # Twice an allowed range would be all that positivity permits, and the check could not fail.
+    spread = float(np.hypot(ranged, noisy))
+    allowed += float(
+        np.hypot(2 * sigma * min(excess**0.5, 3), spread * (1 if ranged > spread / 2 else 2))
+    )
+    if predicted.unit == "s":  # as much in the rate as in the time
+        difference = abs(np.log(measured.value / predicted.value)) * predicted.value
+    else:
+        difference = abs(measured.value - predicted.value)
+    return Comparison(
+        quantity=measured.name,
+        unit=measured.unit,
+        measured=Estimate(value=measured.value, sigma=sigma * excess**0.5),
+        predicted=Estimate(value=predicted.value, sigma=spread, sigma_range=ranged),
+        allowed=allowed,
+        passed=bool(difference <= allowed),
+    )
+
+
+def _remark(kind: Kind, series: Series, comparisons: Sequence[Comparison]) -> str:
+    """A sentence on the likely cause of a failure, and advice that holds even for a pass."""
+    sentences = []
+    main = comparisons[0]
+    if failed := [comparison for comparison in comparisons if not comparison.passed]:
+        ratio = failed[0].measured.value / (failed[0].predicted.value or 1e-300)
+        if failed[0] is not main:
+            sentences.append(f"The {failed[0].quantity} differs.")
+        sentences.append(kind.cause(series, ratio))
+    elif (
+        main.unit == "s"
+        and main.allowed > (_INCONCLUSIVE + series.check.tolerance) * main.predicted.value
+    ):
+        sentences.append("The error bars are so wide that this pass says little.")
+    if series.timing.echo_delay_s > (limit_s := unmodulated_delay_s(series)):
+        sentences.append(
+            f"The train is J-modulated, so the lines' magnitudes are compared; an echo delay "
+            f"under {limit_s * 1e6:.0f} µs would give a plain decay, if the probe can take it."
+        )
+    return " ".join(sentences)

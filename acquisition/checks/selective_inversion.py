@@ -1,0 +1,81 @@
+"""Selective inversion: the transient NOE, read through Solomon's equations for each pair."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from acquisition.checks.kind import (
+    Kind,
+    Reading,
+    Series,
+    decay_time,
+    fit_curves,
+    recovery_sequence,
+)
+from nmrqpt.arrays import Array
+
+# An NOE under 1 % counts as none, as in the paper.
+_NOE_FLOOR = 0.01
+
+
+def _read(series: Series, curves: Array) -> list[Reading]:
+    inverted = series.system.names.index(series.check.inverted or "")
+    partners = [spin for spin in series.spins if spin != inverted]
+    readings = [
+        reading for spin in partners for reading in _solomon(series, curves, inverted, spin)
+    ]
+    if inverted in series.spins:
+        name = f"recovery time of {series.check.inverted}"
+        recovery = decay_time(series, curves, inverted, name, True)
+        owner = partners[0] if partners else inverted
+        readings.append(replace(recovery, spin=owner))
+    return readings
+
+
+def _solomon(series: Series, curves: Array, inverted: int, partner: int) -> list[Reading]:
+    """Fit z(t) = A (1 + exp(−[[ρ₁, σ], [σ, ρ₂]] t) Δz(0)), in units of each spin's equilibrium."""
+    pair = [inverted, partner]
+    gammas = series.system.relative_gammas[pair]
+    seen = [k for k, spin in enumerate(pair) if spin in series.spins]
+    rows = [series.spins.index(pair[k]) for k in seen]
+    rates = series.rates_per_s[np.ix_(pair, pair)]
+    rate = float(np.trace(rates) / 2)
+
+    def transfer(point: Array, times_s: Array) -> Array:
+        values, vectors = np.linalg.eigh([[point[0], point[2]], [point[2], point[1]]])
+        decay = np.exp(np.minimum(-np.outer(times_s, values), 30))
+        return np.asarray((vectors * decay[:, None]) @ vectors.T * gammas / gammas[:, None])
+
+    def model(point: Array) -> Array:
+        return np.asarray((point[5:] * (1 + transfer(point, series.times_s) @ point[3:5])).T[seen])
+
+    def noe(point: Array) -> float:
+        """The partner's largest change that comes from the inverted spin."""
+        change = transfer(point, np.linspace(0, 5 / rate, 200))[:, 1, 0] * point[3]
+        return float(change[np.abs(change).argmax()])
+
+    start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1, 1])
+    # Without an NOE the partner's own rate is not seen, nor is anything of an unobserved spin.
+    leeway = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10, 10])
+    if len(seen) == 1:
+        leeway[[0, 3]] = 0.03 * rate, 0.003
+    point, slopes, missed = fit_curves(model, curves[rows], start, leeway)
+    by_point = np.array([(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(7)])
+    placed = np.eye(len(curves))[rows].T
+    return [
+        Reading(partner, name, unit, value, placed @ gradient, placed @ missed, floor)
+        for name, unit, value, gradient, floor in (
+            ("NOE", "", noe(point), np.tensordot(by_point, slopes, 1), _NOE_FLOOR),
+            ("cross-relaxation rate", "1/s", float(point[2]), slopes[2], _NOE_FLOOR * rate),
+        )
+    ]
+
+
+def _cause(series: Series, ratio: float) -> str:
+    return (
+        f"The pulse may not have inverted {series.check.inverted} alone and fully, or the sample "
+        "or its temperature changed between the two experiments."
+    )
+
+
+SELECTIVE_INVERSION = Kind("vd", recovery_sequence, _read, _cause)

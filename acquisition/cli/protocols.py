@@ -1,0 +1,21 @@
+"""`nmrqpt protocols`."""
+
+import click
+
+from acquisition.errors import InputError
+from acquisition.shipped import shipped_protocols
+
+
+@click.command("protocols")
+@click.argument("name", required=False)
+def command(name: str | None) -> None:
+    """List the ready-made protocols, or print the one named."""
+    protocols = shipped_protocols()
+    if name is None:
+        for key, path in protocols.items():
+            summary = path.read_text(encoding="utf-8").split("\n")[0].lstrip("# ")
+            click.echo(f"{key:<20}{summary}\n{'':<20}{path}")
+    elif name in protocols:
+        click.echo(protocols[name].read_bytes(), nl=False)
+    else:
+        raise InputError(f"There is no protocol {name!r}. Choose one of {', '.join(protocols)}.")

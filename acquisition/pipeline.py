@@ -1,0 +1,54 @@
+"""The main job, from a protocol to results."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from acquisition.checks.compare import read_schedule, run_checks
+from acquisition.dataset import Dataset, open_dataset
+from acquisition.diagnostics import diagnose
+from acquisition.lines.measure import measure_lines
+from acquisition.paper_method import by_paper
+from acquisition.protocol.load import ProtocolFile, load_protocol
+from acquisition.protocol.physics import readout_sequences
+from acquisition.relaxation import fit_relaxation
+from acquisition.results.build import build_results
+from acquisition.results.store import Results
+from acquisition.tomography.calibrate import reconstruct_states
+from acquisition.tomography.completeness import check_input_count, check_readouts
+
+
+def run_protocol(
+    path: str | os.PathLike[str],
+    data: str | os.PathLike[str] | None = None,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Results:
+    """The analysis of `nmrqpt run`, without writing anything. Bad input raises InputError.
+
+    data: the folder of the EXPNOs, if they do not lie beside the protocol.
+    progress: called with a few words before each step.
+    """
+    file = load_protocol(path)
+    readouts = readout_sequences(file)
+    dataset = checked_dataset(file, file.path.parent if data is None else Path(data))
+    progress("Reading the FIDs and fitting their lines")
+    measurement = measure_lines(dataset)
+    condition = check_readouts(file, measurement.system, readouts)
+    progress("Reconstructing the states")
+    tomography = reconstruct_states(measurement, readouts)
+    progress("Fitting the generator")
+    default = fit_relaxation(file, tomography)
+    relaxation = by_paper(default, progress) if file.protocol.fit.method == "paper" else default
+    if dataset.checks:
+        progress("Replaying the checks")
+    checks = run_checks(dataset, relaxation)
+    return build_results(dataset, relaxation, condition, checks, diagnose(dataset, default, checks))
+
+
+def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:
+    """The data set, after every test that needs no FID."""
+    check_input_count(file)
+    dataset = open_dataset(file, folder)
+    for check, header in zip(file.protocol.checks, dataset.checks, strict=True):
+        read_schedule(check, header)
+    return dataset

@@ -1,0 +1,1 @@
+"""What a run leaves behind: `results.json`, the arrays beside it, and the way back from both."""

@@ -1,0 +1,78 @@
+"""The contents of arrays.npz."""
+
+import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
+
+from acquisition.lines.measure import Signals
+from acquisition.lines.shape import solve_amplitudes
+from acquisition.relaxation import Relaxation
+from nmrqpt.arrays import Array
+from nmrqpt.bases import hermitian_basis
+from nmrqpt.superoperators import from_real
+
+
+def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
+    """By name; docs/results.md gives their shapes and units."""
+    fit, data, solution = relaxation.fit, relaxation.data, relaxation.solution
+    modes = fit.modes.relaxation[:, 1:, 1:]
+    shared = np.tensordot(solution.calibration, data.calibration, 1)
+    arrays = {
+        "hamiltonian": fit.hamiltonian,
+        "relaxation": fit.relaxation,
+        "lindblads": fit.lindblads,
+        "error_modes": modes,
+        "error_range_share": fit.modes.range_share,
+        "basis": np.array(hermitian_basis(len(fit.hamiltonian))[1:]),
+        "equilibrium": data.equilibrium,
+        "delays_s": data.times,
+        "inputs": solution.inputs,
+        "states": data.states - shared,
+        "states_sigma": np.sqrt(np.diagonal(relaxation.tomography.covariances, axis1=2, axis2=3)),
+        "states_used": data.whiteners.any(axis=-1).all(axis=-1),
+        "states_fitted": solution.predicted,
+        "propagators": from_real(relaxation.propagators),
+    }
+    if modes.shape[1] <= 15:  # for three spins it would take 126 MB
+        flat = modes.reshape(len(modes), -1)
+        arrays["covariance"] = flat.T @ flat
+    if relaxation.echo is not None:
+        arrays["echo"] = relaxation.echo.pulse
+    tomography = relaxation.tomography
+    for nucleus, signals in tomography.instrument.measurement.signals.items():
+        arrays[f"spectrum_{nucleus}"] = _spectrum(signals)
+    return arrays
+
+
+def _spectrum(signals: Signals) -> Array:
+    """(3, points): ppm, then the absorption spectrum of the largest reference FID, and its fit.
+
+    The fit stands in for the first points, which the digital filter spoils.
+    """
+    band, shape, header = signals.band, signals.shape, signals.channel.reference[0]
+    readouts = signals.channel.grid.shape[2]
+    row = signals.spectra[
+        np.linalg.norm(signals.amplitudes.coordinates[:readouts], axis=1).argmax()
+    ]
+    basis = band.transform(shape.signals(band.times_s))
+    amplitudes = solve_amplitudes(basis, row[None])[0]
+    missed = np.zeros(len(band.times_s), dtype=complex)
+    missed[band.bins] = row - amplitudes @ basis
+
+    early = int(band.times_s[0] * header.sweep_hz)
+    times_s = band.times_s[0] + np.arange(-early, len(missed)) / header.sweep_hz
+    # The readout need not leave every line in phase, so each is turned by its own angle.
+    fitted = np.abs(amplitudes) @ shape.signals(times_s)
+    window = np.cos(np.pi / 2 * times_s / times_s[-1]) * np.where(times_s == times_s[0], 0.5, 1)
+    size = next_fast_len(4 * len(times_s))
+    axis_hz = np.fft.fftfreq(size, 1 / header.sweep_hz)
+    nearest = np.abs(axis_hz[:, None] - shape.frequencies_hz).argmin(axis=1)
+    delay = np.exp(-2j * np.pi * axis_hz * times_s[0])
+    model = (fft(fitted * window, size) * delay).real
+    residual = fft(np.pad(ifft(missed, norm="ortho"), (early, 0)) * window, size) * delay
+    residual = (residual * np.exp(-1j * np.angle(amplitudes))[nearest]).real
+    shown = np.flatnonzero(
+        np.any([(axis_hz > a) & (axis_hz < b) for a, b in signals.located.windows], axis=0)
+    )
+    shown = shown[np.argsort(-axis_hz[shown])]
+    ppm = np.array([header.ppm(offset) for offset in axis_hz[shown]])
+    return np.vstack([ppm, np.array([model + residual, model])[:, shown] / model.max()])

@@ -1,0 +1,76 @@
+"""What results were made from, and the reports that are wanted of them."""
+
+import hashlib
+import platform
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import nmrqpt
+from acquisition import limits
+from acquisition.dataset import Dataset
+from acquisition.errors import InputError
+from acquisition.files import read_text, unreadable
+from acquisition.protocol.load import ProtocolFile
+from acquisition.results.model import Provenance, ReportRequest
+
+_READ = (
+    "acqus",
+    "acqu[2-8]",
+    "acqu[2-8]s",
+    "audita.txt",
+    "v[cd]list",
+    "lists/v[cd]/*",
+    "pdata/1/procs",
+)
+
+
+def provenance(dataset: Dataset) -> Provenance:
+    """Versions, the protocol, and a hash of every input file."""
+    file = dataset.file
+    unitaries = (readout.unitary for readout in file.protocol.tomography.readouts)
+    paths = {name: file.path.parent / name for name in (file.path.name, *filter(None, unitaries))}
+    headers = [header for channel in dataset.channels.values() for header in channel.headers]
+    for header in sorted([*headers, *dataset.checks], key=lambda header: int(header.folder.name)):
+        read = [
+            header.binary,
+            *(p for pattern in _READ for p in sorted(header.folder.glob(pattern))),
+        ]
+        paths |= {p.relative_to(dataset.folder).as_posix(): p for p in read if p.is_file()}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "nmrglue")}
+    return Provenance(
+        created=datetime.now().astimezone().isoformat(timespec="seconds"),
+        versions={"nmrqpt": nmrqpt.__version__, "Python": platform.python_version(), **libraries},
+        protocol_file=file.path.name,
+        protocol_text=file.text,
+        sha256={name: _sha256(path) for name, path in paths.items()},
+    )
+
+
+def report_requests(file: ProtocolFile) -> list[ReportRequest]:
+    """The protocol's reports, each with the text of its template so that results stand alone."""
+    requests = []
+    for index, report in enumerate(file.protocol.reports):
+        try:
+            template = report.template and read_text(
+                file.path.parent / report.template, limits.PROTOCOL_BYTES
+            )
+        except InputError as error:
+            raise InputError(f"{file.at('reports', index, 'template')}: {error}") from None
+        requests.append(
+            ReportRequest(
+                format=report.format,
+                file=report.file_name,
+                sections=report.sections,
+                template=template,
+            )
+        )
+    return requests
+
+
+def _sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise unreadable(path, error) from None

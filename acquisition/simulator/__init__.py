@@ -1,0 +1,1 @@
+"""A spectrometer in software, which writes real Bruker folders from a known generator."""

@@ -1,0 +1,118 @@
+"""A simulated spectrometer for tests, and samples whose relaxation is known."""
+
+import numpy as np
+import yaml
+
+from acquisition.protocol.load import load_protocol
+from acquisition.shipped import shipped_protocols
+from acquisition.simulator.experiments import simulate
+from acquisition.simulator.sample import Sample, dibromothiophene
+from acquisition.simulator.spectrometer import Spectrometer
+from acquisition.spins import SpinSystem, spin_operator, spin_pauli
+from nmrqpt.bases import pauli_names
+from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+
+
+def protocol(name="dibromothiophene", checks=False, **tomography):
+    """A shipped protocol as a dictionary, without its checks unless asked."""
+    content = yaml.safe_load(shipped_protocols()[name].read_text(encoding="utf-8"))
+    content["tomography"].update(tomography)
+    if not checks:
+        content.pop("checks")
+    return content
+
+
+def acquire(folder, content=None, sample=None, seed=0, guess_error_ppm=0.003, **console):
+    """Simulate a protocol into `folder`, with its first guesses set near the sample's values."""
+    content, sample = dict(content or protocol()), sample or dibromothiophene()
+    spectrometer, system = Spectrometer(**{"points": 700, **console}), sample.system
+    content["spins"], content["couplings"] = {}, []
+    for k, (name, nucleus) in enumerate(zip(system.names, system.nuclei, strict=True)):
+        ppm = spectrometer.carriers_ppm[nucleus] + system.values_hz[k] / spectrometer.base_mhz(
+            nucleus
+        )
+        content["spins"][name] = {
+            "nucleus": nucleus,
+            "shift": f"{ppm + guess_error_ppm * (-1) ** k:.4f} ppm",
+        }
+    for pair, j_hz in zip(system.pairs, system.values_hz[len(system) :], strict=True):
+        content["couplings"].append(
+            {"spins": [system.names[k] for k in pair], "j": f"{j_hz:.2g} Hz"}
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "protocol.yaml"
+    path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+    simulate(load_protocol(path), sample, spectrometer, folder, seed)
+    return path
+
+
+def liquid(
+    offsets_hz,
+    couplings_hz,
+    nuclei=None,
+    dipolar=0.1,
+    csa=0.02,
+    field=0.08,
+    tilt=0.5,
+    impurities=(),
+):
+    """Spins in extreme narrowing: dipolar pairs, a shift anisotropy on the first, random fields.
+
+    `dipolar` is that mechanism's 1/T1 for the first pair, whose cross-relaxation is half of it.
+    `tilt` is the correlation between the first pair's dipolar coupling and the anisotropy.
+    """
+    count = len(offsets_hz)
+    nuclei = tuple(nuclei or ["1H"] * count)
+    pairs = tuple((a, b) for b in range(count) for a in range(b))[: len(couplings_hz)]
+    names = tuple(f"{nucleus[-1]}{k + 1}" for k, nucleus in enumerate(nuclei))
+    x, y, z = ([spin_operator(count, axis, k) for k in range(count)] for axis in "XYZ")
+    plus = [a + 1j * b for a, b in zip(x, y, strict=True)]
+    jumps = [np.sqrt(field * (1 + 0.2 * k)) * axis[k] for axis in (x, y, z) for k in range(count)]
+    jumps.append(np.sqrt(field) * sum(z))
+    anisotropy = np.sqrt(csa) * np.array([z[0] * 2 / 3**0.5, plus[0] / 2**0.5, 0 * z[0]])
+    for index, (a, b) in enumerate(pairs):
+        tensor = np.sqrt(0.6 * dipolar / (1 + 2 * index)) * np.array(
+            [
+                (2 * z[a] @ z[b] - x[a] @ x[b] - y[a] @ y[b]) * (2 / 3) ** 0.5,
+                plus[a] @ z[b] + z[a] @ plus[b],
+                plus[a] @ plus[b],
+            ]
+        )
+        parts = (
+            [tensor] if index else [tensor + tilt * anisotropy, (1 - tilt**2) ** 0.5 * anisotropy]
+        )
+        for zero, single, double in parts:
+            jumps += [zero, single, single.conj().T, double, double.conj().T]
+    system = SpinSystem(names, nuclei, pairs, np.array([*offsets_hz, *couplings_hz], dtype=float))
+    relaxation = relaxation_from_lindblads(np.array(jumps))
+    # In the laboratory, whatever changes a nucleus's coherence order averages out.
+    for nucleus in system.channels:
+        orders = np.subtract.outer(*[system.magnetic_numbers(nucleus)] * 2).ravel()
+        relaxation = relaxation * (orders[:, None] == orders)
+    return Sample(system, to_real(relaxation), tuple(impurities))
+
+
+def lifetimes(sample):
+    """The true T1 and T2 of each spin, by the interface's definition."""
+    count = len(sample.system)
+    rates = dict(zip(pauli_names(count), np.diag(sample.relaxation), strict=True))
+    t1_s = [1 / rates[spin_pauli(count, "Z", k)] for k in range(count)]
+    t2_s = [
+        1
+        / np.mean(
+            [r for n, r in rates.items() if n[k] in "XY" and n.count("X") + n.count("Y") == 1]
+        )
+        for k in range(count)
+    ]
+    return np.array(t1_s), np.array(t2_s)
+
+
+def errors(results, sample):
+    """The relative errors of T1 then T2 of each spin, and their error bars."""
+    estimates = [*results.t1_s.values(), *results.t2_s.values()]
+    truth = np.concatenate(lifetimes(sample))
+    return np.array([(e.value, e.sigma) for e in estimates]).T / truth - [[1], [0]]
+
+
+def codes(results):
+    return [warning.code for warning in results.warnings]
