@@ -15,7 +15,7 @@ _TIME_RANGE = (1e-30, 1e30)
 
 
 def propagator_data(
-    times: Any, propagators: Any, sigma: Any, dimension: int
+    times: Any, propagators: Any, sigma: Any, covariance: Any, dimension: int
 ) -> tuple[PropagatorData, dict[str, float]]:
     """The data of a fit, and the rms size of each part of the propagators that it leaves out."""
     delays = _real(times, "times")
@@ -38,6 +38,11 @@ def propagator_data(
             f"propagators: an entry of {largest:.3g} is far from any physical map; scale them so "
             "that doing nothing is the identity matrix"
         )
+    decorrelators = None
+    if covariance is not None:
+        if sigma is not None:
+            raise ValueError("covariance: give either this or sigma, not both")
+        sigma, decorrelators = _split(covariance, kept, dimension**2)
     weights = np.zeros(shape)
     weights[:, 1:] = 1 if sigma is None else 1 / _sigma_rows(sigma, delays, dimension**2)
     real = to_real(maps[kept])
@@ -45,7 +50,8 @@ def propagator_data(
         "keep matrices Hermitian": _rms(maps[kept] - from_real(real)),
         "preserve the trace": _rms(real[:, 0] - np.eye(1, dimension**2)),
     }
-    return PropagatorData(delays[kept], real, weights[kept], sigma is not None), left_out
+    data = PropagatorData(delays[kept], real, weights[kept], sigma is not None, decorrelators)
+    return data, left_out
 
 
 def whole_number(value: Any, name: str) -> int:
@@ -64,6 +70,27 @@ def _real(value: Any, name: str) -> Array:
     if array.imag.any():
         raise ValueError(f"{name}: expected real numbers, got complex ones")
     return array.real
+
+
+def _split(covariance: Any, kept: Array, size: int) -> tuple[Array, Array]:
+    """σ (M, d² − 1, d²), and for each delay that is `kept` the matrix that decorrelates."""
+    matrices = _real(covariance, "covariance")
+    shape = (len(kept), size**2, size**2)
+    if matrices.shape != shape:
+        raise ValueError(f"covariance: expected shape {shape}, got {matrices.shape}")
+    matrices = matrices[:, size:, size:]
+    sigma = np.sqrt(np.maximum(np.einsum("mii->mi", matrices), 1e-300))
+    correlations = matrices[kept] / sigma[kept, :, None] / sigma[kept, None, :]
+    values, vectors = np.linalg.eigh(correlations)
+    if values.min() < 1e-10 or not np.allclose(
+        correlations, correlations.swapaxes(1, 2), atol=1e-6
+    ):
+        raise ValueError(
+            "covariance: expected symmetric, positive definite matrices, the trace row aside"
+        )
+    # The symmetric root keeps each residual as near as it can to its own entry.
+    decorrelators = (vectors / np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
+    return sigma.reshape(len(kept), size - 1, size), decorrelators
 
 
 def _sigma_rows(sigma: Any, times: Array, size: int) -> Array:

@@ -36,6 +36,7 @@ def fit_generator(
     structure: str = "auto",
     sigma: Any = None,
     *,
+    covariance: Any = None,
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Fit:
@@ -48,13 +49,15 @@ def fit_generator(
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
         operators: a number, one for each delay, or an array (M, d², d²) with or without the
         trace row. With None it is estimated from the residuals.
+    covariance: (M, d⁴, d⁴) of those entries, row by row, in place of `sigma` when their errors
+        are correlated, as they are after tomography with |0⟩, |1⟩, |+⟩ and |+i⟩.
     bootstrap: the number of replicas to refit, from `seed`.
     """
     guess = as_hermitian(hamiltonian, "hamiltonian")
     if len(guess) > LARGEST_DIMENSION:
         raise ValueError(f"hamiltonian: d = {len(guess)} is above the limit {LARGEST_DIMENSION}")
     bootstrap, seed = whole_number(bootstrap, "bootstrap"), whole_number(seed, "seed")
-    data, left_out = propagator_data(times, propagators, sigma, len(guess))
+    data, left_out = propagator_data(times, propagators, sigma, covariance, len(guess))
     if np.abs(guess).max() > _LARGEST_PHASE / data.times.max():
         raise ValueError(
             "hamiltonian: it turns by more than 1e12 radians in the longest delay; give it in "

@@ -45,6 +45,11 @@ class RangePrior:
         rows = _rows(self.secular, np.eye(len(self.secular.kossakowski)))
         return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
+    def allows(self, secular: Generator) -> bool:
+        """Whether another secular part is nowhere much larger than the one that set the range."""
+        whitener = self._root(-0.5)
+        return bool(np.linalg.eigvalsh(whitener @ secular.kossakowski.real @ whitener)[-1] < 1.5)
+
     def precision(self, generator: Generator) -> Array:
         """Λ (p, p), such that the prior adds ratesᵀ Λ rates to χ²."""
         echo = generator.setting.echo

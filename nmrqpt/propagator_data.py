@@ -19,6 +19,8 @@ _GROSS = 100
 class PropagatorData:
     """Real forms (M, d², d²) with weights 1/σ of the same shape, zero in the trace row.
 
+    decorrelators: (M, m, m), W with WᵀW the inverse correlation of the m entries below the trace
+        row, or None if they are independent.
     With `rough`, JᵀJ is approximated: the minimum is the same, but not the covariance.
     """
 
@@ -26,6 +28,7 @@ class PropagatorData:
     propagators: Array
     weights: Array
     noise_known: bool
+    decorrelators: Array | None = None
     rough: bool = False
 
     @property
@@ -35,17 +38,21 @@ class PropagatorData:
 
     @cached_property
     def _even(self) -> bool:
-        return bool((self.weights[:, 1:] == self.weights[:, 1:2, :1]).all())
+        equal = (self.weights[:, 1:] == self.weights[:, 1:2, :1]).all()
+        return bool(equal) and self.decorrelators is None
 
     def roughened(self) -> Self:
         """The same propagators with one σ for each delay, and cheap to linearise."""
         weights = np.zeros_like(self.weights)
         weights[:, 1:] = np.mean(self.weights[:, 1:] ** -2.0, axis=(1, 2), keepdims=True) ** -0.5
-        return replace(self, weights=weights, rough=True)
+        return replace(self, weights=weights, decorrelators=None, rough=True)
 
     def residuals(self, flow: Flow) -> Array:
         """(M, d² − 1, d²), in units of σ."""
-        return np.asarray(((self.propagators - flow.propagators(self.times)) * self.weights)[:, 1:])
+        scaled = ((self.propagators - flow.propagators(self.times)) * self.weights)[:, 1:]
+        if self.decorrelators is not None:
+            scaled = (self.decorrelators @ scaled.reshape(len(scaled), -1, 1)).reshape(scaled.shape)
+        return np.asarray(scaled)
 
     def chi2(self, flow: Flow) -> float:
         """Σ residual²."""
@@ -63,19 +70,25 @@ class PropagatorData:
         fisher, slope = np.zeros((count, count)), np.zeros(count)
         derivatives = flow.derivatives(directions)
         del directions
-        for time, weights, residual in zip(self.times, self.weights, residuals, strict=True):
-            jacobian = derivatives(time).reshape(count, -1)
-            jacobian *= weights.ravel()
+        for m, time in enumerate(self.times):
+            jacobian = derivatives(time).reshape(count, -1)[:, size:]
+            jacobian *= self.weights[m, 1:].ravel()
+            if self.decorrelators is not None:
+                jacobian = jacobian @ self.decorrelators[m].T
             fisher += jacobian @ jacobian.T
-            slope += jacobian[:, size:] @ residual.ravel()
+            slope += jacobian @ residuals[m].ravel()
             del jacobian
         return fisher, slope
 
     def offset_equations(self, flow: Flow) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr for b = G[1:, 0], in which P is linear: P[1:, 0] = −∫exp(−Gs)ds b."""
         jacobian = -flow.integrals(self.times)[:, 1:, 1:] * self.weights[:, 1:, :1]
+        residuals = self.residuals(flow)
+        if self.decorrelators is None:
+            residuals = residuals[:, :, 0]
+        else:
+            jacobian = self.decorrelators[:, :, :: residuals.shape[-1]] @ jacobian
         jacobian = jacobian.reshape(-1, jacobian.shape[-1])
-        residuals = self.residuals(flow)[:, :, 0]
         return jacobian.T @ jacobian, jacobian.T @ residuals.ravel()
 
     def vanished(self, flow: Flow, variance: float) -> Array:
@@ -87,8 +100,13 @@ class PropagatorData:
 
     def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
         """Gaussian noise on the propagators of `flow`."""
-        sigma = noise / np.where(self.weights > 0, self.weights, np.inf)
-        return replace(self, propagators=rng.normal(flow.propagators(self.times), sigma))
+        scatter: Array = rng.standard_normal(self.weights[:, 1:].shape)
+        if self.decorrelators is not None:
+            columns = scatter.reshape(len(scatter), -1, 1)
+            scatter = np.linalg.solve(self.decorrelators, columns).reshape(scatter.shape)
+        propagators = flow.propagators(self.times).copy()
+        propagators[:, 1:] += noise * scatter / self.weights[:, 1:]
+        return replace(self, propagators=propagators)
 
     def until(self, time: float) -> Self:
         """The delays up to `time`."""
@@ -98,6 +116,7 @@ class PropagatorData:
             times=self.times[kept],
             propagators=self.propagators[kept],
             weights=self.weights[kept],
+            decorrelators=None if self.decorrelators is None else self.decorrelators[kept],
         )
 
     def lack_of_fit(self, flow: Flow, dof: float) -> float:

@@ -99,8 +99,15 @@ class Stage:
         """The fit in another structure, starting from this one."""
         if structure not in self._refits:
             start = self.minimum.generator.as_structure(structure)
-            minimum = minimise(self.data, start, self.prior)
-            self._refits[structure] = Stage(self.data, self.prior, minimum)
+            prior, minimum = self.prior, minimise(self.data, start, self.prior)
+            # A secular fit that the data reject may set far too narrow a range.
+            for _ in range(4 if start.setting.terms is None else 0):
+                secular = minimum.generator.as_structure("secular")
+                if prior.allows(secular):
+                    break
+                prior = RangePrior(secular)
+                minimum = minimise(self.data, minimum.generator, prior)
+            self._refits[structure] = Stage(self.data, prior, minimum)
         return self._refits[structure]
 
 

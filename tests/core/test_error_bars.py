@@ -5,10 +5,11 @@ import pytest
 from pytest import approx
 from scipy.stats import kstest
 
+from benchmarks import fit_pygsti
 from nmrqpt import fit_generator
 from nmrqpt.lindblad import projected_choi
 from nmrqpt.repeats import standard_errors
-from nmrqpt.superoperators import to_real
+from nmrqpt.superoperators import from_real, precession, to_real
 from tests import paper_system
 from tests.core.bound import cramer_rao
 from tests.core.systems import LOWER, SYSTEMS, TIMES, Z, jumps, measured
@@ -78,6 +79,37 @@ def test_error_bar_of_one_exponential():
         "Z"
     )
     assert rate.sigma == approx(0.01 / np.linalg.norm(TIMES * np.exp(-0.18 * TIMES)), rel=0.02)
+
+
+def test_correlated_errors_are_weighted_by_their_covariance():
+    hamiltonian, relaxation, times = SYSTEMS["no H"]
+    rng = np.random.default_rng(0)
+    mixing = 0.002 * np.eye(16) + 0.02 * rng.normal(size=(16, 1)) * np.eye(1, 16)
+    covariance = np.array([mixing @ mixing.T] * len(times))
+    exact, scores, chances = paper_system.propagators(hamiltonian, relaxation, times), [], []
+    for _ in range(30):
+        maps = exact + from_real((rng.normal(size=(len(times), 16)) @ mixing.T).reshape(-1, 4, 4))
+        fit = fit_generator(times, maps, hamiltonian, "general", covariance=covariance)
+        scores += [(fit.rate(name).value - 0.36) / fit.rate(name).sigma for name in "XYZ"]
+        chances.append(fit.p_value)
+    assert np.sqrt(np.mean(np.square(scores))) == approx(1, abs=0.2)
+    assert kstest(chances, "uniform").pvalue > 0.01
+    sigma = np.linalg.norm(mixing, axis=1).reshape(4, 4)
+    assert (
+        fit.sigma.sum()
+        < 0.3 * fit_generator(times, maps, hamiltonian, "general", sigma).sigma.sum()
+    )
+    rate = fit_generator(times, maps, hamiltonian, covariance=covariance, bootstrap=30).rate("Z")
+    assert rate.sigma_bootstrap == approx(rate.sigma, rel=0.4)
+
+
+def test_a_poor_secular_fit_does_not_narrow_the_range_of_a_wider_one():
+    counts = fit_pygsti.simulate(seed=0)
+    transfer, covariance = fit_pygsti.tomography(counts)
+    times, guess = fit_pygsti.REPETITIONS, fit_pygsti.GUESS
+    fit = fit_generator(times, from_real(transfer), guess, "general", covariance=covariance)
+    assert fit.reduced_chi2 < 1.15
+    assert fit_pygsti.error(precession(fit.hamiltonian) + fit.matrix) < 0.12
 
 
 def test_undetermined_entries_are_marked_and_do_not_shrink_with_the_noise():
