@@ -1,33 +1,23 @@
 """Which FID is which: a protocol's EXPNOs, checked from their parameter files alone."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from acquisition import limits
-from acquisition.bruker.header import Header, read_header
-from acquisition.bruker.lists import find_list, parse_list
-from acquisition.errors import InputError, Notice
-from acquisition.files import read_text
+from acquisition.bruker.header import Header, has_data, read_header
+from acquisition.consistency import setting_faults, setting_notices
+from acquisition.delay_lists import compare_delays
+from acquisition.errors import InputError, Notice, noted_in, raise_all
+from acquisition.files import reading
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.schema import Tomography
 from nmrqpt.arrays import Array
 
-_TEMPERATURE_K = 0.5
 _FAULTS_SHOWN = 12
-
-# What must not change within a series, and by how much it may seem to through rounding.
-_SETTINGS: dict[str, tuple[Callable[[Header], float], float]] = {
-    "the sweep width SW_h": (lambda header: header.sweep_hz, 1e-5),
-    "the carrier SFO1": (lambda header: header.carrier_mhz, 2e-9),
-    "the receiver gain RG": (lambda header: header.acqus.number("RG", 0), 1e-3),
-    "the receiver phase PH_ref": (lambda header: header.acqus.number("PH_ref", 0), 1e-3),
-    "the filter's group delay": (lambda header: header.group_delay, 1e-3),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +59,23 @@ class Dataset:
         return {row for skip in skips if skip.expno == expno for row in skip.rows}
 
 
+@dataclass(eq=False)
+class Survey:
+    """What there is of a protocol's data so far, and what is wrong with it.
+
+    absent: EXPNOs without data. references, series: the readable ones of each nucleus.
+    notices: for the results. doubts: for `nmrqpt validate`; the analysis itself settles them.
+    """
+
+    headers: dict[int, Header] = field(default_factory=dict)
+    absent: list[int] = field(default_factory=list)
+    references: dict[str, tuple[Header, ...]] = field(default_factory=dict)
+    series: dict[str, tuple[Header, ...]] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
+    doubts: list[Notice] = field(default_factory=list)
+
+
 def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
     """Each EXPNO that the protocol names, and the `file:line` that names it."""
     tomography = file.protocol.tomography
@@ -79,30 +86,49 @@ def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
 
 def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """Find the data of a protocol in `folder`, or report all that is wrong with them."""
-    protocol, tomography = file.protocol, file.protocol.tomography
-    nuclei = list(dict.fromkeys(spin.nucleus for spin in protocol.spins.values()))
-    headers = _read_headers(file, folder, nuclei)
-    channels = {}
-    faults: list[str] = []
+    found = survey(file, folder)
+    raise_all([*_absences(file, folder, found.absent), *found.faults], _FAULTS_SHOWN)
+    grid = grid_rows(file.protocol.tomography)
+    channels = {
+        nucleus: Channel(nucleus, reference, found.series[nucleus], grid)
+        for nucleus, reference in found.references.items()
+    }
+    checks = tuple(found.headers[check.expno] for check in file.protocol.checks)
+    return Dataset(file, folder, channels, checks, tuple(found.notices))
+
+
+def survey(file: ProtocolFile, folder: Path) -> Survey:
+    """Every test that the EXPNOs at hand allow."""
+    tomography, found = file.protocol.tomography, Survey()
+    with reading(folder):
+        if not folder.is_dir():
+            problem = "is not a folder" if folder.exists() else "does not exist"
+            raise InputError(f"{folder}: {problem}. Give --data the folder that holds the EXPNOs.")
+    nuclei = list(dict.fromkeys(spin.nucleus for spin in file.protocol.spins.values()))
+    _read_headers(file, folder, nuclei, found)
+
+    def observed(expnos: Sequence[int], nucleus: str) -> tuple[Header, ...]:
+        headers = (found.headers[expno] for expno in expnos if expno in found.headers)
+        return tuple(header for header in headers if header.nucleus == nucleus)
+
+    # After a gap, nobody knows which place in the grid a row has.
+    gapless = list(takewhile(found.headers.__contains__, tomography.expnos))
     for nucleus in nuclei:
-        reference, series = (
-            tuple(headers[expno] for expno in expnos if headers[expno].nucleus == nucleus)
-            for expnos in (tomography.reference, tomography.expnos)
-        )
-        if wrong := list(_count_faults(file, nucleus, reference, series)):
-            faults += wrong
-            continue
-        channels[nucleus] = channel = Channel(nucleus, reference, series, grid_rows(tomography))
-        faults += [*_setting_faults(channel.headers), *_delay_faults(file, channel)]
-    for index, skip in enumerate(tomography.skip):
-        if max(skip.rows) > (rows := headers[skip.expno].rows) or min(skip.rows) < 1:
-            faults.append(
-                f"{file.at('tomography', 'skip', index)}: EXPNO {skip.expno} has the rows 1 to "
-                f"{rows}. Correct the rows to skip."
-            )
-    _raise(faults)
-    checks = tuple(headers[check.expno] for check in protocol.checks)
-    return Dataset(file, folder, channels, checks, tuple(_temperature(list(headers.values()))))
+        reference = observed(tomography.reference, nucleus)
+        found.series[nucleus] = series = observed(tomography.expnos, nucleus)
+        found.references[nucleus] = _referenced(reference, series)
+        found.faults += (miscounts := list(_count_faults(file, nucleus, found)))
+        with noted_in(found.faults):
+            found.faults += setting_faults(reference + series)
+        if not miscounts:
+            placed = list(takewhile(lambda h: not h.shortfall, observed(gapless, nucleus)))
+            with noted_in(found.faults):
+                found.doubts += compare_delays(file, placed)
+    found.faults += _skip_faults(file, found.headers)
+    with noted_in(found.faults):
+        tomography_headers = [h for n in nuclei for h in found.references[n] + found.series[n]]
+        found.notices += setting_notices(list(found.headers.values()), tomography_headers)
+    return found
 
 
 def grid_rows(tomography: Tomography) -> Array:
@@ -119,39 +145,59 @@ def _grid_shape(tomography: Tomography) -> tuple[int, int, int]:
     return len(tomography.delays), len(tomography.inputs), len(tomography.readouts)
 
 
-def _raise(faults: list[str]) -> None:
-    if len(faults) > _FAULTS_SHOWN:
-        faults = [*faults[:_FAULTS_SHOWN], f"... and {len(faults) - _FAULTS_SHOWN} more."]
-    if faults:
-        raise InputError("\n".join(faults))
-
-
-def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str]) -> dict[int, Header]:
-    headers, faults = {}, []
-    missing: dict[str, list[str]] = {}
+def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str], found: Survey) -> None:
+    strangers: dict[tuple[str, str], list[int]] = {}
     for expno, place in wanted_expnos(file).items():
-        if not (folder / str(expno)).is_dir():
-            missing.setdefault(place, []).append(str(expno))
-            continue
-        try:
-            headers[expno] = header = read_header(folder / str(expno))
-        except InputError as error:
-            faults.append(str(error))
-            continue
-        if header.shortfall:
-            faults.append(incomplete(header, header.shortfall))
-        if header.nucleus not in nuclei:
-            faults.append(
-                f"{header.acqus.path}: observed NUC1 = {header.nucleus or 'nothing'}, but the "
-                f"spins are {' and '.join(nuclei)}. Correct the nucleus or the EXPNO at {place}."
-            )
-    absent = [
-        f"{place}: {folder} has no EXPNO {', '.join(expnos[:8])}{', ...' * (len(expnos) > 8)}. "
-        "Correct the number, or name the data's folder with --data."
-        for place, expnos in missing.items()
+        with noted_in(found.faults):
+            if not has_data(folder / str(expno)):
+                found.absent.append(expno)
+                continue
+            header = read_header(folder / str(expno))
+            if header.shortfall:
+                found.faults.append(incomplete(header, header.shortfall))
+            if header.nucleus in nuclei:
+                found.headers[expno] = header
+            else:
+                strangers.setdefault((place, header.nucleus), []).append(expno)
+    found.faults += [
+        f"{place}: EXPNO {expno_ranges(expnos)} in {folder} observed NUC1 = "
+        f"{nucleus or 'nothing'}, but the spins are {' and '.join(nuclei)}. "
+        "Correct the nucleus or the EXPNO."
+        for (place, nucleus), expnos in strangers.items()
     ]
-    _raise(absent + faults)
-    return headers
+
+
+def _absences(file: ProtocolFile, folder: Path, absent: Sequence[int]) -> Iterator[str]:
+    wanted = wanted_expnos(file)
+    groups: dict[tuple[str, bool], list[int]] = {}
+    for expno in absent:
+        groups.setdefault((wanted[expno], (folder / str(expno)).is_dir()), []).append(expno)
+    for (place, set_up), expnos in groups.items():
+        if set_up:
+            yield (
+                f"{place}: EXPNO {expno_ranges(expnos)} in {folder} has no fid or ser file. "
+                "Acquire it, or copy the data set again."
+            )
+        else:
+            yield (
+                f"{place}: {folder} has no EXPNO {expno_ranges(expnos)}. "
+                "Correct the number, or name the data's folder with --data."
+            )
+
+
+def expno_ranges(expnos: Sequence[int]) -> str:
+    """`10, 20-24`, cut short if that would be long."""
+    present = set(expnos)
+    starts = sorted(n for n in present if n - 1 not in present)
+    ends = sorted(n for n in present if n + 1 not in present)
+    parts = [f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True)]
+    return ", ".join(parts[:8]) + ", ..." * (len(parts) > 8)
+
+
+def _referenced(reference: tuple[Header, ...], series: tuple[Header, ...]) -> tuple[Header, ...]:
+    """The first reference sets the ppm scale. Without a procs of its own it takes the nearest."""
+    procs = next((header.procs for header in reference + series if header.procs), None)
+    return (*(replace(header, procs=procs) for header in reference[:1]), *reference[1:])
 
 
 def incomplete(header: Header, shortfall: str) -> str:
@@ -162,73 +208,35 @@ def incomplete(header: Header, shortfall: str) -> str:
     )
 
 
-def _count_faults(
-    file: ProtocolFile, nucleus: str, reference: Sequence[Header], series: Sequence[Header]
-) -> Iterator[str]:
-    shape = _grid_shape(file.protocol.tomography)
-    if (found := sum(header.rows for header in reference)) != shape[2]:
+def _count_faults(file: ProtocolFile, nucleus: str, found: Survey) -> Iterator[str]:
+    tomography = file.protocol.tomography
+    shape = _grid_shape(tomography)
+
+    def miscounted(headers: Sequence[Header], expnos: Sequence[int], needed: int) -> int | None:
+        count = sum(header.rows for header in headers)
+        all_read = all(expno in found.headers for expno in expnos)
+        return count if count > needed or (all_read and count < needed) else None
+
+    count = miscounted(found.references[nucleus], tomography.reference, shape[2])
+    if count is not None:
         yield (
-            f"{file.at('tomography', 'reference')}: the reference holds {found} FIDs of {nucleus}, "
+            f"{file.at('tomography', 'reference')}: the reference holds {count} FIDs of {nucleus}, "
             f"but there are {shape[2]} readouts. It needs one FID of equilibrium for each."
         )
-    if (found := sum(header.rows for header in series)) != math.prod(shape):
+    count = miscounted(found.series[nucleus], tomography.expnos, math.prod(shape))
+    if count is not None:
         yield (
-            f"{file.at('tomography', 'expnos')}: the EXPNOs hold {found} FIDs of {nucleus}, but "
+            f"{file.at('tomography', 'expnos')}: the EXPNOs hold {count} FIDs of {nucleus}, but "
             f"{shape[0]} delays × {shape[1]} inputs × {shape[2]} readouts make "
-            f"{math.prod(shape)}. Correct the lists to match what was acquired."
+            f"{math.prod(shape)}. Complete the data, or correct the lists to match them."
         )
 
 
-def _setting_faults(headers: Sequence[Header]) -> Iterator[str]:
-    for name, (setting, tolerance) in _SETTINGS.items():
-        values = np.array([setting(header) for header in headers])
-        usual = np.argsort(values)[len(values) // 2]
-        for odd in np.flatnonzero(np.abs(values - values[usual]) > tolerance):
+def _skip_faults(file: ProtocolFile, headers: dict[int, Header]) -> Iterator[str]:
+    for index, skip in enumerate(file.protocol.tomography.skip):
+        header = headers.get(skip.expno)
+        if header and not 1 <= min(skip.rows) <= max(skip.rows) <= header.rows_recorded:
             yield (
-                f"{headers[odd].acqus.path}: {name} is {values[odd]:.12g}, but "
-                f"{values[usual]:.12g} in EXPNO {headers[usual].folder.name}. That cannot be "
-                "corrected exactly: acquire this EXPNO again with the others' setting."
+                f"{file.at('tomography', 'skip', index)}: EXPNO {skip.expno} has the rows 1 to "
+                f"{header.rows_recorded}. Correct the rows to skip."
             )
-
-
-def _delay_faults(file: ProtocolFile, channel: Channel) -> Iterator[str]:
-    """A stored vdlist must hold the delays of its rows: one for each row, or for each block."""
-    tomography = file.protocol.tomography
-    by_row = np.zeros(channel.grid.max() + 1)
-    by_row[channel.grid] = np.array(tomography.delays)[:, None, None]
-    start = len(tomography.readouts)
-    for header in channel.series:
-        delays = by_row[start : start + header.rows].tolist()
-        start += header.rows
-        if (path := find_list(header.acqus, "vd")) is None:
-            continue
-        listed = parse_list(read_text(path, limits.LIST_BYTES), "vd", path)
-        blocks = [delay for delay, _ in groupby(delays)]
-        # One list may serve every EXPNO, when each of them picks a single delay from it.
-        readings = [delays, blocks] + [tomography.delays] * (len(blocks) == 1)
-        if listed and not any(
-            np.allclose(np.resize(listed, len(reading)) * factor, reading, rtol=2e-4, atol=3e-5)
-            for reading in readings
-            for factor in ((1, 2) if tomography.refocus else (1,))
-        ):
-            yield (
-                f"{path}: lists the delays {_some([d for d, _ in groupby(listed)])} s, but "
-                f"{file.at('tomography', 'delays')} gives this EXPNO {_some(blocks)} s. "
-                "Correct the protocol's delays, order or expnos."
-            )
-
-
-def _some(values: Sequence[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values[:8]) + ", ..." * (len(values) > 8)
-
-
-def _temperature(headers: Sequence[Header]) -> Iterator[Notice]:
-    # TE is zero where there is no temperature unit.
-    known = sorted((te, h.folder.name) for h in headers if (te := h.acqus.number("TE", 0)) > 0)
-    if known and known[-1][0] - known[0][0] > _TEMPERATURE_K:
-        yield Notice(
-            "temperature-differs",
-            f"The temperature was {known[0][0]:.1f} K in EXPNO {known[0][1]} and "
-            f"{known[-1][0]:.1f} K in EXPNO {known[-1][1]}, and rates change by about 2 % a kelvin.",
-            "Regulate the temperature, let it settle, and acquire the odd EXPNOs again.",
-        )

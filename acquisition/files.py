@@ -1,9 +1,12 @@
 """Reading text whatever saved it, and writing files whole or not at all."""
 
 import codecs
+import errno
+import locale
+import sys
 import uuid
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from acquisition.errors import InputError
@@ -14,11 +17,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_REMEDIES = {
+    errno.EACCES: "Check its permissions, and those of the folders above it.",
+    errno.EPERM: "Check its permissions.",
+    errno.ENAMETOOLONG: "Use a shorter path.",
+}
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     """The contents of an ordinary file no larger than the limit."""
-    try:
+    with reading(path):
         if not path.is_file():
             problem = "is not a file" if path.exists() else "does not exist"
             raise InputError(f"{path}: {problem}. Check the path.")
@@ -28,28 +36,57 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
                 "of file. Check that it is the file you meant."
             )
         return path.read_bytes()
-    except OSError as error:
-        raise unreadable(path, error) from None
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
     """The message for a file that the system will not let us read."""
-    return InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.")
+    remedy = _REMEDIES.get(error.errno or 0, "Check the path, and that its drive is connected.")
+    return InputError(f"{path}: cannot be read ({error.strerror or error}). {remedy}")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's refusals into InputError. Even `Path.exists` can raise them."""
+    try:
+        yield
+    except OSError as error:
+        raise unreadable(Path(error.filename or path), error) from None
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """UTF-8, UTF-16 or a Windows code page, with any line ending turned into \\n."""
-    raw = read_bytes(path, limit_bytes)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 3:
+    return decode(read_bytes(path, limit_bytes), path)[0]
+
+
+def decode(raw: bytes, path: Path) -> tuple[str, str | None]:
+    """The text of a file, and the code page if one had to be assumed; `path` is for messages."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not encoding and raw[:200].count(0) > len(raw[:200]) / 3:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    assumed = None
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
+        if encoding:
             raise InputError(f"{path}: is not valid {encoding} text. Save it as UTF-8.") from None
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        assumed = _code_page()
+        # Line by line, since two editors may each have saved part of the file in their own way.
+        lines = raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        text = "".join(_decode_line(line, assumed) for line in lines)
+    return text.replace("\r\n", "\n").replace("\r", "\n"), assumed
+
+
+def _code_page() -> str:
+    """What Notepad means by ANSI on this computer; elsewhere, the Western code page."""
+    own = locale.getencoding() if sys.platform == "win32" else "utf-8"
+    return "cp1252" if own.lower() in ("utf-8", "cp65001") else own
+
+
+def _decode_line(line: bytes, code_page: str) -> str:
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode(code_page, errors="replace")
 
 
 def write_files(contents: Mapping[Path, bytes | str]) -> None:

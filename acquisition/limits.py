@@ -2,10 +2,12 @@
 
 PROTOCOL_BYTES = 1 << 20
 YAML_DEPTH = 20
-YAML_NODES = 100_000  # after aliases are expanded
+YAML_NODES = 30_000  # after aliases are expanded
 SPINS = 3
 PARAMETER_FILE_BYTES = 4 << 20
 LIST_BYTES = 1 << 20
+DELAY_S = 100_000
+LOOP_COUNT = 1_000_000_000
 ARRAY_VALUES = 65_536
 TD = 1 << 24
 ROWS = 1_000_000

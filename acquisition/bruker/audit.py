@@ -1,5 +1,6 @@
 """What audita.txt says about the last acquisition, and its checksum of the data."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from acquisition import limits
 from acquisition.files import read_text
 
 _ENTRY = re.compile(r"^\(\s*\d+\s*,", re.MULTILINE)
-_HASH = re.compile(r"data hash MD5:([0-9K* ]{1,60})\n\s*((?:[0-9A-Fa-f]{2}\s*){16})")
+_HASH = re.compile(r"data hash MD5:([0-9KM* ]{1,60})\n\s*((?:[0-9A-Fa-f]{2}\s*){16})")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,12 @@ class Audit:
     state: Literal["finished", "running", "stopped"]
     md5: str | None = None
     shape: tuple[int, ...] = ()
+    completed: bool = False  # said in so many words, as TopSpin does from version 3.7 on
+
+    @property
+    def rows(self) -> int | None:
+        """The rows that the checksum covers."""
+        return math.prod(self.shape[1:]) if self.md5 and self.shape else None
 
 
 def read_audit(folder: Path) -> Audit | None:
@@ -42,5 +49,7 @@ def read_audit(folder: Path) -> Audit | None:
     if not hashes:
         return Audit(state)
     size, digest = hashes[-1]
-    shape = tuple(int(n) * (1024 if k else 1) for n, k in re.findall(r"(\d+)(K?)", size))
-    return Audit(state, "".join(digest.split()).lower(), shape)
+    factors = {"": 1, "K": 1 << 10, "M": 1 << 20}
+    shape = tuple(int(n) * factors[k] for n, k in re.findall(r"(\d+)([KM]?)", size))
+    completed = not stopped and "completed at" in entries[0]
+    return Audit(state, "".join(digest.split()).lower(), shape, completed)

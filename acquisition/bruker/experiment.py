@@ -1,7 +1,6 @@
 """The FIDs of one EXPNO."""
 
 import hashlib
-import math
 import os
 import warnings
 from dataclasses import dataclass
@@ -11,8 +10,13 @@ import numpy as np
 
 from acquisition.bruker.header import Header, read_header
 from acquisition.errors import InputError
-from acquisition.files import unreadable
+from acquisition.files import reading
 from nmrqpt.arrays import Array
+
+# Far above any receiver's sum of scans, and small enough to be squared.
+_LARGEST_VALUE = 1e100
+# Some consoles end every FID with a few zeros, and not always with equally many.
+_SPARE_ZEROS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +41,19 @@ class Experiment:
     def broken_rows(self) -> dict[int, str]:
         """Rows, counted from 1, that hold no measurement, and what they hold instead."""
         broken = {}
-        for row, fid in enumerate(self.fids, 1):
+        ends = [len(fid) - int(np.argmax(fid[::-1] != 0)) if fid.any() else 0 for fid in self.fids]
+        cut_before = max(ends) - _SPARE_ZEROS
+        step = 2.0 ** self.header.acqus.integer("NC", 0) if "i" in self.header.dtype else 0.0
+        for row, (fid, end) in enumerate(zip(self.fids, ends, strict=True), 1):
             if not np.isfinite(fid).all():
                 broken[row] = "NaN or infinite values"
-            elif not fid.any():
+            elif not end:
                 broken[row] = "only zeros"
+            elif max(np.abs(fid.real).max(), np.abs(fid.imag).max()) > _LARGEST_VALUE:
+                broken[row] = "impossibly large values"
+            # A signal that merely fades below the digitiser's step does not end abruptly.
+            elif end < cut_before and np.abs(fid[:end][-4:]).mean() > 4 * step:
+                broken[row] = f"only zeros from point {end + 1} on"
         return broken
 
 
@@ -56,33 +68,43 @@ def read_experiment(folder: str | os.PathLike[str]) -> Experiment:
         )
     words = _read_words(header)
     verified = _verify(header, words)
-    # Some versions of TopSpin allocate the whole file, and leave acqu2s alone after a stop.
     rows, shortfall = header.rows, header.shortfall
+    if verified and header.audit:
+        rows = min(rows, header.audit.rows or rows)
+    elif words[max(header.rows_recorded, header.rows_planned) :].any():
+        raise InputError(
+            f"{header.binary}: holds data for {len(words)} rows of TD = {words.shape[1]}, but "
+            f"acqu2s records {header.rows_recorded}. Check that the parameter files belong to "
+            "these data, and copy the data set again."
+        )
+    # Some versions of TopSpin allocate the whole file, and leave acqu2s alone after a stop.
+    recorded = rows
     while rows and not words[rows - 1].any():
         rows -= 1
     if not rows:
         raise InputError(f"{header.binary}: holds only zeros. Acquire the experiment again.")
-    if rows < header.rows:
+    if rows < recorded:
         shortfall = (
             f"{rows} of {max(header.rows_planned, header.rows)} rows were acquired; "
             f"from row {rows + 1} on {header.binary.name} holds only zeros"
         )
-    values = np.array(words[:rows], dtype=np.float64, order="C")
+    values = np.array(words[:rows, : 2 * header.points], dtype=np.float64, order="C")
     with np.errstate(all="ignore"):
         values *= 2.0 ** header.acqus.integer("NC", 0)
     return Experiment(header, values.view(np.complex128), shortfall, verified)
 
 
 def _read_words(header: Header) -> Array:
-    """The stored numbers of each row, without padding: (rows, TD)."""
+    """The stored numbers of each row in the file, without padding: (rows on disk, TD)."""
     from nmrglue.fileio.bruker import read_binary
 
     size = int(header.dtype[-1])
-    try:
+    with reading(header.binary):
         if header.binary.stat().st_size % size:
             raise InputError(
                 f"{header.binary}: ends in the middle of a number, after {header.rows_on_disk} of "
-                f"{header.rows_recorded} rows. Wait for the acquisition, or copy the data set again."
+                f"{header.rows_recorded} rows. Wait for the acquisition, or copy the data set "
+                "again."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -93,26 +115,28 @@ def _read_words(header: Header) -> Array:
                 big=">" in header.dtype,
                 isfloat=size == 8,
             )
-    except OSError as error:
-        raise unreadable(header.binary, error) from None
-    windows = np.lib.stride_tricks.sliding_window_view(flat, 2 * header.points)
-    return np.asarray(windows[:: header.row_bytes // size][: header.rows])
+    windows = np.lib.stride_tricks.sliding_window_view(flat, header.acqus.integer("TD"))
+    return np.asarray(windows[:: header.row_bytes // size])
 
 
 def _verify(header: Header, words: Array) -> bool:
+    """Whether a checksum vouches for the rows that it covers. A wrong one is refused."""
     audit = header.audit
-    if audit is None or audit.md5 is None or not audit.shape:
-        return False
-    rows = math.prod(audit.shape[1:])
-    if rows > len(words) and header.shortfall:
+    if audit is None or not audit.rows or (audit.rows > len(words) and header.shortfall):
         return False
     digest = hashlib.md5(usedforsecurity=False)
-    for row in words[:rows]:
+    for row in words[: audit.rows]:
         digest.update(row.astype("<" + header.dtype[1:]).tobytes())
     if digest.hexdigest() != audit.md5:
+        sizes = ""
+        if audit.shape[0] != words.shape[1] or audit.rows > len(words):
+            sizes = (
+                f" (it is of {audit.rows} rows of TD = {audit.shape[0]}, not {len(words)} of "
+                f"{words.shape[1]})"
+            )
         raise InputError(
-            f"{header.binary}: does not match the checksum in audita.txt, so it has changed since "
-            "it was acquired. Copy the data set again; if the change was deliberate, remove "
+            f"{header.binary}: does not match the checksum in audita.txt{sizes}, so it has changed "
+            "since it was acquired. Copy the data set again; if the change was deliberate, remove "
             "audita.txt from your copy."
         )
-    return not words[rows:].any()
+    return True

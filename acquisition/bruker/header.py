@@ -1,20 +1,29 @@
 """What a data set is and how far it has got, from its parameter files alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from acquisition import limits
 from acquisition.bruker.audit import Audit, read_audit
 from acquisition.bruker.parameters import Parameters, read_parameters
 from acquisition.errors import InputError
+from acquisition.files import reading
 
 BLOCK_BYTES = 1024
 _DAMAGED = "Check that acqus belongs to these data, and copy the data set again."
+_PROCESS_AGAIN = (
+    "It holds the ppm scale: process the spectrum again in TopSpin, or remove this file from "
+    "your copy to have shifts against BF1."
+)
 
 
 @dataclass(frozen=True)
 class Header:
-    """One EXPNO. Rows are `planned` in acqu2, `recorded` in acqu2s, and `on_disk` in the file."""
+    """One EXPNO. Rows are `planned` in acqu2, `recorded` in acqu2s, and `on_disk` in the file.
+
+    procs: the file whose SF is the zero of the ppm scale, or None for BF1.
+    """
 
     folder: Path
     acqus: Parameters
@@ -28,7 +37,7 @@ class Header:
     nucleus: str
     sweep_hz: float
     carrier_mhz: float
-    reference_mhz: float
+    procs: Path | None
     scans: int
     audit: Audit | None
 
@@ -36,6 +45,13 @@ class Header:
     def rows(self) -> int:
         """The rows that can be read."""
         return min(self.rows_recorded, self.rows_on_disk)
+
+    @cached_property
+    def reference_mhz(self) -> float:
+        """0 ppm. Read on first use, so that a damaged procs stops only what needs shifts."""
+        if self.procs and (procs := read_parameters(self.procs, _PROCESS_AGAIN)).number("SF", 0):
+            return _positive(procs, "SF", _PROCESS_AGAIN)
+        return _positive(self.acqus, "BF1")
 
     @property
     def pulse_program(self) -> str:
@@ -83,18 +99,46 @@ class Header:
             return f"{self.rows_recorded} rows were acquired of the {self.rows_planned} planned"
         if self.audit and self.audit.state == "stopped":
             return "audita.txt says that the acquisition was stopped"
+        # Older versions log no stop, and may leave acqu2s alone.
+        if self.audit and self.audit.rows is not None and self.audit.rows < self.rows_recorded:
+            return (
+                f"audita.txt says that {self.audit.rows} of {self.rows_recorded} rows were acquired"
+            )
         return None
+
+
+def has_data(folder: Path) -> bool:
+    """Whether an EXPNO has been begun, rather than being absent or only set up."""
+    with reading(folder):
+        return (folder / "ser").exists() or (folder / "fid").exists()
 
 
 def read_header(folder: Path) -> Header:
     """Read and check an EXPNO's parameters, without touching its FIDs."""
+    with reading(folder):
+        if not (folder / "acqus").exists():
+            raise InputError(f"{folder}: {_why_no_acqus(folder)}")
+        return _read_header(folder)
+
+
+def _why_no_acqus(folder: Path) -> str:
     if not folder.is_dir():
-        raise InputError(f"{folder}: is not a folder. Give the numbered folder that holds acqus.")
-    if not (folder / "acqus").exists():
-        raise InputError(
-            f"{folder}: has no acqus, so nothing has been acquired here. "
-            "Give the numbered folder of a finished experiment."
+        problem = "is not a folder" if folder.exists() else "does not exist"
+        return f"{problem}. Give the numbered folder that holds acqus."
+    if has_data(folder):
+        return "has data but no acqus to describe them. Copy the whole data set again."
+    if inside := sorted(int(p.name) for p in folder.iterdir() if p.name.isdecimal()):
+        return (
+            "has no acqus: it is not an EXPNO, but holds numbered folders. "
+            f"Give the one with acqus in it, such as {folder / str(inside[0])}."
         )
+    return (
+        "has no acqus, so nothing has been acquired here. "
+        "Give the numbered folder of a finished experiment."
+    )
+
+
+def _read_header(folder: Path) -> Header:
     acqus = read_parameters(folder / "acqus")
     dtype = _number_format(acqus)
     dimensions = _within(acqus, "PARMODE", 0, 7, default=int((folder / "ser").exists()))
@@ -104,9 +148,12 @@ def read_header(folder: Path) -> Header:
             f"{folder}: has parameters but no {binary.name} file, which PARMODE = {dimensions} "
             "calls for. Acquire the experiment, or copy the data set again."
         )
-    points = _within(acqus, "TD", 2, limits.TD) // 2
+    words = _within(acqus, "TD", 2, limits.TD)
     recorded, planned = _row_counts(folder, dimensions)
-    used = 2 * points * int(dtype[-1])
+    audit = read_audit(folder)
+    if audit and audit.completed and audit.rows == recorded:
+        planned = recorded  # acqu2 can be edited after the run
+    used = words * int(dtype[-1])
     row_bytes = -(-used // BLOCK_BYTES) * BLOCK_BYTES
     size = binary.stat().st_size
     if max(size, recorded * row_bytes) > limits.DATA_BYTES or recorded > limits.ROWS:
@@ -114,21 +161,32 @@ def read_header(folder: Path) -> Header:
             f"{binary}: {recorded:,} rows of {row_bytes:,} bytes in a file of {size:,} are above "
             f"the limits of {limits.ROWS:,} rows and {limits.DATA_BYTES >> 30} GiB. {_DAMAGED}"
         )
-    if size == recorded * used:
-        row_bytes = used  # TopSpin 4 sometimes leaves the padding out
+    if size in (recorded * used, planned * used) and used < row_bytes and size:
+        if (
+            size % row_bytes == 0
+            and size < recorded * row_bytes
+            and not _covers(audit, size // used)
+        ):
+            raise InputError(
+                f"{binary}: holds either {size // row_bytes} of {recorded} rows, so that "
+                f"{recorded - size // row_bytes} are missing, or rows without their padding. "
+                "Wait for the acquisition, or copy the data set again."
+            )
+        if size != recorded * row_bytes:
+            row_bytes = used  # TopSpin 4 sometimes leaves the padding out
     elif size > max(recorded, planned) * row_bytes and size % row_bytes:
         raise InputError(
-            f"{binary}: its {size:,} bytes are no whole number of rows of TD = {2 * points}. "
-            + _DAMAGED
+            f"{binary}: its {size:,} bytes are no whole number of rows of TD = {words}. " + _DAMAGED
         )
     elif not dimensions and size > row_bytes:
-        raise InputError(f"{binary}: is longer than TD = {2 * points} allows. {_DAMAGED}")
+        raise InputError(f"{binary}: is longer than TD = {words} allows. {_DAMAGED}")
+    procs = folder / "pdata" / "1" / "procs"
     return Header(
         folder=folder,
         acqus=acqus,
         binary=binary,
         dtype=dtype,
-        points=points,
+        points=words // 2,
         row_bytes=row_bytes,
         rows_planned=planned,
         rows_recorded=recorded,
@@ -136,10 +194,14 @@ def read_header(folder: Path) -> Header:
         nucleus=acqus.text("NUC1"),
         sweep_hz=_positive(acqus, "SW_h"),
         carrier_mhz=_positive(acqus, "SFO1"),
-        reference_mhz=_reference_mhz(acqus),
+        procs=procs if procs.is_file() else None,
         scans=_within(acqus, "NS", 1, 1 << 31, default=1),
-        audit=read_audit(folder),
+        audit=audit,
     )
+
+
+def _covers(audit: Audit | None, rows: int) -> bool:
+    return audit is not None and audit.rows == rows
 
 
 def _number_format(acqus: Parameters) -> str:
@@ -173,13 +235,6 @@ def _row_counts(folder: Path, dimensions: int) -> tuple[int, int]:
     return recorded, planned
 
 
-def _reference_mhz(acqus: Parameters) -> float:
-    procs = acqus.path.parent / "pdata" / "1" / "procs"
-    if procs.is_file() and (referenced := read_parameters(procs).number("SF", 0)) > 0:
-        return referenced
-    return _positive(acqus, "BF1")
-
-
 def _within(file: Parameters, name: str, low: int, high: int, default: int | None = None) -> int:
     value = file.integer(name, default)
     if not low <= value <= high:
@@ -189,8 +244,8 @@ def _within(file: Parameters, name: str, low: int, high: int, default: int | Non
     return value
 
 
-def _positive(file: Parameters, name: str) -> float:
+def _positive(file: Parameters, name: str, remedy: str = _DAMAGED) -> float:
     value = file.number(name)
     if not 1e-6 < value < 1e10:
-        raise InputError(f"{file.path}: {name} = {value:g} is not a frequency. {_DAMAGED}")
+        raise InputError(f"{file.path}: {name} = {value:g} is not a frequency. {remedy}")
     return value

@@ -7,7 +7,7 @@ from typing import Literal
 from acquisition import limits
 from acquisition.bruker.parameters import Parameters
 from acquisition.errors import InputError
-from acquisition.files import read_text
+from acquisition.files import read_text, reading
 
 Kind = Literal["vd", "vc"]
 
@@ -15,11 +15,18 @@ _ENTRY = re.compile(
     r"\+?((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]{1,2})?)\s*([nuµμm]?)(s?)", re.IGNORECASE
 )
 _PER_SECOND = {"": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6, "n": 1e9}
+_LIMITS = {"vd": limits.DELAY_S, "vc": limits.LOOP_COUNT}
+_BLANKS = " \t\x1a\ufeff\u00a0\u200b\u202f"
 _EXPECTED = {"vd": "a delay such as 0.4, 10m or 50u", "vc": "a whole number"}
 
 
 def find_list(acqus: Parameters, kind: Kind) -> Path | None:
     """`vdlist` beside acqus, or, from TopSpin 4.1.4 on, the file under `lists/vd/`."""
+    with reading(acqus.path.parent):
+        return _find_list(acqus, kind)
+
+
+def _find_list(acqus: Parameters, kind: Kind) -> Path | None:
     folder = acqus.path.parent
     stored = folder / "lists" / kind
     files = sorted(p for p in stored.iterdir() if p.is_file()) if stored.is_dir() else []
@@ -58,20 +65,31 @@ def parse_list(text: str, kind: Kind, path: Path) -> list[float]:
     """Parse the text of a list; `path` is for messages."""
     values = []
     for number, line in enumerate(text.split("\n"), 1):
-        entry = re.split(r"[#;]", line, maxsplit=1)[0].strip(" \t\x1a\ufeff\u00a0")
+        entry, _, comment = line.partition("#")[0].partition(";")
+        # A spreadsheet may quote a cell, and leave a separator after it.
+        entry = entry.strip(_BLANKS).rstrip(",").strip('"').strip(_BLANKS)
         if not entry:
             continue
+        # Semicolons also separate the columns of a spreadsheet.
+        if _ENTRY.fullmatch(comment.partition(";")[0][:60].replace(",", ".").strip(_BLANKS)):
+            entry = line.strip()
         match = _ENTRY.fullmatch(entry) if len(entry) < 60 else None
         scale = _PER_SECOND.get(match[2].lower()) if match else None
-        if (
-            not match
-            or not scale
-            or (kind == "vc" and (match[2] or match[3] or float(match[1]) % 1))
-        ):
+        if not match or not scale or (kind == "vc" and not _is_count(match)):
             hint = ", with a decimal point instead of a comma" if "," in entry else ""
             raise InputError(
-                f"{path}:{number}: cannot read {entry[:40]!r}. "
-                f"Write {_EXPECTED[kind]} on each line{hint}."
+                f"{path}:{number}: cannot read {entry[:40]!r}. Write {_EXPECTED[kind]} on each "
+                f"line{hint if kind == 'vd' else ', in digits alone'}."
             )
         values.append(float(match[1]) / scale)
+        if values[-1] > _LIMITS[kind]:
+            raise InputError(
+                f"{path}:{number}: {entry} is above the limit of {_LIMITS[kind]:,}. Correct it."
+            )
     return values
+
+
+def _is_count(entry: re.Match[str]) -> bool:
+    # In much of Europe, 2.000 is two thousand.
+    grouped = re.fullmatch(r"[0-9]{1,3}\.000", entry[1])
+    return not (entry[2] or entry[3] or float(entry[1]) % 1 or grouped)

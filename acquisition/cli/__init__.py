@@ -1,13 +1,16 @@
 """The `nmrqpt` command. Each module here is one command, and imports its work only when run."""
 
+import errno
 import os
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 
 import click
 
 from acquisition.errors import InputError
+from acquisition.files import unreadable
 
 COMMANDS = (
     "demo",
@@ -38,11 +41,18 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except InputError as error:
-            click.echo(str(error), err=True)
-            ctx.exit(2)
+            message = str(error)
+        except OSError as error:
+            if error.errno == errno.EPIPE or error.filename is None:
+                raise  # not about a file of the user's; click ends quietly on a closed pipe
+            message = str(unreadable(Path(error.filename), error))
+        except MemoryError:
+            message = "These data do not fit into memory. Close other programs, or shorten TD."
         except KeyboardInterrupt:
             click.echo("\nInterrupted. Earlier results are as they were.", err=True)
             ctx.exit(130)
+        click.echo(message, err=True)
+        ctx.exit(2)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

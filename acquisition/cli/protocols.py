@@ -8,10 +8,15 @@ from acquisition.shipped import shipped_protocols
 
 @click.command("protocols")
 @click.argument("name", required=False)
-def command(name: str | None) -> None:
+@click.option("--schema", is_flag=True, help="Print the protocol's JSON Schema, for editors.")
+def command(name: str | None, schema: bool) -> None:
     """List the ready-made protocols, or print the one named."""
     protocols = shipped_protocols()
-    if name is None:
+    if schema:
+        from acquisition.protocol.json_schema import schema_text
+
+        click.echo(schema_text(), nl=False)
+    elif name is None:
         for key, path in protocols.items():
             summary = path.read_text(encoding="utf-8").split("\n")[0].lstrip("# ")
             click.echo(f"{key:<20}{summary}\n{'':<20}{path}")

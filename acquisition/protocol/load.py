@@ -22,6 +22,26 @@ _EXPECTED = {
     "dict_type": "keys with values, like {key: value}",
     "model_type": "keys with values, like {key: value}",
     "string_type": "text",
+    "string_too_short": "a name, not nothing",
+}
+_HOMES: dict[Place, str] = {
+    (): "at the top level",
+    ("tomography",): "under tomography",
+    ("fit",): "under fit",
+}
+# Words that mean a key without looking like it.
+_SYNONYMS = {
+    "version": "protocol",
+    "name": "title",
+    "ppm": "shift",
+    "isotope": "nucleus",
+    "times": "delays",
+    "angle": "pulse",
+    "flip": "pulse",
+    "duration": "length",
+    "type": "kind",
+    "spin": "inverted",
+    "echo": "refocus",
 }
 
 
@@ -51,28 +71,41 @@ def load_protocol(path: str | os.PathLike[str]) -> ProtocolFile:
 def parse_protocol(text: str, path: Path) -> ProtocolFile:
     """Check the text of a protocol; `path` is for messages and relative file names."""
     source = parse_source(text, path)
-    if not isinstance(source.content, dict):
-        source.fault((), "is not a protocol; start from one that `nmrqpt protocols` lists")
-        source.raise_faults()
-    check_references(source)
-    try:
-        protocol = Protocol.model_validate(source.content)
-    except ValidationError as error:
-        for place, message in _messages(error.errors()):
-            source.fault(place, message)
+    protocol = check_source(source)
     source.raise_faults()
+    assert protocol is not None
     return ProtocolFile(protocol, text, source)
 
 
-def _messages(errors: list[ErrorDetails]) -> Iterator[tuple[Place, str]]:
-    meant: set[Place] = set()
+def check_source(source: Source) -> Protocol | None:
+    """Note every fault in the source. The result can be trusted only if there is none."""
+    if not isinstance(source.content, dict):
+        source.fault((), "is not a protocol; start from one that `nmrqpt protocols` lists")
+        return None
+    check_references(source)
+    try:
+        return Protocol.model_validate(source.content)
+    except ValidationError as error:
+        for place, message in _messages(error.errors(), set(source.explained)):
+            source.fault(place, message)
+    return None
+
+
+def _messages(errors: list[ErrorDetails], meant: set[Place]) -> Iterator[tuple[Place, str]]:
     for error in errors:
         place = error["loc"]
         if error["type"] == "extra_forbidden":
             keys = _keys_at(place[:-1])
-            guess = _closest(str(place[-1]), keys)
-            meant.add((*place[:-1], guess or ""))
-            hint = f"did you mean {guess!r}?" if guess else f"the keys here are {', '.join(keys)}"
+            key = str(place[-1])
+            homes = [home for home in _HOMES if key in _keys_at(home)]
+            if homes and len(place) <= 2:
+                meant.add((*homes[0], key))
+                hint = f"it belongs {_HOMES[homes[0]]}, so check its indentation"
+            elif guess := _closest(key, keys):
+                meant.add((*place[:-1], guess))
+                hint = f"did you mean {guess!r}?"
+            else:
+                hint = f"the keys here are {', '.join(keys)}"
             yield place, f"unknown key {_dotted(place)!r}; {hint}"
     for error in errors:
         if error["type"] != "extra_forbidden" and error["loc"] not in meant:
@@ -91,16 +124,22 @@ def _explained(error: ErrorDetails) -> str:
         hint = f"did you mean {guess!r}?" if guess else f"use one of {', '.join(choices)}"
         return f"{str(error['input'])[:60]!r} is not known; {hint}"
     if kind == "too_long":
-        return f"has {context['actual_length']} entries, above the limit of {context['max_length']}"
+        count = context.get("actual_length") or len(error["input"])
+        return f"has {count} entries, above the limit of {context['max_length']}; remove some"
     if kind == "too_short":
-        return f"needs at least {context['min_length']}, and has {context['actual_length']}"
+        return (
+            f"needs at least {context['min_length']}, and has {context['actual_length']}; add more"
+        )
     if kind in _EXPECTED:
         return f"expected {_EXPECTED[kind]}"
     return error["msg"][0].lower() + error["msg"][1:]
 
 
 def _closest(word: str, choices: Iterable[str]) -> str | None:
-    matches = get_close_matches(word.lower()[:60], list(choices), n=1, cutoff=0.6)
+    word, choices = word.lower()[:60], list(choices)
+    if _SYNONYMS.get(word) in choices:
+        return _SYNONYMS[word]
+    matches = get_close_matches(word, choices, n=1, cutoff=0.6)
     return matches[0] if matches else None
 
 

@@ -3,11 +3,12 @@
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
 from acquisition import limits
-from acquisition.errors import InputError
+from acquisition.errors import InputError, raise_all
 from acquisition.files import read_bytes, read_text
 from acquisition.protocol import schema
 from acquisition.protocol.load import ProtocolFile
@@ -45,17 +46,20 @@ def readout_sequences(file: ProtocolFile) -> list[Steps]:
     """One sequence for each readout."""
     names = tuple(file.protocol.spins)
     sequences: list[Steps] = []
+    faults = []
     for index, readout in enumerate(file.protocol.tomography.readouts):
         if readout.unitary is not None:
             try:
                 matrix = _read_unitary(file.path.parent / readout.unitary, 2 ** len(names))
             except InputError as error:
-                raise InputError(f"{file.at('tomography', 'readouts', index)}: {error}") from None
-            sequences.append((Unitary(matrix),))
+                faults.append(f"{file.at('tomography', 'readouts', index)}: {error}")
+            else:
+                sequences.append((Unitary(matrix),))
         elif readout.steps is not None:
             sequences.append(sequence_of(readout.steps, names))
         else:
             sequences.append(letter_pulses(readout.name))
+    raise_all(faults)
     return sequences
 
 
@@ -79,7 +83,7 @@ def _read_unitary(path: Path, dimension: int) -> Array:
             matrix = np.array([[complex(entry) for entry in row] for row in rows if row])
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError, EOFError):
+    except (ValueError, TypeError, KeyError, EOFError, SyntaxError, TokenError):
         raise InputError(f"{path}: is not a matrix of numbers. {remedy}") from None
     if matrix.shape != (dimension, dimension):
         raise InputError(f"{path}: holds an array of shape {matrix.shape}. {remedy}")

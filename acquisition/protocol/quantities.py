@@ -7,17 +7,19 @@ from acquisition import limits
 from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
 
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,2})?)\s*(.*)")
-_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "—": "-", "μ": "u", "µ": "u", "º": "°"})
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "—": "-", "μ": "u", "µ": "u", "º": "°", "˚": "°"})
 
 _SECONDS = {"": "1", "s": "1", "sec": "1", "ms": "1e-3", "us": "1e-6", "ns": "1e-9", "min": "60"}
 _SECONDS |= {"m": "1e-3", "u": "1e-6"}  # as in Bruker's lists
-_DEGREES = {"": "1", "°": "1", "deg": "1", "degrees": "1"}
+_SECONDS |= {"secs": "1", "second": "1", "seconds": "1", "msec": "1e-3", "usec": "1e-6"}
+_DEGREES = {"": "1", "°": "1", "deg": "1", "degree": "1", "degrees": "1"}
 _AXES = {"x": 0.0, "y": 90.0, "-x": 180.0, "-y": 270.0}
 
 
 def _plain(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError("expected a single value here, not a list or a mapping")
+        found = "nothing" if value is None else "a list or a mapping"
+        raise ValueError(f"expected a single value here, not {found}")
     if len(str(value)) > 100:
         raise ValueError("the value is too long to be a quantity")
     return str(value).translate(_LOOKALIKES).strip()
@@ -39,27 +41,40 @@ def _quantity(value: object, units: dict[str, str], example: str) -> float:
 def seconds(value: object) -> float:
     """`400 ms`, `0.4 s` or `0.4`."""
     time = _quantity(value, _SECONDS, "0.4 s, 400 ms or 50 us")
-    if not 0 <= time <= 1e5:
-        raise ValueError(f"{value} is outside the range of delays, 0 s to 100000 s")
+    if not 0 <= time <= limits.DELAY_S:
+        raise ValueError(f"{value} is outside the range of delays, 0 s to {limits.DELAY_S} s")
     return time
+
+
+def pulse_seconds(value: object) -> float:
+    """`10 us`. A bare 10, as TopSpin shows P1, would be ten seconds."""
+    time = seconds(value)
+    if time >= 1:
+        raise ValueError(f"{time:g} s is too long for a pulse; give the unit, like 10 us or 20 ms")
+    return time
+
+
+def _at_most(limit: float, number: float, remedy: str) -> float:
+    if abs(number) > limit:
+        raise ValueError(f"{number:g} is above the limit of {limit:,}; {remedy}")
+    return number
 
 
 def hertz(value: object) -> float:
     """`5.77 Hz` or `5.77`."""
     frequency = _quantity(value, {"": "1", "hz": "1", "khz": "1e3"}, "5.8 Hz")
-    if abs(frequency) > 1e6:
-        raise ValueError(f"{value} is too large for a coupling; give it in Hz")
-    return frequency
+    return _at_most(1_000_000, frequency, "give the coupling in Hz")
 
 
 def ppm(value: object) -> float:
     """`7.6 ppm` or `7.6`."""
-    return _quantity(value, {"": "1", "ppm": "1"}, "7.26 ppm")
+    shift = _quantity(value, {"": "1", "ppm": "1"}, "7.26 ppm")
+    return _at_most(100_000, shift, "give the shift in ppm")
 
 
 def degrees(value: object) -> float:
     """`90`, `90°` or `90 deg`."""
-    return _quantity(value, _DEGREES, "90 or 90 deg")
+    return _at_most(3600, _quantity(value, _DEGREES, "90 or 90 deg"), "give the angle in degrees")
 
 
 def phase_degrees(value: object) -> float:
@@ -70,7 +85,10 @@ def phase_degrees(value: object) -> float:
             f"a phase of {text} could be degrees or Bruker's quarter turns; "
             f"write {list(_AXES)[int(text)]} or {text} deg"
         )
-    return _AXES[text] if text in _AXES else _quantity(text, _DEGREES, "x, y, -x, -y or 45 deg")
+    if text in _AXES:
+        return _AXES[text]
+    angle = _quantity(text, _DEGREES, "x, y, -x, -y or 45 deg")
+    return _at_most(3600, angle, "give the phase in degrees")
 
 
 def fraction(value: object) -> float:
@@ -100,6 +118,14 @@ def nucleus(value: object) -> str:
     return name
 
 
+def delay_name(value: object) -> str:
+    """`d20`, `D20` or `D 20`."""
+    match = re.fullmatch(r"[dD] ?([0-9]{1,2})", _plain(value))
+    if not match or int(match[1]) > 63:
+        raise ValueError(f"{value!r} is not the name of a delay; write one of d0 to d63, like d20")
+    return f"d{int(match[1])}"
+
+
 def whole_number(value: object) -> int:
     """Decimal digits: `010` is ten, whatever YAML 1.1 says."""
     text = _plain(value)
@@ -112,14 +138,13 @@ def number_list(value: object) -> list[int]:
     """`20`, `20-24`, `20-24, 30`, or a list of those; no number twice."""
     numbers: list[int] = []
     for item in value if isinstance(value, list | tuple) else [value]:
-        for part in _plain(item).split(","):
+        for part in item.split(",") if isinstance(item, str) else [item]:
+            part = _plain(part)
             ends = [whole_number(end) for end in re.split(r"-|\.\.", part, maxsplit=1)]
             if ends[-1] < ends[0]:
-                raise ValueError(
-                    f"the range {part.strip()} runs backwards; list it number by number"
-                )
+                raise ValueError(f"the range {part} runs backwards; list it number by number")
             if len(numbers) + ends[-1] - ends[0] >= limits.EXPNOS:
-                raise ValueError(f"{part.strip()} is above the limit of {limits.EXPNOS:,} numbers")
+                raise ValueError(f"{part} is above the limit of {limits.EXPNOS:,} numbers")
             numbers += range(ends[0], ends[-1] + 1)
     seen: set[int] = set()
     for number in numbers:

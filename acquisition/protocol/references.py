@@ -3,12 +3,15 @@
 They are looked for in the raw content, so that a fault in one part hides none in another.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
+from acquisition import limits
 from acquisition.protocol import quantities
+from acquisition.protocol.schema import CheckKind
 from acquisition.protocol.source import Place, Source
 
 T = TypeVar("T")
@@ -16,16 +19,13 @@ T = TypeVar("T")
 
 def check_references(source: Source) -> None:
     """Note names that refer to nothing, and options that contradict each other."""
-    spins = _get(source, ("spins",))
-    if isinstance(spins, dict) and spins:
+    spins = source.get(("spins",))
+    if isinstance(spins, dict) and 0 < len(spins) <= limits.SPINS:
         _check_spins(source, list(spins))
     _check_expnos(source)
-    typed = _get(source, ("tomography", "delays"))
-    delays = [_parsed(quantities.seconds, d) for d in typed] if isinstance(typed, list) else []
-    if len(delays) > 1 and None not in delays and len(set(delays)) < 2:
-        source.fault(("tomography", "delays"), "at least two different delays are needed")
-    refocused = _parsed(quantities.switch, _get(source, ("tomography", "refocus")))
-    if refocused and str(_get(source, ("fit", "method"))).lower() == "paper":
+    _check_grid(source)
+    refocused = _parsed(quantities.switch, source.get(("tomography", "refocus")))
+    if refocused and str(source.get(("fit", "method"))).lower() == "paper":
         source.fault(("fit", "method"), "the paper's method needs free delays; use method: default")
     for place, report in _entries(source, ("reports",)):
         has_template = isinstance(report, dict) and "template" in report
@@ -33,28 +33,54 @@ def check_references(source: Source) -> None:
             source.fault((*place, "template"), "only html and markdown reports take a template")
 
 
+def _check_grid(source: Source) -> None:
+    place = ("tomography", "delays")
+    typed = [str(delay) for _, delay in _entries(source, place)]
+    delays = [d for text in typed if (d := _parsed(quantities.seconds, text)) is not None]
+    if len(delays) == len(typed) > 1:
+        if len(set(delays)) < 2:
+            source.fault(place, "at least two different delays are needed")
+        # `[0, 400, 800 ms]`: the numbers rise as typed, but the last time is far the shortest.
+        last = _parsed(quantities.seconds, re.sub(r"[^0-9.]+$", "", typed[-1])) or 0
+        if all(text[-1].isdigit() for text in typed[:-1]) and 10 * delays[-1] < max(delays) < last:
+            source.fault(
+                place,
+                f"only {typed[-1]} has a unit, so {max(delays):g} would be seconds; "
+                "give each delay its unit",
+            )
+    fids = math.prod(
+        len(list(_entries(source, ("tomography", axis))))
+        for axis in ("delays", "inputs", "readouts")
+    )
+    if fids > limits.ROWS:
+        source.fault(
+            ("tomography",),
+            f"{fids:,} FIDs are above the limit of {limits.ROWS:,}; shorten the lists",
+        )
+
+
 def _check_spins(source: Source, spins: list[str]) -> None:
     def known(place: Place) -> None:
-        names = _get(source, place)
+        names = source.get(place)
         for name in names if isinstance(names, list) else [names]:
             if isinstance(name, str) and name not in spins:
                 source.fault(
                     place, f"there is no spin {name[:60]!r}; the spins are {', '.join(spins)}"
                 )
 
-    pairs = []
+    pairs = set()
     for place, _ in _entries(source, ("couplings",)):
         known((*place, "spins"))
-        pair = _get(source, (*place, "spins"))
+        pair = source.get((*place, "spins"))
         if isinstance(pair, list):
-            if set(map(str, pair)) in pairs:
+            if frozenset(map(str, pair)) in pairs:
                 source.fault(place, "this pair of spins is coupled twice; keep one entry")
-            pairs.append(set(map(str, pair)))
+            pairs.add(frozenset(map(str, pair)))
     for place, readout in _entries(source, ("tomography", "readouts")):
         for step, _ in _entries(source, (*place, "steps")):
             known((*step, "spins"))
         letters = readout
-        if isinstance(readout, dict):
+        if isinstance(readout, dict) and (*place, "steps") not in source.explained:
             letters = readout.get("name") if len(readout) == 1 else None
         if isinstance(letters, str) and not re.fullmatch(f"[IXYixy]{{{len(spins)}}}", letters):
             source.fault(
@@ -68,10 +94,11 @@ def _check_spins(source: Source, spins: list[str]) -> None:
             known((*step, "spins"))
         if isinstance(check, dict) and "kind" in check:
             kind = str(check["kind"]).lower()
-            if kind.startswith("selective") != ("inverted" in check):
+            if kind.startswith("selective") != ("inverted" in check) and _is_known(kind):
                 source.fault(
                     place,
-                    f"selective-inversion, and no other check, names a spin, like inverted: {spins[0]}",
+                    "selective-inversion, and no other check, names a spin, "
+                    f"like inverted: {spins[0]}",
                 )
             if "inversion" in check and kind == "cpmg":
                 source.fault((*place, "inversion"), "a cpmg check has no inversion; remove it")
@@ -79,7 +106,7 @@ def _check_spins(source: Source, spins: list[str]) -> None:
 
 def _check_expnos(source: Source) -> None:
     def numbers(*place: str | int) -> set[int]:
-        return set(_parsed(quantities.number_list, _get(source, place)) or ())
+        return set(_parsed(quantities.number_list, source.get(place)) or ())
 
     grid, reference = numbers("tomography", "expnos"), numbers("tomography", "reference")
     if grid & reference:
@@ -87,26 +114,25 @@ def _check_expnos(source: Source) -> None:
             ("tomography", "reference"),
             f"EXPNO {min(grid & reference)} is also among the expnos; the reference needs its own",
         )
+    used, skipped = grid | reference, 0
     for place, _ in _entries(source, ("tomography", "skip")):
-        if grid and reference and (unknown := numbers(*place, "expno") - grid - reference):
-            source.fault(place, f"EXPNO {min(unknown)} is in neither expnos nor reference")
+        expno = _parsed(quantities.whole_number, source.get((*place, "expno")))
+        if grid and reference and expno is not None and expno not in used:
+            source.fault(place, f"EXPNO {expno} is in neither expnos nor reference; correct it")
+        if (skipped := skipped + len(numbers(*place, "rows"))) > limits.ROWS:
+            source.fault(place, f"skips more than the limit of {limits.ROWS:,} rows; correct them")
+            source.raise_faults()  # at once, before every range is written out
     for place, _ in _entries(source, ("checks",)):
-        if shared := numbers(*place, "expno") & (grid | reference):
-            source.fault(place, f"EXPNO {min(shared)} belongs to the tomography; correct the expno")
+        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) in used:
+            source.fault(place, f"EXPNO {expno} belongs to the tomography; correct the expno")
 
 
-def _get(source: Source, place: Place) -> Any:
-    value: Any = source.content
-    for part in place:
-        if isinstance(value, dict):
-            value = value.get(part)
-        else:
-            value = value[part] if isinstance(value, list) and isinstance(part, int) else None
-    return value
+def _is_known(kind: str) -> bool:
+    return re.sub("[ _]", "-", kind) in get_args(CheckKind)
 
 
 def _entries(source: Source, place: Place) -> Iterator[tuple[Place, Any]]:
-    items = _get(source, place)
+    items = source.get(place)
     for index, item in enumerate(items if isinstance(items, list) else []):
         yield (*place, index), item
 

@@ -41,6 +41,7 @@ _TYPED = WithJsonSchema({"type": ["string", "number"]})
 _RANGES = WithJsonSchema(
     {"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}
 )
+_SUFFIXES = {".html": "html", ".htm": "html", ".pdf": "pdf", ".md": "markdown", ".csv": "csv"}
 _RESERVED_FILES = ("results.json", "arrays.npz", "results.schema.json")
 
 
@@ -78,6 +79,11 @@ def _version(value: object) -> int:
 
 
 def _portable(path: str) -> str:
+    if re.search("[\x00-\x1f\x85\xa0\u2028\u2029]", path):
+        raise ValueError(
+            "in double quotes a backslash starts an escape such as \\n; "
+            "put the path in single quotes, or write it with /"
+        )
     return path.replace("\\", "/")
 
 
@@ -87,7 +93,7 @@ def _inside_output(name: str) -> str:
         raise ValueError(
             f"{name!r} is not a file inside the output folder; write a name like a.html"
         )
-    if re.search(r'[\x00-\x1f<>:"|?*]', name):
+    if re.search(r'[<>:"|?*]', name):
         raise ValueError(f'{name!r} cannot be a file name everywhere; leave out <>:"|?*')
     if path.parts[0].lower() in _RESERVED_FILES:
         raise ValueError(f"{name!r} would overwrite the results; choose another name")
@@ -145,9 +151,10 @@ class Step(Part):
     """x, y, -x, -y or degrees, as the pulse program has it."""
     spins: Names | None = None
     """The spins that the pulse turns; all of them by default."""
-    length: Seconds = 0.0
+    length: Annotated[float, BeforeValidator(quantities.pulse_seconds), _TYPED] = 0.0
     """The pulse's duration; instantaneous by default."""
     delay: Seconds | None = None
+    """Free evolution, such as 1.55 ms."""
     gradient: Switch = False
     """A field gradient, which leaves only populations and zero-quantum coherence."""
 
@@ -194,6 +201,7 @@ class Tomography(Part):
     """The grid of FIDs."""
 
     delays: Annotated[list[Seconds], Field(min_length=2)]
+    """The relaxation delays, such as 0.4 s or 400 ms; a bare number is in seconds."""
     inputs: Annotated[list[Name], Field(min_length=1), _distinct("input")]
     """Names only: what was prepared is measured."""
     readouts: Annotated[
@@ -206,6 +214,7 @@ class Tomography(Part):
     ]
     """Slowest to fastest."""
     expnos: Numbers
+    """The EXPNOs whose FIDs fill the grid, such as 20-24 or [20, 21]."""
     reference: Numbers
     """EXPNOs with one FID of thermal equilibrium for each readout."""
     refocus: Switch = False
@@ -229,11 +238,12 @@ class Check(Part):
     kind: Annotated[CheckKind, _folded()]
     expno: Number
     tolerance: Annotated[float, BeforeValidator(quantities.fraction), _TYPED] = 0.1
+    """How far measurement and prediction may differ, such as 10 %."""
     inverted: Name | None = None
     """For selective-inversion: the spin that is inverted."""
     inversion: list[Step] | None = None
     """The steps before the recovery delay, if not one ideal 180° pulse and a gradient."""
-    echo_delay: Annotated[str, Field(pattern=r"^[dD][0-9]{1,2}$")] = "d20"
+    echo_delay: Annotated[str, BeforeValidator(quantities.delay_name)] = "d20"
     """For cpmg: the parameter that holds the delay on each side of a 180° pulse."""
 
 
@@ -255,6 +265,15 @@ class Report(Part):
     """In the order given; all but estimates by default."""
     template: FilePath | None = None
     """A lab's own Jinja2 template for html or markdown, relative to the protocol."""
+
+    @model_validator(mode="after")
+    def _suffix_fits(self) -> Self:
+        meant = _SUFFIXES.get(PurePosixPath(self.file_name).suffix.lower(), self.format)
+        if meant != self.format:
+            raise ValueError(
+                f"{self.file} would hold {self.format}; write format: {meant}, or rename the file"
+            )
+        return self
 
     @property
     def file_name(self) -> str:

@@ -1,0 +1,30 @@
+"""A verdict with labelled facts under it, as `inspect` and `validate` print them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from acquisition.errors import Notice
+
+# Not checked by click, whose messages give no remedy.
+PATH = click.Path(path_type=Path, readable=False)
+_LABEL_WIDTH = 14
+
+
+def print_facts(
+    verdict: str, colour: str, facts: Iterable[tuple[str, str]], notices: Iterable[Notice] = ()
+) -> None:
+    """Facts without a text are left out. Lines are not broken, so that paths stay whole."""
+    click.secho(verdict, fg=colour, bold=True)
+    for label, text in facts:
+        if text:
+            click.echo(f"  {label:<{_LABEL_WIDTH}}{' '.join(text.splitlines())}")
+    for notice in notices:
+        code = click.style(notice.code, fg="yellow", bold=True)
+        click.echo(f"\n{code}: {notice.message}", err=True)
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `8 rows`."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,77 @@
+"""`nmrqpt validate`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from acquisition.cli.facts import PATH, print_facts
+
+if TYPE_CHECKING:
+    from acquisition.validation import Validation
+
+
+@click.command("validate")
+@click.argument("protocol", type=PATH)
+@click.option(
+    "--data", type=PATH, metavar="DIR", help="The folder of the EXPNOs, if not the protocol's."
+)
+def command(protocol: Path, data: Path | None) -> None:
+    """Check a protocol and whatever data exist, without fitting.
+
+    The exit status is 0 if nothing is wrong, even if EXPNOs have yet to be acquired, and else 2.
+    """
+    from acquisition.validation import validate
+
+    result = validate(protocol, data)
+    verdict = "is valid; data are still to come" if result.found.absent else "is ready to run"
+    print_facts(f"{protocol} {verdict}.", "green", _facts(result), result.notices)
+
+
+def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
+    from acquisition.cli.facts import counted
+    from acquisition.dataset import expno_ranges
+    from acquisition.validation import USUAL_FIELDS_MHZ
+
+    protocol, found = result.file.protocol, result.found
+    plan = protocol.tomography
+    yield "Title", protocol.title
+    yield (
+        "Spins",
+        "; ".join(f"{name}: {s.nucleus} at {s.shift:g} ppm" for name, s in protocol.spins.items()),
+    )
+    yield "Couplings", "; ".join(f"{'-'.join(c.spins)}: {c.j:g} Hz" for c in protocol.couplings)
+    delays = ", ".join(f"{delay:g}" for delay in plan.delays)
+    yield "Delays", f"{delays} s, {'refocused' if plan.refocus else 'free'}"
+    sizes = [counted(len(getattr(plan, f"{axis}s")), axis) for axis in plan.order]
+    yield "Grid", " × ".join(sizes) + ", slowest first"
+    if result.condition is not None:
+        yield "Readouts", f"complete, with condition number {result.condition:.1f}"
+    elif result.fields_mhz == list(USUAL_FIELDS_MHZ):
+        yield "Readouts", f"complete at {USUAL_FIELDS_MHZ[0]} to {USUAL_FIELDS_MHZ[-1]} MHz"
+    else:
+        fields = ", ".join(map(str, result.fields_mhz))
+        yield (
+            "Readouts",
+            f"complete at {fields} MHz, but not at every field: validate again with data",
+        )
+    yield "Checks", "; ".join(f"{check.kind} in EXPNO {check.expno}" for check in protocol.checks)
+    yield "Reports", ", ".join(report.file_name for report in protocol.reports)
+    if found.headers:
+        fids = counted(sum(header.rows for header in found.headers.values()), "FID")
+        yield "Data", f"{fids} in EXPNO {expno_ranges(list(found.headers))}, all readable"
+    if system := result.system:
+        shifts = [
+            f"{name} at {found.references[nucleus][0].ppm(offset_hz):.3f} ppm"
+            for name, nucleus, offset_hz in zip(
+                system.names, system.nuclei, system.values_hz, strict=False
+            )
+        ]
+        yield "Lines found", "; ".join(shifts)
+    if found.absent:
+        yield (
+            "Absent",
+            f"EXPNO {expno_ranges(found.absent)}: not acquired yet in {result.folder.resolve()}. "
+            "If the data are elsewhere, name their folder with --data.",
+        )
