@@ -69,9 +69,9 @@ def fit_generator(
     def start(hamiltonian: Array) -> Generator:
         return Generator.build(setting, "secular", hamiltonian, kossakowski)
 
-    if structure not in ("auto", "secular"):
-        check_structure(structure, start(guess))
     first = start(retuned(data.times, data.propagators, guess))
+    check_structure(structure, first)
+    check_structure("secular", first)  # every fit starts with it
     if not is_routine(first):
         first = minimise(data.roughened(), first, RangePrior(first)).generator
     secular = fit_secular(data, first)
@@ -103,7 +103,8 @@ def check_structure(structure: str, generator: Generator) -> None:
     if not is_feasible(asked):
         raise ValueError(
             f"structure: {structure} has {asked.size} parameters for d = {len(asked.frame)}, "
-            "too many to fit; use secular, with an H that separates the transitions"
+            "too many to fit; "
+            + ("H must separate more transitions" if structure == "secular" else "use secular")
         )
 
 

@@ -11,6 +11,8 @@ from nmrqpt.arrays import Array, chunks, dagger
 _CONDITION_LIMIT = 1e4
 # Taking eigenvectors as orthonormal changes no error bar by more than ‖V†V − 1‖.
 _SKEW_LIMIT = 2e-3
+_SPARSE_SIZE = 100
+_NEGLIGIBLE = 1e-10
 
 
 class Flow:
@@ -132,8 +134,16 @@ class Flow:
         """The upper rows of left · E · right."""
         count, size, _ = directions.shape
         left = left[self._upper]
-        columns = np.ascontiguousarray(right).view(float)  # so that the first product is real
         turned = np.empty((count, len(left), size), dtype=complex)
+        if size >= _SPARSE_SIZE and np.mean(np.abs(right) > _NEGLIGIBLE) < 0.1:
+            from scipy.sparse import csr_array
+
+            # A secular G is block diagonal in its frame, and so are its eigenvectors.
+            rows, lines = (csr_array(x * (np.abs(x) > _NEGLIGIBLE)) for x in (left, right.T))
+            for k, direction in enumerate(directions):
+                turned[k] = (lines @ (rows @ direction).T).T
+            return turned
+        columns = np.ascontiguousarray(right).view(float)  # so that the first product is real
         for part in chunks(count, size**2):
             mixed = (directions[part].reshape(-1, size) @ columns).view(complex)
             np.matmul(left, mixed.reshape(-1, size, size), out=turned[part])

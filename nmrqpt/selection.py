@@ -15,7 +15,7 @@ from nmrqpt.prior import RangePrior, project
 SIGNIFICANCE = 1e-4
 # Parameters × d⁶ is the cost of a linearisation: this one takes a fraction of a second.
 _ROUTINE_COST = 2.5e8
-_LARGEST_COST = 1.4e10
+_LARGEST_COST = 1.6e10
 
 
 def noise_variance(data: Data, chi2: float, dof: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad_vec
-from scipy.linalg import expm, expm_frechet
+from scipy.linalg import block_diag, expm, expm_frechet
 
 from nmrqpt.arrays import inverse_root
 from nmrqpt.bases import hermitian_basis
@@ -82,6 +82,14 @@ def test_generator_has_the_jumps_of_its_kossakowski_matrix(dimension):
     rates, vectors = np.linalg.eigh(generator.kossakowski)
     operators = np.tensordot((vectors * np.sqrt(rates)).T, hermitian_basis(dimension)[1:], 1)
     assert_allclose(from_real(generator.relaxation), jumps(*operators), atol=1e-12)
+
+
+def test_sparse_eigenvectors_of_a_large_secular_generator():
+    rng = np.random.default_rng(0)
+    matrix = block_diag(*rng.normal(size=(25, 4, 4))) + 1e-15 * rng.normal(size=(100, 100))
+    direction = rng.normal(size=(100, 100))
+    exact = expm_frechet(-0.3 * matrix, -0.3 * direction)[1]
+    assert_allclose(Flow(matrix).derivatives(direction[None])(0.3)[0], exact, atol=1e-9)
 
 
 def test_constrained_step_meets_the_conditions_for_a_minimum():

@@ -193,3 +193,5 @@ def test_bad_arguments_are_named(change, message):
 def test_too_large_a_structure_is_refused():
     with pytest.raises(ValueError, match="too many to fit"):
         fit_generator([1], [np.eye(81)], np.diag(np.arange(9.0)), "general")
+    with pytest.raises(ValueError, match="H must separate more transitions"):
+        fit_generator([1], [np.eye(256)], np.zeros((16, 16)))
