@@ -11,13 +11,16 @@ from acquisition.lines.measure import Signals
 from acquisition.relaxation import Relaxation
 from acquisition.results.model import CheckResult
 from acquisition.tomography.calibrate import Tomography
+from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
 from nmrqpt import Estimate
 
 _SIGMAS = 4.0
 _FLIP_ERROR = 0.01
 _DRIFT_DEG = 1.0
 _CONDITION = 15.0
-_TOMOGRAPHY_MISFIT = 0.15
+# A generator is rejected beyond either pair of reduced χ² and misfit as a share of the signal.
+# χ² alone would reject every quiet experiment, since no spectrometer is perfect.
+_REJECTED = ((2.0, 0.02), (5.0, 0.005))
 _RECYCLE_T1 = 5.0
 _SHAPE_CHANGE = 0.01
 _NAMED_FIDS = 10
@@ -30,7 +33,7 @@ def diagnose(
     inhomogeneous = list(_inhomogeneity(relaxation, checks))
     notices = [*inhomogeneous, *_misfit(relaxation, bool(inhomogeneous))]
     # A model that fails as a whole sets off every other alarm too, and none of them would be true.
-    if not inhomogeneous and relaxation.tomography.scatter.misfit < _TOMOGRAPHY_MISFIT:
+    if not inhomogeneous and relaxation.tomography.scatter.misfit < TOMOGRAPHY_MISFIT:
         notices += [*_pulses_and_drift(relaxation.tomography), *_outliers(dataset, relaxation)]
         notices += _delays(relaxation)
     return [
@@ -115,12 +118,13 @@ def _shape_evidence(signals: Signals, delays_s: Sequence[float]) -> Iterator[str
 
 def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
     fit, misfit = relaxation.fit, relaxation.tomography.scatter.misfit
-    if misfit >= _TOMOGRAPHY_MISFIT:
+    if misfit >= TOMOGRAPHY_MISFIT:
         yield Notice(
             "tomography-misfit",
             f"The readouts of one state contradict each other by {misfit:.0%} of the signal, so the "
             "states and everything fitted to them are unreliable.",
-            "Check the readouts, `order`, `expnos` and the sign of J against the pulse program.",
+            "Check the readouts, `order` and `expnos` against the pulse program, the sign of J, and "
+            "in the report's spectrum that the right lines were taken.",
         )
     if not fit.converged:
         yield Notice(
@@ -129,7 +133,8 @@ def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
             "Check the delays against the pulse program, or try `structure: secular`.",
         )
     chi2 = fit.reduced_chi2
-    if (chi2 > 2 or inhomogeneous) and fit.p_value < 1e-4:
+    gross = any(chi2 > limit and relaxation.misfit > share for limit, share in _REJECTED)
+    if (inhomogeneous or gross) and fit.p_value < 1e-4:
         yield Notice(
             "model-rejected",
             f"The generator does not describe the states: χ² is {chi2:.1f} per degree of freedom. "
@@ -139,9 +144,9 @@ def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
     elif fit.p_value < 1e-4:
         yield Notice(
             "excess-scatter",
-            f"The states scatter {chi2**0.5:.2f} times as much as their noise explains. The error "
-            "bars are widened to match.",
-            "A steadier lock and temperature would narrow them.",
+            f"The states scatter {chi2**0.5:.2f} times as much as their noise explains, by "
+            f"{relaxation.misfit:.1%} of the signal. The error bars are widened to match.",
+            "Better shims, or a steadier lock and temperature, would narrow them.",
         )
 
 
@@ -230,11 +235,11 @@ def _clipping(relaxation: Relaxation) -> Iterator[Notice]:
 
 
 def _inputs(relaxation: Relaxation) -> Iterator[Notice]:
-    if relaxation.input_condition > _CONDITION:
+    if relaxation.inputs.number > _CONDITION:
         yield Notice(
             "inputs-ill-conditioned",
-            f"The inputs are nearly dependent (condition number {relaxation.input_condition:.0f}), "
-            "so some rates have needlessly wide error bars.",
+            f"The inputs are nearly dependent (condition number {relaxation.inputs.number:.0f}): "
+            f"they hold little {relaxation.inputs.weakest}. Some error bars are wider for it.",
             "Prepare more distinct inputs; `nmrqpt plan` finds such a set.",
         )
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from acquisition.spins import SpinSystem, spin_pauli
 from nmrqpt.arrays import Array
+from nmrqpt.lindblad import filter_relaxation
 from nmrqpt.result import Fit
+from nmrqpt.superoperators import from_real, to_real
 from nmrqpt.uncertainty import ErrorModes
 
 _SHARE_OF_CROSS_CORRELATION = 0.5
@@ -35,8 +37,11 @@ def isotropic_change(fit: Fit, system: SpinSystem) -> Array:
     return change
 
 
-def with_liquid_bounds(fit: Fit, system: SpinSystem) -> Fit:
-    """The same R, with error modes narrowed by that bound wherever the data do not defy it."""
+def with_liquid_bounds(fit: Fit, system: SpinSystem, move: bool) -> Fit:
+    """The fit combined with that bound, wherever the data do not defy it.
+
+    Without `move`, R stays as it is, and the distance that it would have gone is one more error.
+    """
     count, modes = len(system), fit.modes
     index = {name: k for k, name in enumerate(fit.basis)}
     rows, values = [], []
@@ -59,11 +64,19 @@ def with_liquid_bounds(fit: Fit, system: SpinSystem) -> Fit:
     added = np.array(rows).T @ np.array(rows)
     root = np.linalg.inv(np.linalg.cholesky(np.eye(len(added)) + added))
     share, mixing = np.linalg.eigh(root @ (np.diag(modes.range_share) + added) @ root.T)
-    # The bound would also move the estimate a little; not following it is an error too.
-    steps = np.vstack([mixing.T @ root, values @ np.array(rows) @ root.T @ root])
+    shift = -np.array(values) @ np.array(rows) @ root.T @ root
+    steps = np.vstack([mixing.T @ root, shift * (not move)])
     narrowed = ErrorModes(
         np.tensordot(steps, modes.relaxation, 1),
         np.tensordot(steps, modes.hamiltonian, 1),
         np.append(np.clip(share, 0, 1), 1.0),
     )
-    return replace(fit, modes=narrowed)
+    if not move:
+        return replace(fit, modes=narrowed)
+    matrix = fit.matrix + np.tensordot(shift, modes.relaxation, 1)
+    return replace(
+        fit,
+        matrix=to_real(filter_relaxation(from_real(matrix))),
+        hamiltonian=fit.hamiltonian + np.tensordot(shift, modes.hamiltonian, 1),
+        modes=narrowed,
+    )

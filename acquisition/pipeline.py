@@ -4,10 +4,13 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from numpy.linalg import LinAlgError
+
 from acquisition.checks.compare import read_schedule, run_checks
 from acquisition.dataset import Dataset, open_dataset
 from acquisition.diagnostics import diagnose
-from acquisition.lines.measure import measure_lines
+from acquisition.errors import InputError
+from acquisition.lines.measure import first_guess, measure_lines
 from acquisition.paper_method import by_paper
 from acquisition.protocol.load import ProtocolFile, load_protocol
 from acquisition.protocol.physics import readout_sequences
@@ -29,11 +32,23 @@ def run_protocol(
     progress: called with a few words before each step.
     """
     file = load_protocol(path)
-    readouts = readout_sequences(file)
     dataset = checked_dataset(file, file.path.parent if data is None else Path(data))
+    try:
+        return analyse(dataset, progress)
+    except LinAlgError:
+        raise InputError(
+            f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the shifts, the "
+            "readouts, `order` and the EXPNOs."
+        ) from None
+
+
+def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
+    """FIDs → line amplitudes → states → generator → checks → results."""
+    file, readouts = dataset.file, readout_sequences(dataset.file)
+    check_readouts(file, first_guess(dataset), readouts)
     progress("Reading the FIDs and fitting their lines")
     measurement = measure_lines(dataset)
-    condition = check_readouts(file, measurement.system, readouts)
+    condition = check_readouts(file, measurement.system, readouts, measurement.overlaps)
     progress("Reconstructing the states")
     tomography = reconstruct_states(measurement, readouts)
     progress("Fitting the generator")

@@ -13,16 +13,17 @@ from acquisition.protocol.load import ProtocolFile
 from acquisition.sequence import Delay, Dynamics
 from acquisition.spins import SpinSystem
 from acquisition.tomography.calibrate import Tomography
-from acquisition.tomography.completeness import check_inputs
+from acquisition.tomography.completeness import Conditioning, check_inputs
+from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
 from nmrqpt.arrays import Array
 from nmrqpt.fit import check_structure, fit_structure, resolution
 from nmrqpt.flow import Flow
 from nmrqpt.gauss_newton import Minimum
-from nmrqpt.generator import Setting
-from nmrqpt.result import Fit
+from nmrqpt.generator import Generator, Setting
+from nmrqpt.result import REJECTION_LEVEL, Fit
 from nmrqpt.selection import fit_secular
 from nmrqpt.state_data import Solution, StateData
-from nmrqpt.state_fit import first_fit, outlying_state, without_state
+from nmrqpt.state_fit import first_fit, outlying_state, with_own_scatter, without_state
 from nmrqpt.superoperators import precession
 from nmrqpt.verdict import conclude
 
@@ -30,6 +31,7 @@ from nmrqpt.verdict import conclude
 _FREQUENCY_FLOOR_HZ = 0.002
 # At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
 _LADDER = ("kite", "symmetric")
+_VERDICT = ("chi2", "dof", "p_value", "residual_by_delay", "noise", "time_independent")
 _MOST_OUTLYING_STATES = 3
 # An equilibrium unlike the reference is believed only if it lowers χ² by this much.
 _MISMATCH_CHI2 = 20.0
@@ -41,24 +43,33 @@ class Relaxation:
     """The fitted generator, and the data as the fit saw them.
 
     outlying_states: the (delay, input) of states that were left out.
+    misfit: the rms residual beyond the noise, as a share of the signal.
     """
 
     fit: Fit
     tomography: Tomography
     data: StateData
     echo: Echo | None
-    input_condition: float
+    inputs: Conditioning
     outlying_states: tuple[tuple[int, int], ...]
+    misfit: float
 
     @cached_property
     def flow(self) -> Flow:
         """The fitted propagators."""
-        return Flow(precession(self.fit.hamiltonian) + self.fit.matrix)
+        return _flow(self.fit)
 
     @cached_property
     def solution(self) -> Solution:
         """The prepared inputs and the predicted states."""
         return self.data.solve(self.flow)
+
+    @cached_property
+    def states(self) -> Array:
+        """(M, K, n) as measured, less the errors of calibration that the fit has found."""
+        return np.asarray(
+            self.data.states - np.tensordot(self.solution.calibration, self.data.calibration, 1)
+        )
 
     @cached_property
     def _duals(self) -> Array:
@@ -105,9 +116,8 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     times_s = np.array(plan.delays)
     echo = Echo.calibrated(tomography) if plan.refocus else None
     data = _state_data(tomography, times_s, echo)
-    earliest = int(np.argmin(times_s))
     rest = data.equilibrium if echo is None else echo.pulse @ data.equilibrium
-    condition = _input_condition(file, tomography, earliest, rest)
+    inputs = _check_inputs(file, tomography, data, rest)
 
     setting = _setting(tomography, times_s, echo)
     first = first_fit(data, setting, tomography.instrument.system.hamiltonian).generator
@@ -125,26 +135,49 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
         errors.append(echo.errors(first.flow, times_s, solution.inputs, data.equilibrium))
     data = replace(data, calibration=np.concatenate(errors))
 
-    secular = fit_secular(data, first)
+    system, nominal = tomography.instrument.system, data
+    data, secular = _with_own_equilibrium(nominal, first, system)
     outliers: list[tuple[int, int]] = []
     while len(outliers) < _MOST_OUTLYING_STATES and len(set(plan.delays)) > 2:
         if (outlier := outlying_state(data, secular.generator)) is None:
             break
         outliers.append(outlier)
-        data = without_state(data, *outlier)
-        secular = fit_secular(data, secular.generator)
-    data, secular = _with_own_equilibrium(data, secular, tomography.instrument.system)
+        nominal = without_state(nominal, *outlier)
+        data, secular = _with_own_equilibrium(nominal, secular.generator, system)
     stage, reason = fit_structure(data, secular, options.structure, _LADDER)
-    fit = conclude(stage, reason, (), options.bootstrap, options.seed)
-    fit = with_liquid_bounds(fit, tomography.instrument.system)
-    return Relaxation(fit, tomography, data, echo, condition, tuple(outliers))
+    judged = plain = conclude(stage, reason, (), options.bootstrap, options.seed)
+    weighted = data
+    if judged.p_value < REJECTION_LEVEL:
+        groups = np.array([name.count("X") + name.count("Y") for name in judged.basis[1:]])
+        for _ in range(3):
+            weighted = with_own_scatter(data, secular.generator, groups)
+            secular = fit_secular(weighted, secular.generator)
+        stage, reason = fit_structure(weighted, secular, options.structure, _LADDER)
+        plain = conclude(stage, reason, (), options.bootstrap, options.seed)
+    # A structure that was asked for is kept exactly.
+    fit = with_liquid_bounds(plain, system, move=options.structure == "auto")
+    if weighted.chi2(_flow(fit)) > plain.chi2 + _MISMATCH_CHI2 * plain.noise**2:
+        fit = with_liquid_bounds(plain, system, move=False)
+    if weighted is not data:
+        note = "The states are weighted by their real scatter; χ² is that of their noise alone."
+        verdict = {name: getattr(judged, name) for name in _VERDICT}
+        fit = replace(fit, notes=(note,), **verdict)
+    misfit = max(fit.chi2 - fit.dof, 0) ** 0.5 / np.linalg.norm(
+        data.whiteners @ data.states[..., None]
+    )
+    return Relaxation(fit, tomography, weighted, echo, inputs, tuple(outliers), float(misfit))
+
+
+def _flow(fit: Fit) -> Flow:
+    return Flow(precession(fit.hamiltonian) + fit.matrix)
 
 
 def _with_own_equilibrium(
-    data: StateData, secular: Minimum, system: SpinSystem
+    data: StateData, start: Generator, system: SpinSystem
 ) -> tuple[StateData, Minimum]:
     """Let the states say what they relax toward, if that is clearly not the reference."""
     parts = _MISMATCH_SIGMA * system.polarisations[:, 1:]
+    secular = fit_secular(data, start)
     freed, best = data, secular
     for attempt in range(3):
         flow = best.generator.flow
@@ -161,13 +194,15 @@ def _with_own_equilibrium(
     return freed, best
 
 
-def _input_condition(file: ProtocolFile, tomography: Tomography, delay: int, rest: Array) -> float:
-    whiteners = tomography.scatter.whiteners.reshape(tomography.covariances.shape)
-    # A state that lost FIDs is known at its other delays, so it is judged by the next one.
-    order = np.argsort(np.array(file.protocol.tomography.delays))
-    whole = whiteners.any(axis=-1).all(axis=-1)[order]
-    chosen = np.where(whole.any(axis=0), order[whole.argmax(axis=0)], delay)
+def _check_inputs(
+    file: ProtocolFile, tomography: Tomography, data: StateData, rest: Array
+) -> Conditioning:
+    # Each input is judged at the earliest delay at which none of its FIDs is lacking.
+    order = np.argsort(data.times)
+    chosen = order[data.whiteners.any(axis=-1).all(axis=-1)[order].argmax(axis=0)]
     inputs = np.arange(len(chosen))
+    if tomography.scatter.misfit >= TOMOGRAPHY_MISFIT:
+        return Conditioning(1.0, "")  # these states say nothing of the inputs
     return check_inputs(
         file, tomography.states[chosen, inputs] - rest, tomography.covariances[chosen, inputs]
     )

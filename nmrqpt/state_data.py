@@ -13,7 +13,7 @@ from nmrqpt.flow import Flow
 class Solution:
     """The linear unknowns that go with one generator.
 
-    inputs: (K, n) prepared states. calibration: (C,) in units of its prior σ.
+    inputs: (K, n) prepared states. calibration: (C,) the errors in the states, in prior σ.
     predicted: (M, K, n) states. residuals: (M, K, n), whitened.
     """
 
@@ -80,7 +80,7 @@ class StateData:
         inputs = _apply(unmix.swapaxes(1, 2), inside @ weights)
         residuals = (outside @ weights).reshape(len(inputs), -1, size).swapaxes(0, 1)
         predicted = inputs @ linear.swapaxes(1, 2) + constant[:, None]
-        return Solution(inputs, weights[1:], predicted, residuals), span, errors, normal
+        return Solution(inputs, -weights[1:], predicted, residuals), span, errors, normal
 
     def _whiten(self, states: Array) -> Array:
         """(p, M, K, n) → (K, M·n, p)."""

@@ -52,6 +52,25 @@ def outlying_state(data: StateData, generator: Generator) -> tuple[int, int] | N
     return int(np.argmin(costs)), int(state)
 
 
+def with_own_scatter(data: StateData, generator: Generator, groups: Array) -> StateData:
+    """The same data, with the misfit of each delay and group of operators added to its noise.
+
+    A model that fails for coherences then neither drags the populations along nor widens their
+    error bars. groups: (n,) a label for each coefficient.
+    """
+    solution = data.solve(generator.flow)
+    missed = data.states - np.tensordot(solution.calibration, data.calibration, 1)
+    missed = (missed - solution.predicted) ** 2
+    whole = data.whiteners.any(axis=-1).all(axis=-1)[..., None]
+    noise = np.sum(np.linalg.pinv(data.whiteners) ** 2, axis=-1)
+    excess = np.sum((missed - noise) * whole, axis=1) / np.maximum(whole.sum(axis=1), 1)
+    alike = groups[:, None] == groups
+    added = np.maximum(excess @ alike / alike.sum(axis=0), 0)[:, None, None, :]
+    # W → L⁻¹W with LLᵀ = 1 + W D Wᵀ adds D to the covariance, and keeps zero rows zero.
+    inner = np.eye(len(groups)) + (data.whiteners * added) @ data.whiteners.swapaxes(2, 3)
+    return replace(data, whiteners=np.linalg.inv(np.linalg.cholesky(inner)) @ data.whiteners)
+
+
 def without_state(data: StateData, delay: int, state: int) -> StateData:
     """The same data, with no weight on one state."""
     whiteners = data.whiteners.copy()

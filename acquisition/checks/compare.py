@@ -11,21 +11,17 @@ from acquisition.checks import KINDS
 from acquisition.checks.cpmg import unmodulated_delay_s
 from acquisition.checks.curves import Observation, carrier_shift_hz
 from acquisition.checks.kind import Kind, Reading, Series, Timing
+from acquisition.checks.variations import Variations
 from acquisition.dataset import Dataset
 from acquisition.errors import InputError
-from acquisition.high_field import isotropic_change
 from acquisition.protocol.schema import Check
 from acquisition.relaxation import Relaxation
 from acquisition.results.model import CheckResult, Comparison, Curve, Estimate
-from acquisition.sequence import Dynamics, on_spins
+from acquisition.sequence import Dynamics, Steps, on_spins
 from acquisition.spins import spin_pauli
 from nmrqpt.arrays import Array
-from nmrqpt.superoperators import from_real, to_real, vec
 
 _FEWEST_ROWS = 4
-# Random mixtures of R's error modes, which stand in for hundreds of replays.
-_RANGE_DRAWS, _NOISE_DRAWS = 24, 8
-_SMALL_STEP = 0.01
 _SMOOTH_POINTS = 60
 _INCONCLUSIVE = 0.3
 
@@ -65,7 +61,7 @@ def run_checks(dataset: Dataset, relaxation: Relaxation) -> list[CheckResult]:
     checks = dataset.file.protocol.checks
     if not checks:
         return []
-    variations = list(_variations(relaxation))
+    variations = Variations.of(relaxation)
     return [
         result
         for check, header in zip(checks, dataset.checks, strict=True)
@@ -74,7 +70,7 @@ def run_checks(dataset: Dataset, relaxation: Relaxation) -> list[CheckResult]:
 
 
 def _run_check(
-    check: Check, header: Header, relaxation: Relaxation, variations: Sequence[Dynamics]
+    check: Check, header: Header, relaxation: Relaxation, variations: Variations
 ) -> Iterator[CheckResult]:
     kind, system, fit = KINDS[check.kind], relaxation.system, relaxation.fit
     signals = relaxation.tomography.instrument.measurement.signals[header.nucleus]
@@ -85,15 +81,19 @@ def _run_check(
     observation = Observation.of(header, signals, relaxation)
     moved = np.isin(np.arange(len(system.values_hz)), spins) * carrier_shift_hz(header, signals)
 
-    def replay(dynamics: Dynamics, entries: Array = schedule.entries) -> Array:
+    def sequences(entries: Array) -> list[Steps]:
+        return [
+            on_spins(kind.sequence(check, system.names, float(entry), schedule.timing), spins)
+            for entry in entries
+        ]
+
+    acquired = sequences(schedule.entries)
+
+    def replay(dynamics: Dynamics, rows: Sequence[Steps] = acquired) -> Array:
         if moved.any():
             dynamics = replace(
                 dynamics, system=system.with_values(dynamics.system.values_hz + moved)
             )
-        rows = [
-            on_spins(kind.sequence(check, system.names, float(entry), schedule.timing), spins)
-            for entry in entries
-        ]
         return np.array([dynamics.evolve(steps, system.equilibrium) for steps in rows])
 
     states = replay(relaxation.dynamics)
@@ -108,11 +108,13 @@ def _run_check(
         curves_of(states),
     )
     sigmas = observation.curve_sigmas(noise)
-    changes = (
-        np.array([curves_of(replay(varied)) - predicted for varied in variations]) / _SMALL_STEP
-    )
+    changes = np.array([curves_of(replay(varied)) - predicted for varied in variations.dynamics])
+
+    def spread(reading: Reading) -> tuple[float, float]:
+        return variations.sigmas(np.tensordot(changes, reading.gradient, 2))
+
     comparisons = [
-        (ours.spin, _compare(theirs, ours, sigmas, changes, check.tolerance))
+        (ours.spin, _compare(theirs, ours, sigmas, spread(ours), check.tolerance))
         for theirs, ours in zip(
             kind.read(series, measured), kind.read(series, predicted), strict=True
         )
@@ -121,7 +123,7 @@ def _run_check(
     dense = np.union1d(
         2 * np.round(dense / 2) if kind.list_kind == "vc" else dense, schedule.entries
     )
-    smooth = curves_of(replay(relaxation.dynamics, dense))
+    smooth = curves_of(replay(relaxation.dynamics, sequences(dense)))
     for spin in dict.fromkeys(owner for owner, _ in comparisons):
         main, *further = (comparison for owner, comparison in comparisons if owner == spin)
         row = spins.index(spin)
@@ -142,54 +144,19 @@ def _run_check(
         )
 
 
-def _variations(relaxation: Relaxation) -> Iterator[Dynamics]:
-    """Small steps along the errors: first those of R's allowed range, then those of noise."""
-    dynamics, modes = relaxation.dynamics, relaxation.fit.modes
-    rng = np.random.default_rng(0)
-    flip_sigmas = relaxation.tomography.setting_sigmas
-    isotropic = _SMALL_STEP * isotropic_change(relaxation.fit, dynamics.system)
-    yield replace(dynamics, relaxation=relaxation.fit.matrix + isotropic)
-    for draws, share in ((_RANGE_DRAWS, modes.range_share), (_NOISE_DRAWS, 1 - modes.range_share)):
-        for _ in range(draws):
-            step = _SMALL_STEP / np.sqrt(draws)
-            mixture = step * np.sqrt(share) * rng.choice([-1, 1], len(share))
-            shifts_hz = relaxation.values_hz(np.tensordot(mixture, modes.hamiltonian, 1))
-            yield replace(
-                dynamics,
-                system=dynamics.system.with_values(dynamics.system.values_hz + shifts_hz),
-                relaxation=relaxation.fit.matrix
-                + _axial(np.tensordot(mixture, modes.relaxation, 1), dynamics),
-                flip_scales={
-                    nucleus: flip
-                    + step
-                    * (draws == _NOISE_DRAWS)
-                    * rng.normal(0, flip_sigmas[nucleus, "flip"][0])
-                    for nucleus, flip in dynamics.flip_scales.items()
-                },
-            )
-
-
-def _axial(change: Array, dynamics: Dynamics) -> Array:
-    """The part of a change of R that keeps each nucleus's coherence order.
-
-    The rest turns at the Larmor frequency in the laboratory, which no pulse train can follow.
-    """
-    system = dynamics.system
-    numbers = np.array([system.magnetic_numbers(nucleus) for nucleus in system.channels])
-    orders = vec(numbers[:, :, None] - numbers[:, None, :])
-    return to_real(from_real(change) * (orders[:, :, None] == orders[:, None, :]).all(axis=0))
-
-
 def _compare(
-    measured: Reading, predicted: Reading, sigmas: Array, changes: Array, tolerance: float
+    measured: Reading,
+    predicted: Reading,
+    sigmas: Array,
+    spreads: tuple[float, float],
+    tolerance: float,
 ) -> Comparison:
     # Neither curve need be one exponential; only where they differ in shape is there scatter.
     used = measured.gradient.any(axis=1)
     scatter = ((measured.residuals - predicted.residuals) / sigmas[:, None])[used]
     excess = max(float(np.sum(scatter**2)) / max(scatter.size - 3 * int(used.sum()), 1), 1.0)
     sigma = float(np.linalg.norm(measured.gradient * sigmas[:, None]))
-    by_draw = np.tensordot(changes, predicted.gradient, 2)
-    ranged, noisy = (float(np.linalg.norm(part)) for part in np.split(by_draw, [-_NOISE_DRAWS]))
+    ranged, noisy = spreads
     # A shape unlike the prediction widens the error bar, but must not excuse a difference.
     allowed = max(tolerance * abs(predicted.value), predicted.floor)
     # Twice an allowed range would be all that positivity permits, and the check could not fail.

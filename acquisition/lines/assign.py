@@ -17,6 +17,10 @@ _FINALISTS = 24
 # the best assignment needs.
 _HIDDEN, _ABSENT, _LEAD = 6.0, 40.0, 4.0
 _FAINT = 0.05
+# In resolutions: how far a peak attracts a line, step by step.
+_REACHES = (3.0, 2.0, 1.0, 1.0)
+# The logarithm of the height at which a line must have a foreign one under it.
+_TOO_HIGH = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +105,9 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
             rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
         )
         shifts[:, spin] += gaps[np.arange(len(gaps)), liking.argmax(axis=1)]
-    for reach in (3.0, 2.0, 1.0):
+    for reach in _REACHES:
         frequencies = at_guess + shifts @ gradient.T
-        shifts = _step(frequencies, gradient, shifts, peaks, sigmas_hz, reach)
+        shifts = _step(frequencies, lines, shifts, peaks, sigmas_hz, reach)
     costs = _cost(at_guess + shifts @ gradient.T, lines, peaks)[0]
     costs = costs + np.sum((shifts / sigmas_hz) ** 2, axis=1)
     shifts = shifts[np.argsort(costs)]
@@ -114,12 +118,12 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
 def _refined(
     guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array, values_hz: Array
 ) -> _Assignment:
-    for reach in (3.0, 2.0, 1.0, 0.0):
+    for reach in (*_REACHES[1:], 0.0):
         lines = guess.with_values(values_hz).lines(nucleus)
         strong = strong_lines(lines)
         frequencies, shifts = lines.frequencies_hz[None, strong], values_hz - guess.values_hz
         if reach:
-            step = _step(frequencies, lines.gradient[strong], shifts[None], peaks, sigmas_hz, reach)
+            step = _step(frequencies, lines, shifts[None], peaks, sigmas_hz, reach)
             values_hz = guess.values_hz + step[0]
     cost, absent = _cost(frequencies, lines, peaks)
     return _Assignment(
@@ -138,7 +142,7 @@ def _match(frequencies_hz: Array, peaks: Peaks) -> tuple[Array, Array, Array]:
 
 def _step(
     frequencies_hz: Array,
-    gradient: Array,
+    lines: Lines,
     shifts: Array,
     peaks: Peaks,
     sigmas_hz: Array,
@@ -147,28 +151,43 @@ def _step(
     """Pull each line toward its nearest peak, unless that is many resolutions away."""
     gaps, tolerance, _ = _match(frequencies_hz, peaks)
     weights = tolerance**-2 / (1 + (2 * gaps / (reach * peaks.resolution_hz)) ** 4)
+    if reach <= 1:  # a peak that is too high is mostly a neighbour's, and not where our line is
+        ratios, usual = _heights(frequencies_hz, lines, peaks)
+        weights /= 1 + (np.maximum(ratios - usual, 0) / _TOO_HIGH) ** 6
+    gradient = lines.gradient[strong_lines(lines)]
     curvature = np.einsum("tl,lp,lq->tpq", weights, gradient, gradient) + np.diag(sigmas_hz**-2.0)
     slope = (weights * gaps) @ gradient - shifts / sigmas_hz**2
     return np.asarray(shifts + np.linalg.solve(curvature, slope[..., None])[..., 0])
 
 
+def _heights(frequencies_hz: Array, lines: Lines, peaks: Peaks) -> tuple[Array, Array]:
+    """For lines (trials, L): log(height/predicted height), and its usual value for that spin."""
+    strong = strong_lines(lines)
+    heights = np.maximum(peaks.height_at(frequencies_hz), 1e-6 * peaks.heights.max())
+    ratios = np.log(heights / (_match(frequencies_hz, peaks)[2] @ lines.elements[strong] ** 2))
+    # The lines of one spin are about equally wide, and a neighbour can only add to their height.
+    usual, owners = np.empty_like(ratios), lines.owners[strong]
+    for owner in np.unique(owners):
+        usual[:, owners == owner] = np.quantile(ratios[:, owners == owner], 0.1, axis=1)[:, None]
+    return ratios, usual
+
+
 def _cost(frequencies_hz: Array, lines: Lines, peaks: Peaks) -> tuple[Array, Array]:
     """χ² of positions and heights (trials,), and which lines have no signal at all."""
-    strong = strong_lines(lines)
-    gaps, tolerance, overlap = _match(frequencies_hz, peaks)
-    heights = np.maximum(peaks.height_at(frequencies_hz), 1e-6 * peaks.heights.max())
-    ratios = np.log(heights / (overlap @ lines.elements[strong] ** 2))
-    owners = lines.owners[strong]
-    # The lines of one spin are about equally wide, and so of the predicted height.
-    usual = np.empty_like(ratios)
-    for owner in np.unique(owners):
-        usual[:, owners == owner] = np.median(ratios[:, owners == owner], axis=1, keepdims=True)
-    cost = (
-        np.minimum(((ratios - usual) / 0.25) ** 2, _HIDDEN)
-        + (usual - usual.mean(axis=1, keepdims=True)) ** 2
-    )
+    gaps, tolerance, _ = _match(frequencies_hz, peaks)
+    ratios, usual = _heights(frequencies_hz, lines, peaks)
     misplaced = (gaps / tolerance) ** 2
     absent = (misplaced > _HIDDEN) & (ratios < np.median(ratios, axis=1, keepdims=True) - 0.7)
     absent |= np.abs(gaps) > 3 * peaks.resolution_hz
-    cost += np.where(absent, _ABSENT, np.minimum(misplaced, _HIDDEN))
-    return cost.sum(axis=1), absent
+    cost = np.minimum(((ratios - usual) / 0.3) ** 2 + misplaced, _HIDDEN)
+    cost += (usual - usual.mean(axis=1, keepdims=True)) ** 2
+    return np.where(absent, _ABSENT, cost).sum(axis=1), absent
+
+
+def foreign_peaks(lines: Lines, peaks: Peaks) -> Array:
+    """(peaks,) those that are apart from our lines, or too high to be ours alone."""
+    ours = lines.frequencies_hz[strong_lines(lines)]
+    ratios, usual = _heights(ours[None], lines, peaks)
+    explained = ours[(ratios - usual)[0] < 1.5 * _TOO_HIGH]
+    distances = np.abs(peaks.frequencies_hz[:, None] - explained)
+    return np.asarray(distances.min(axis=1) > peaks.resolution_hz * 0.7)

@@ -7,7 +7,7 @@ import numpy as np
 
 from acquisition.bruker.experiment import Experiment
 from acquisition.errors import InputError
-from acquisition.lines.assign import assign, guess_sigmas, strong_lines
+from acquisition.lines.assign import assign, foreign_peaks, guess_sigmas, strong_lines
 from acquisition.lines.band import (
     Band,
     Windows,
@@ -92,9 +92,17 @@ def _surveyed(
     reach_hz = max(_REACH_HZ, 8 * peaks.resolution_hz)
     distance = np.abs(peaks.frequencies_hz[:, None] - ours).min(axis=1)
     # A foreign line matters by its tail under ours; one just outside a window is taken in.
-    tails = peaks.heights / peaks.height_at(ours).max() * peaks.resolution_hz
+    tails = (
+        peaks.heights
+        / np.median(peaks.height_at(lines.frequencies_hz[strong_lines(lines)]))
+        * peaks.resolution_hz
+    )
     tails = tails / np.maximum(distance, peaks.resolution_hz)
-    wanted = (distance > peaks.resolution_hz) & (tails > 1e-3)
+    faint = lines.frequencies_hz[visible & ~strong_lines(lines)]
+    wanted = foreign_peaks(lines, peaks) & (tails > 1e-3)
+    wanted &= np.all(
+        np.abs(peaks.frequencies_hz[:, None] - faint) > peaks.resolution_hz / 2, axis=1
+    )
     wanted &= (distance < reach_hz + 3) | ((distance < 3 * reach_hz) & (tails > 0.02))
     foreign = peaks.frequencies_hz[wanted][np.argsort(-tails[wanted])][:_MOST_FOREIGN]
     windows = merged(windows_around(ours, reach_hz) + windows_around(foreign, reach_hz / 3))

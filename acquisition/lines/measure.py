@@ -50,13 +50,21 @@ class Measurement:
     covariance_hz2: Array
     signals: dict[str, Signals]
 
+    @property
+    def overlaps(self) -> dict[str, tuple[Array, Array]]:
+        """By nucleus: which of its lines were fitted, and how far those are resolved."""
+        return {n: (s.located.visible, s.amplitudes.overlap) for n, s in self.signals.items()}
+
+
+def first_guess(dataset: Dataset) -> SpinSystem:
+    """The protocol's shifts and couplings, as offsets from the data's carriers."""
+    headers = {nucleus: channel.reference[0] for nucleus, channel in dataset.channels.items()}
+    return spin_system(dataset.file.protocol, lambda nucleus, ppm: headers[nucleus].offset_hz(ppm))
+
 
 def measure_lines(dataset: Dataset) -> Measurement:
     """Find the lines in each nucleus's reference, and their amplitudes in all of its FIDs."""
-    channels = dataset.channels
-    system = spin_system(
-        dataset.file.protocol, lambda nucleus, ppm: channels[nucleus].reference[0].offset_hz(ppm)
-    )
+    channels, system = dataset.channels, first_guess(dataset)
     covariance, signals = None, {}
     for nucleus, channel in channels.items():
         references = [per_scan(h, dataset.skipped(int(h.folder.name))) for h in channel.reference]

@@ -87,7 +87,7 @@ def build_results(
             readouts=[readout.name for readout in plan.readouts],
             refocus=plan.refocus,
             fids=int(np.count_nonzero(tomography.reconstruction.readings.weights[:-1])),
-            input_condition=relaxation.input_condition,
+            input_condition=relaxation.inputs.number,
             readout_condition=readout_condition,
             reduced_chi2=tomography.scatter.reduced_chi2,
             jitter=tomography.scatter.jitter[0],

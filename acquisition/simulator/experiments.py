@@ -37,7 +37,7 @@ def simulate(
     plan, system = file.protocol.tomography, sample.system
     run = _Run(sample, spectrometer, folder, np.random.default_rng(seed))
     readouts = readout_sequences(file)
-    inputs = [run.prepared(name) for name in plan.inputs]
+    inputs = run.prepared(plan.inputs)
     grid = grid_rows(plan)
     rows = [
         (inputs[k], relaxation_delay(plan.delays[m], plan.refocus) + readouts[r])
@@ -97,16 +97,23 @@ class _Run:
         rest = Delay(console.recycle_s + console.points / console.sweep_hz)
         return Dynamics(self.sample.system, self.sample.relaxation).propagator([rest])[:, 0]
 
-    def prepared(self, name: str) -> Array:
-        """The product operator of that name, imperfectly; any other name gives a random state."""
+    def prepared(self, inputs: Sequence[str]) -> list[Array]:
+        """The product operators of those names, imperfectly. The identity is equilibrium.
+
+        Other names stand for equilibrium, then a random orthogonal set.
+        """
         names = pauli_names(len(self.sample.system))
-        if name == names[0]:
-            return self.rested
-        error = self.rng.standard_normal(len(names)) / np.sqrt(len(names))
-        wanted = (
-            np.eye(len(names))[names.index(name)] + _INPUT_ERROR * error if name in names else error
-        )
-        return np.concatenate([[1], _INPUT_SIZE * wanted[1:]])
+        size = len(names) - 1
+        if set(inputs) <= set(names):
+            wanted, places = np.eye(size), [names.index(name) for name in inputs]
+        else:
+            wanted = np.linalg.qr(self.rng.standard_normal((size, size))).Q
+            places = [k % len(names) for k in range(len(inputs))]
+        errors = self.rng.normal(0, _INPUT_ERROR / np.sqrt(size), (len(inputs), size))
+        return [
+            np.append(1, _INPUT_SIZE * (wanted[place - 1] + error)) if place else self.rested
+            for place, error in zip(places, errors, strict=True)
+        ]
 
     def write(
         self,

@@ -52,7 +52,7 @@ class Tomography:
         """(M, K, n) in `hermitian_basis`, without the identity."""
         return self.scatter.states.reshape(*self.shape, -1)
 
-    @property
+    @cached_property
     def covariances(self) -> Array:
         """(M, K, n, n), without the errors that all states share."""
         return self.scatter.covariances.reshape(*self.states.shape, -1)

@@ -1,6 +1,7 @@
 """Whether readouts and inputs span every operator, and which ones they miss."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,22 +13,53 @@ from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli_names
 
 # Strong coupling lets a readout set see a few per cent of what it is blind to by design.
-_BLIND_CONDITION = 60.0
+_BLIND_CONDITION = 50.0
+# Inputs better conditioned than this are complete, however noisy their measurement.
+_NOISY_CONDITION = 15.0
 _NAMES_SHOWN = 12
 
 
-def check_readouts(file: ProtocolFile, system: SpinSystem, readouts: Sequence[Steps]) -> float:
-    """The condition number of the readouts. A set that is not complete is refused."""
+@dataclass(frozen=True)
+class Conditioning:
+    """A condition number, and the operator that it is due to."""
+
+    number: float
+    weakest: str
+
+
+def check_readouts(
+    file: ProtocolFile,
+    system: SpinSystem,
+    readouts: Sequence[Steps],
+    seen: Mapping[str, tuple[Array, Array]] | None = None,
+) -> float:
+    """The condition number of the readouts. A set that is not complete is refused.
+
+    seen: by nucleus, which lines were fitted, and the `overlap` of their amplitudes. Without it
+    all lines count as resolved, unless they coincide.
+    """
     dynamics = Dynamics(system)
-    detection = np.vstack([system.lines(nucleus).detection for nucleus in system.channels])
+    parts = []
+    for nucleus in system.channels:
+        lines = system.lines(nucleus)
+        gaps = np.subtract.outer(lines.frequencies_hz, lines.frequencies_hz)
+        visible, overlap = seen[nucleus] if seen else (slice(None), np.abs(gaps) < 1e-6)
+        parts.append(overlap @ lines.detection[visible] / np.linalg.norm(overlap, axis=0).max())
+    detection = np.vstack(parts)
     design = np.vstack([(detection @ dynamics.propagator(steps))[:, 1:] for steps in readouts])
     sizes, directions = _spectrum(np.vstack([design.real, design.imag]))
     blind = sizes < sizes[0] / _BLIND_CONDITION
+    if blind.any() and seen:
+        raise InputError(
+            f"{file.at('spins')}: the spins' lines overlap each other or a foreign line so closely "
+            f"that the readouts miss {operator_names(directions[blind], len(system))}. Shim, "
+            "acquire longer FIDs, or move the foreign line with another solvent or temperature."
+        )
     if blind.any():
         raise InputError(
             f"{file.at('tomography', 'readouts')}: these readouts are not complete: they miss "
             f"{operator_names(directions[blind], len(system))}. Add readouts that turn these into "
-            "single-spin coherence; for two spins II, IX, IY, XX is the shortest complete set."
+            "single-spin coherence; for two spins with a resolved coupling, II, IX, IY, XX will do."
         )
     return float(sizes[0] / sizes[-1])
 
@@ -46,21 +78,29 @@ def check_input_count(file: ProtocolFile) -> None:
         )
 
 
-def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> float:
+def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> Conditioning:
     """The condition number of measured inputs (K, n), less equilibrium, with noise (K, n, n)."""
     sizes, directions = _spectrum(departures)
     noise = np.sqrt(
-        np.einsum("ia,ab,ib->i", directions, np.median(covariances, axis=0), directions)
+        np.einsum(
+            "ia,ab,ib->i",
+            directions,
+            covariances[np.argsort(np.trace(covariances, axis1=1, axis2=2))[len(covariances) // 2]],
+            directions,
+        )
     )
-    missed = sizes < np.maximum(4 * noise, 2e-3 * sizes[0])
+    # The largest singular value is only the equilibrium that was taken from every input.
+    typical, spins = sizes[1], len(file.protocol.spins)
+    missed = sizes < np.clip(4 * noise, 2e-3 * sizes[0], typical / _NOISY_CONDITION)
     if missed.any():
         raise InputError(
             f"{file.at('tomography', 'inputs')}: the inputs, as measured, are not complete: they "
-            f"miss {operator_names(directions[missed], len(file.protocol.spins))}, or hold no more "
-            "of it than the noise. Check `order`; if it is right, prepare inputs that contain these."
+            f"miss {operator_names(directions[missed], spins)}, or hold no more "
+            "of it than the noise. Check `order`; if it is right, prepare inputs with these."
+            + " Overlapping lines make that noise large."
+            * bool(noise[missed].max() > 10 * noise.min())
         )
-    # The largest singular value is only the equilibrium that was taken from every input.
-    return float(sizes[1] / sizes[-1])
+    return Conditioning(float(typical / sizes[-1]), operator_names(directions[-1:], spins))
 
 
 def operator_names(directions: Array, spins: int) -> str:

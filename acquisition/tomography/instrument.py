@@ -130,7 +130,10 @@ class Instrument:
             "time": turning[None],
             "lines": np.vstack([np.eye(count), 1j * np.eye(count)]),
         }
-        gains = np.exp(sum(settings[nucleus, what] @ rows for what, rows in exponents.items()))
+        logarithms = np.sum(
+            [settings[nucleus, what] @ rows for what, rows in exponents.items()], axis=0
+        )
+        gains = np.exp(np.clip(logarithms.real, -100, 100) + 1j * logarithms.imag)
         detection = gains[:, None] * ideal
         slopes = {(nucleus, what): rows[:, :, None] * detection for what, rows in exponents.items()}
         return detection, slopes | {(nucleus, "mixing"): gains[:, None] * by_mixing}
