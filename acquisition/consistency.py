@@ -30,7 +30,7 @@ def setting_faults(headers: Sequence[Header]) -> Iterator[str]:
     for name, (setting, tolerance) in _SETTINGS.items() if headers else ():
         values = np.array([setting(header) for header in headers])
         usual = int(np.argsort(values, kind="stable")[len(values) // 2])
-        for odd in np.flatnonzero(np.abs(values - values[usual]) > tolerance):
+        for odd in np.flatnonzero(np.abs(values - values[usual]) > tolerance).tolist():
             yield (
                 f"{headers[odd].acqus.path}: {name} is {values[odd]:.12g}, but "
                 f"{values[usual]:.12g} in EXPNO {headers[usual].folder.name}. That cannot be "

@@ -94,7 +94,8 @@ def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
         for nucleus, reference in found.references.items()
     }
     checks = tuple(found.headers[check.expno] for check in file.protocol.checks)
-    return Dataset(file, folder, channels, checks, tuple(found.notices))
+    notices = (*found.notices, *file.encoding_notices(garbled_only=True))
+    return Dataset(file, folder, channels, checks, notices)
 
 
 def survey(file: ProtocolFile, folder: Path) -> Survey:

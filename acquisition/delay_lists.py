@@ -41,10 +41,10 @@ def compare_delays(file: ProtocolFile, series: Sequence[Header]) -> list[Notice]
             ):
                 continue
             readings = [by_row]
-            if len(listed) < header.rows:  # the program steps it in an outer loop
-                readings += [by_block, by_row[:: min(sizes[-1], rows_a_delay)]]
             if len(by_block) == 1:  # one list for all EXPNOs, of which each picks its entry
                 readings.append(delays)
+            elif len(listed) < header.rows:  # the program steps it in an outer loop
+                readings += [by_block, by_row[:: min(sizes[-1], rows_a_delay)]]
             for factor, found in faults.items():
                 if not any(_agree(factor * np.array(listed), wanted) for wanted in readings):
                     found.append(_contradiction(path, listed, factor, place, by_row))

@@ -3,6 +3,7 @@
 import codecs
 import errno
 import locale
+import re
 import sys
 import uuid
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
 _REMEDIES = {
     errno.EACCES: "Check its permissions, and those of the folders above it.",
     errno.EPERM: "Check its permissions.",
@@ -83,10 +85,12 @@ def _code_page() -> str:
 
 
 def _decode_line(line: bytes, code_page: str) -> str:
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
+    """UTF-8 with stray bytes, or else wholly the code page, whichever explains more of it."""
+    text = line.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if strays > sum(not character.isascii() for character in text) - strays:
         return line.decode(code_page, errors="replace")
+    return _STRAY.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(code_page, "replace"), text)
 
 
 def write_files(contents: Mapping[Path, bytes | str]) -> None:

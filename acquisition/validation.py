@@ -1,6 +1,6 @@
 """Everything that can be said of a protocol and its data without fitting."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -55,7 +55,7 @@ def validate(path: Path, data: Path | None = None) -> Validation:
     if protocol is None or source.faults:
         raise_all(_in_order(path, _protocol_faults(source, text)))
     assert protocol is not None
-    file, folder = ProtocolFile(protocol, text, source), data or path.parent
+    file, folder = ProtocolFile(protocol, text, source, code_page), data or path.parent
     faults: list[str] = []
     for check in (check_input_count, report_requests):
         with noted_in(faults):
@@ -76,7 +76,7 @@ def validate(path: Path, data: Path | None = None) -> Validation:
         else:
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
-    notices = [*found.notices, *found.doubts, *_encoding(text, code_page)]
+    notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
     for nucleus, reference in found.references.items():
         notices += referencing_notices(reference + found.series[nucleus]) if reference else ()
     return Validation(file, folder, found, system, condition, fields_mhz, notices)
@@ -170,17 +170,3 @@ def _at_field(protocol: Protocol, proton_mhz: float, offset_ppm: float) -> SpinS
         return float((ppm - middle - offset_ppm) * proton_mhz * ratio)
 
     return spin_system(protocol, offset_hz)
-
-
-def _encoding(text: str, code_page: str | None) -> Iterator[Notice]:
-    # In a unit a wrong guess is refused, and in a comment it does no harm.
-    lines = (line.partition(" #")[0].strip() for line in text.split("\n"))
-    guessed = (
-        line for line in lines if line[:1] != "#" and any(c > "~" and c not in "µ°" for c in line)
-    )
-    if code_page and (example := next(guessed, None)):
-        yield Notice(
-            "encoding-assumed",
-            f"The protocol is not UTF-8, and was read as {code_page}: {example[:80]!r}.",
-            "If that is not what you typed, save it as UTF-8.",
-        )

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
@@ -12,7 +12,8 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from acquisition import limits
-from acquisition.files import read_text
+from acquisition.errors import Notice
+from acquisition.files import decode, read_bytes
 from acquisition.protocol.references import check_references
 from acquisition.protocol.schema import Protocol
 from acquisition.protocol.source import Place, Source, parse_source
@@ -47,11 +48,15 @@ _SYNONYMS = {
 
 @dataclass(frozen=True)
 class ProtocolFile:
-    """A valid protocol, its text, and the way back to its lines."""
+    """A valid protocol, its text, and the way back to its lines.
+
+    code_page: what the text was taken to be, if it was not Unicode.
+    """
 
     protocol: Protocol
     text: str
     source: Source
+    code_page: str | None = None
 
     @property
     def path(self) -> Path:
@@ -62,10 +67,22 @@ class ProtocolFile:
         """`file:line` of a key, to begin a message with."""
         return f"{self.path}:{self.source.line(place)}"
 
+    def encoding_notices(self, garbled_only: bool) -> list[Notice]:
+        """A line whose letters depend on the code page; if asked, only one that looks wrong."""
+        # In a unit a wrong guess is refused, and in a comment it does no harm.
+        lines = (re.sub(r"(^|\s)#.*", "", line).strip() for line in self.text.split("\n"))
+        pattern = "[\x80-\u2122]{3}|\ufffd" if garbled_only else "[^\x00-\x7fµ°]"
+        example = next((line for line in lines if re.search(pattern, line)), None)
+        if not (self.code_page and example):
+            return []
+        cause = f"The protocol is not UTF-8, and was read as {self.code_page}: {example[:80]!r}."
+        return [Notice("encoding-assumed", cause, "If you typed otherwise, save it as UTF-8.")]
+
 
 def load_protocol(path: str | os.PathLike[str]) -> ProtocolFile:
     """Read and check a protocol."""
-    return parse_protocol(read_text(Path(path), limits.PROTOCOL_BYTES), Path(path))
+    text, code_page = decode(read_bytes(Path(path), limits.PROTOCOL_BYTES), Path(path))
+    return replace(parse_protocol(text, Path(path)), code_page=code_page)
 
 
 def parse_protocol(text: str, path: Path) -> ProtocolFile:

@@ -132,6 +132,8 @@ def _syntax_message(error: yaml.MarkedYAMLError, text: str, path: Path) -> str:
     typed = "".join(text.split("\n")[line : line + 1])
     if "\t" in typed:
         remedy = "Use spaces instead of tabs."
+    elif typed.startswith("```"):
+        remedy = "Remove the ``` lines that came with the pasted text."
     elif "\\" in typed and '"' in typed:
         remedy = "Put a Windows path in single quotes, or write it with /."
     elif "alias" in f"{error.context} {error.problem}" or "start any token" in str(error.problem):
