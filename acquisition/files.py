@@ -72,9 +72,11 @@ def decode(raw: bytes, path: Path) -> tuple[str, str | None]:
         if encoding:
             raise InputError(f"{path}: is not valid {encoding} text. Save it as UTF-8.") from None
         assumed = _code_page()
-        # Line by line, since two editors may each have saved part of the file in their own way.
-        lines = raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        text = "".join(_decode_line(line, assumed) for line in lines)
+        body = raw.removeprefix(codecs.BOM_UTF8)
+        # Two editors may each have saved some of the lines in their own way.
+        mixed = not body.decode("utf-8", errors="ignore").isascii()
+        parts = body.splitlines(keepends=True) if mixed else [body]
+        text = "".join(_decode_part(part, assumed) for part in parts)
     return text.replace("\r\n", "\n").replace("\r", "\n"), assumed
 
 
@@ -84,12 +86,12 @@ def _code_page() -> str:
     return "cp1252" if own.lower() in ("utf-8", "cp65001") else own
 
 
-def _decode_line(line: bytes, code_page: str) -> str:
+def _decode_part(part: bytes, code_page: str) -> str:
     """UTF-8 with stray bytes, or else wholly the code page, whichever explains more of it."""
-    text = line.decode("utf-8", errors="surrogateescape")
+    text = part.decode("utf-8", errors="surrogateescape")
     strays = len(_STRAY.findall(text))
     if strays > sum(not character.isascii() for character in text) - strays:
-        return line.decode(code_page, errors="replace")
+        return part.decode(code_page, errors="replace")
     return _STRAY.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(code_page, "replace"), text)
 
 

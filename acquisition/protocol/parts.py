@@ -16,7 +16,7 @@ def sound_part(source: Source, text: str, place: Place) -> ProtocolFile | None:
     tomography = {**_FILLER, "expnos": "1", "reference": "2"}
     content: dict[str, Any] = {"protocol": "1", "tomography": tomography}
     places: list[Place] = [("spins",), place]
-    if place[-1] == "readouts":
+    if place[-1] == "readouts" and source.get(("couplings",)) is not None:
         places.append(("couplings",))
     for kept in places:
         if (value := source.get(kept)) is None:

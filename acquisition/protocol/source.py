@@ -151,7 +151,8 @@ class _Walk:
     visited: int = 0
 
     def convert(self, node: yaml.Node, place: Place) -> object:
-        self.visited += 1
+        # A long text counts as many items, since an alias repeats all of it.
+        self.visited += 1 + len(node.value) // 100
         _check_limits(self.source.path, node.start_mark.line + 1, len(place), self.visited)
         if isinstance(node, yaml.SequenceNode):
             items = node.value
@@ -179,7 +180,7 @@ class _Walk:
             previous = value
             if not isinstance(key, yaml.ScalarNode):
                 self._fault(key, place, "a key must be a plain name; check the brackets here")
-            elif (name := _text(key)) == "<<":
+            elif (name := str(self.convert(key, place))) == "<<":
                 merged = self.convert(value, (*place, name))
                 for base in merged if isinstance(merged, list) else [merged]:
                     if isinstance(base, dict):

@@ -279,7 +279,7 @@ def test_all_faults_of_a_protocol_come_at_once(tmp_path, cli):
         ("title", "titel"),
         ("0.4 s", "0,4 s"),
         (", ZY, ZZ", ""),
-        ("- IY\n    - XX", "# IY\n    # XX"),
+        ("- IX\n    - IY\n    - XX", "# IX\n    # IY\n    # XX"),
         ("[20, 21, 22]", "20-x"),
         ("cpmg", "cmpg"),
         ("format: html", "template: lab.html"),
