@@ -4,15 +4,15 @@ from pathlib import Path
 
 import click
 
+from acquisition.cli.run import PATH, data_option, run_and_report
+from acquisition.cli.terminal import console, progress
 from acquisition.errors import InputError
-
-_FOLDER = click.Path(path_type=Path, file_okay=False)
 
 
 @click.command()
-@click.argument("protocol", type=click.Path(path_type=Path))
-@click.option("--data", type=_FOLDER, help="The folder of the EXPNOs, if not beside the protocol.")
-@click.option("--out", type=_FOLDER, help="Where to write; results/ beside the protocol otherwise.")
+@click.argument("protocol", type=PATH)
+@data_option
+@click.option("--out", type=PATH, metavar="DIR", help="Default: results/ beside the protocol.")
 @click.option(
     "--interval",
     type=click.FloatRange(0.001, 3600),
@@ -37,8 +37,6 @@ def command(
     this command and to start it again.
     """
     from acquisition import watch
-    from acquisition.cli.run import run_and_report
-    from acquisition.cli.terminal import console, progress
     from acquisition.dataset import wanted_expnos
     from acquisition.protocol.load import load_protocol
 

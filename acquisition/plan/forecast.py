@@ -12,7 +12,6 @@ from acquisition.sequence import Dynamics, Pulse
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, pauli_names
 from nmrqpt.fit import fit_structure, resolution
-from nmrqpt.flow import Flow
 from nmrqpt.gauss_newton import Expansion
 from nmrqpt.generator import Generator, Setting
 from nmrqpt.prior import RangePrior
@@ -50,8 +49,9 @@ class Forecaster:
     def forecast(self, delays_s: Sequence[float]) -> Forecast:
         """The error bars, with the range of what the data leave undetermined."""
         data, generator = self._experiment(delays_s)
-        fit = conclude(*fit_structure(data, fit_secular(data, generator), "auto", ("kite",)))
-        modes = with_liquid_bounds(fit, self.request.system).modes
+        fit = conclude(*fit_structure(data, fit_secular(data, generator), "secular"))
+        # Whether the analysis can move to the bound depends on the noise, so the wider case stands.
+        modes = with_liquid_bounds(fit, self.request.system, move=False).modes
         r1, r2, cross = _rates(modes.relaxation)
 
         def estimate(value: float, changes: Array) -> Estimate:
@@ -88,7 +88,7 @@ class Forecaster:
         return min(ladders, key=self._cost)
 
     def _experiment(self, delays_s: Sequence[float]) -> tuple[StateData, Generator]:
-        """Noise-free states with the expected weights, and the secular part of their generator."""
+        """Noise-free states with the expected weights, and the secular generator that made them."""
         request, system, times_s = self.request, self.request.system, np.array(delays_s)
         echo = Dynamics(system).propagator([Pulse(180)]) if request.refocus else None
         jumps = coefficients(request.lindblads)[:, 1:]
@@ -108,7 +108,7 @@ class Forecaster:
             calibration=np.zeros((0, *shape)),
             echoes=None if echo is None else np.array([echo[1:, 1:]] * len(times_s)),
         )
-        linear, constant = data.maps(Flow(request.dynamics.generator))
+        linear, constant = data.maps(generator.flow)
         states = self.inputs @ linear.swapaxes(1, 2) + constant[:, None]
         reference = np.linalg.norm(whitener @ data.equilibrium) * self.reference_scans**0.5
         gain_sigma = np.hypot(1 / reference, _REFERENCE_SIGMA)

@@ -68,7 +68,7 @@ def find_readouts(request: Request) -> tuple[Steps, ...]:
         np.flatnonzero(slopes > 0.6 * slopes.max()),
         *[np.arange(len(candidates))] * (READOUTS - 3),
     ]
-    chosen = _exchange(readout_design(request, candidates), pools, starts=3 * _STARTS)
+    chosen = _exchange(readout_design(request, candidates), pools)
     return tuple(candidates[index] for index in chosen)
 
 
@@ -94,7 +94,7 @@ def find_inputs(request: Request) -> tuple[Steps, ...]:
     states = prepared_states(request, candidates)
     # The constant column asks for a mean near zero too, which separates recovery from decay.
     rows = np.column_stack([np.full(len(states), 0.5), states])[:, None]
-    chosen = _exchange(rows, [np.arange(len(candidates))] * INPUTS, _STARTS)
+    chosen = _exchange(rows, [np.arange(len(candidates))] * INPUTS)
     return tuple(candidates[index] for index in sorted(chosen))
 
 
@@ -111,7 +111,7 @@ def _flip_slopes(request: Request, readouts: Sequence[Steps]) -> Array:
     return np.asarray(np.linalg.norm(signals, axis=1))
 
 
-def _exchange(rows: Array, pools: Sequence[Array], starts: int) -> list[int]:
+def _exchange(rows: Array, pools: Sequence[Array]) -> list[int]:
     """One candidate from each pool, for the least total variance Tr (Σ AᵀA)⁻¹.
 
     rows: (candidates, m, n), each candidate's A. Each place in turn takes the best candidate
@@ -120,7 +120,7 @@ def _exchange(rows: Array, pools: Sequence[Array], starts: int) -> list[int]:
     rng = np.random.default_rng(0)
     ridge = 1e-6 * np.mean(rows**2) * np.eye(rows.shape[2])
     results = []
-    for _ in range(starts):
+    for _ in range(_STARTS):
         chosen = [int(rng.choice(pool)) for pool in pools]
         variance = np.inf
         while True:
