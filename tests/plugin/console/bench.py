@@ -32,6 +32,13 @@ def set_up(plan, root, **spectrometer):
     return topspin
 
 
+def spoil_check(data):
+    """Make the inversion recovery seem twice as slow as it was."""
+    path = data / "102" / "vdlist"
+    delays = path.read_text("ascii").replace("s", "").split()
+    path.write_text("".join(f"{2 * float(delay)}\n" for delay in delays), "ascii")
+
+
 def acquire(topspin, sample, snr, **console):
     """Run every EXPNO. Returns the magnet time."""
     spectrometer = Console(sample, topspin.lists, snr, **console)

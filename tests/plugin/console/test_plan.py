@@ -1,5 +1,7 @@
 """`nmrqpt plan`: its sequences, its files, and what it refuses."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -86,14 +88,13 @@ def test_optimal_delays_beat_the_papers_for_other_relaxation_times():
     assert optimal.duration_s(optimal.runs) < default.duration_s(default.runs)
 
 
-def test_a_plan_is_reproducible_and_never_replaces_another(cli, tmp_path):
-    out = tmp_path / "my plan"
-    first = cli("plan", *QUICK_OPTIONS, "--out", out)
-    assert first.exit_code == 0
-    assert "Expected T1" in first.stdout
-    assert "not yet run on a spectrometer" in first.stderr
+def test_a_plan_is_reproducible_and_never_replaces_another(cli, quick_plan, tmp_path):
+    out = shutil.copytree(quick_plan, tmp_path / "plan")
     written = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
-    assert cli("plan", *QUICK_OPTIONS, "--out", out).exit_code == 0
+    again = cli("plan", *QUICK_OPTIONS, "--out", out)
+    assert again.exit_code == 0
+    assert "Expected T1" in again.stdout
+    assert "not yet run on a spectrometer" in again.stderr
 
     other = cli("plan", *QUICK_OPTIONS, "--free-delays", "--out", out)
     assert other.exit_code == 2
