@@ -38,6 +38,12 @@ class Flip:
     operators: Array
     weights: Array
 
+    @property
+    def broadening(self) -> Array:
+        """(d, d): the decay of each coherence for a rate of 1, the mean of its two levels' loss."""
+        loss = np.sum(np.abs(self.operators) ** 2, axis=(0, 1))
+        return np.asarray(np.add.outer(loss, loss) / 2 * (1 - np.eye(len(loss))))
+
 
 @dataclass(frozen=True, eq=False)
 class Dephasing:
@@ -105,14 +111,11 @@ def hadamard_analysis(relaxation: Array, *, pooled: bool = True) -> Processes:
     diagonal = np.arange(dimension) * (dimension + 1)
     populations = relaxation[np.ix_(diagonal, diagonal)].real
     flips = _flips(relaxation, spins, pooled)
-    # A coherence decays at the mean of the rates at which its two levels are left.
-    leaving = [np.sum(np.abs(flip.operators) ** 2, axis=(0, 1)) for flip in flips]
     off_diagonal = 1 - np.eye(dimension)
-    broadenings = np.array([np.add.outer(k, k) / 2 * off_diagonal for k in leaving])
-    non_adiabatic = np.tensordot([flip.rate for flip in flips], broadenings, 1)
+    non_adiabatic = np.sum([flip.rate * flip.broadening for flip in flips], axis=0)
     coherences = _centrosymmetric(np.diag(relaxation).real.reshape(dimension, -1)) * off_diagonal
     adiabatic = coherences - non_adiabatic
-    dephasings = _dephasings(adiabatic, spins, flips, broadenings)
+    dephasings = _dephasings(adiabatic, spins, flips)
 
     jumps = [np.sqrt(f.rate) * each for f in flips if f.rate > 0 for each in f.operators]
     jumps += [np.sqrt(d.rate) * d.operator for d in dephasings if d.rate > 0]
@@ -172,16 +175,14 @@ def _flips(relaxation: Array, spins: int, pooled: bool) -> tuple[Flip, ...]:
     return tuple(sorted(flips, key=lambda flip: (len(flip.spins), flip.spins, flip.order or 0)))
 
 
-def _dephasings(
-    adiabatic: Array, spins: int, flips: tuple[Flip, ...], broadenings: Array
-) -> tuple[Dephasing, ...]:
+def _dephasings(adiabatic: Array, spins: int, flips: tuple[Flip, ...]) -> tuple[Dephasing, ...]:
     """The eigenvectors of −E R_ad E, with E = 1 − 11ᵀ/d, largest rate first.
 
     E only removes the identity, the first row of W. Products of an odd and of an even number of
     Z do not mix in a centrosymmetric matrix; taking them apart keeps it so when rates coincide.
     """
     hadamard, names = hadamard_matrix(spins), population_names(spins)
-    found = []
+    broadenings, found = np.array([flip.broadening for flip in flips]), []
     for parity in (1, 0):
         rows = [k for k, name in enumerate(names) if k and name.count("Z") % 2 == parity]
         rates, vectors = np.linalg.eigh(-hadamard[rows] @ adiabatic @ hadamard[rows].T)

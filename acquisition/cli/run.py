@@ -7,8 +7,6 @@ import click
 
 from acquisition.cli.summary import print_summary
 from acquisition.cli.terminal import console, progress
-from acquisition.errors import InputError
-from acquisition.files import write_files
 
 PATH = click.Path(path_type=Path, readable=False)
 data_option = click.option(
@@ -31,20 +29,40 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         out = protocol.parent / "results"
         if protocol.is_file() and not _is_writable(out):
             out = Path("nmrqpt-results")
-    if (out / "acqus").exists():
-        raise InputError(f"{out}: holds raw data, which are never touched. Choose another --out.")
     with progress() as show:
         from acquisition.pipeline import run_protocol
-        from acquisition.report import render_reports
+        from acquisition.protocol.load import load_protocol
+        from acquisition.report.destination import Destination, protocol_inputs
+        from acquisition.report.output import Batch, check_reports
+        from acquisition.report.sections import Contents
 
+        file = load_protocol(protocol)
+        inputs = (protocol.parent / name for name in protocol_inputs(file.protocol))
+        destination = Destination(out, (protocol, *inputs))
+        destination.check_results()
+        check_reports(file, destination)
         results = run_protocol(protocol, data, show)
         show("Writing the reports")
-        reports = render_reports(results)
-        write_files({out / name: text for name, text in {**reports, **results.files()}.items()})
-    print_summary(console(), results.summary)
-    written = ", ".join(["results.json", *reports])
-    console(stderr=True).print(f"\nWrote {written} in {out}", soft_wrap=True)
-    return results.status
+        # Nothing is written until all is rendered, so that an interruption changes nothing.
+        batch = Batch(destination)
+        templates = {
+            report.file_name: str(protocol.parent / report.template)
+            for report in file.protocol.reports
+            if report.template
+        }
+        batch.render(Contents(results, show), results.summary.reports, templates)
+        results.save(out)
+        written = batch.write()
+    print_summary(console(), results)
+    errors = console(stderr=True)
+    errors.print(f"\nWrote {', '.join(['results.json', *written])} in {out}", soft_wrap=True)
+    for failure in batch.failures:
+        errors.print(
+            f"{failure} The results are safe: `nmrqpt report` makes reports from them.",
+            style="bold red",
+            soft_wrap=True,
+        )
+    return 1 if batch.failures else results.status
 
 
 def _is_writable(folder: Path) -> bool:

@@ -1,10 +1,9 @@
-"""Reports, rendered from stored results alone."""
+"""Reports, rendered from stored results alone.
 
-from acquisition.results.store import Results
+sections/ describes each section in the neutral form of blocks.py, charts/ lays out the figures,
+and formats/ writes HTML, PDF, Markdown and CSV.
+"""
 
+from acquisition.report.output import render_reports
 
-def render_reports(results: Results) -> dict[str, bytes | str]:
-    """The contents of each report that the protocol asked for, by file name."""
-    from acquisition.report.html import render_html
-
-    return {request.file: render_html(results) for request in results.summary.reports}
+__all__ = ["render_reports"]

@@ -5,18 +5,25 @@ import io
 import json
 import os
 import zipfile
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from acquisition import limits
 from acquisition.errors import InputError
-from acquisition.files import read_bytes, read_text, write_files
+from acquisition.files import read_bytes, read_text, reading, write_files
 from acquisition.results.model import FORMAT, Summary
 from nmrqpt.arrays import Array
 
+FILES = ("arrays.npz", "results.schema.json", "results.json")
+# Two files cannot be replaced at one stroke, so the old arrays stay until results.json is new.
+_PREVIOUS = ".previous-arrays.npz"
+_STATES = ("equilibrium", "inputs", "states", "states_fitted")
 _RUN_AGAIN = "Restore the folder from a copy, or make it again with `nmrqpt run`."
 
 
@@ -45,7 +52,16 @@ class Results:
         """(k, d, d) in 1/√s, largest first."""
         return self.arrays["lindblads"]
 
-    def __getattr__(self, name: str) -> object:
+    def density_matrices(self, name: str) -> Array:
+        """`equilibrium`, `inputs`, `states` or `states_fitted` as traceless (..., d, d)."""
+        if name not in _STATES:
+            raise ValueError(f"name: expected one of {', '.join(_STATES)}, got {name!r}")
+        return np.tensordot(self.arrays[name], self.arrays["basis"], 1)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *Summary.model_fields]
+
+    def __getattr__(self, name: str) -> Any:
         if name not in Summary.model_fields:
             raise AttributeError(f"Results has no attribute {name!r}")
         return getattr(self.summary, name)
@@ -62,30 +78,63 @@ class Results:
         )
         return {
             "arrays.npz": stream.getvalue(),
-            "results.schema.json": json.dumps(Summary.model_json_schema(), indent=1) + "\n",
+            "results.schema.json": schema_text(),
             "results.json": "{\n" + ",\n".join(entries) + "\n}\n",
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the folder, without any report."""
-        write_files({Path(folder) / name: content for name, content in self.files().items()})
+        """Write the folder, without any report. If that fails, earlier results stay whole."""
+        folder = Path(folder)
+        contents = {folder / name: content for name, content in self.files().items()}
+        arrays, summary, previous = (folder / n for n in ("arrays.npz", "results.json", _PREVIOUS))
+        with suppress(InputError):  # there may be no earlier results
+            contents = {previous: _matching_arrays(_read_summary(summary), summary), **contents}
+        try:
+            write_files(contents)
+        finally:
+            with suppress(InputError, OSError):
+                if _sha256(previous) == _read_summary(summary).arrays_sha256:
+                    previous.replace(arrays)
+                previous.unlink()
+
+    def _repr_html_(self) -> str:
+        """What Jupyter shows."""
+        from acquisition.report.formats.html import fragment
+        from acquisition.report.sections import Contents
+
+        return fragment(Contents(self).document(["summary", "relaxation"]))
 
     def __repr__(self) -> str:
         return f"<Results of {self.summary.title!r}: {self.summary.verdict}>"
 
 
+def schema_text() -> str:
+    """The JSON Schema of results.json."""
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return json.dumps(dialect | Summary.model_json_schema(), indent=1) + "\n"
+
+
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Read what `nmrqpt run` wrote, given the folder or its results.json."""
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / "results.json"
-    if not path.exists():
-        raise InputError(f"{path}: does not exist. Give a folder that `nmrqpt run` wrote.")
+    with reading(Path(folder)):
+        path = Path(folder) if Path(folder).is_file() else Path(folder) / "results.json"
+        if not path.exists():
+            raise InputError(f"{path}: does not exist. Give a folder that `nmrqpt run` wrote.")
+    summary = _read_summary(path)
+    arrays = _unpack(_matching_arrays(summary, path), path.with_name("arrays.npz"))
+    _check_shapes(summary, arrays, path)
+    return Results(summary, arrays)
+
+
+def _read_summary(path: Path) -> Summary:
+    text = read_text(path, limits.RESULTS_BYTES)
     try:
-        content = json.loads(read_text(path, limits.RESULTS_BYTES))
+        content = json.loads(text)
         if isinstance(content, dict) and content.get("format", FORMAT) != FORMAT:
             raise InputError(
                 f"{path}: has the format {content['format']!r:.20}, not {FORMAT}. Upgrade nmrqpt."
             )
-        summary = Summary.model_validate(content)
+        return Summary.model_validate(content)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: is not valid JSON. {_RUN_AGAIN}") from None
     except RecursionError:
@@ -94,15 +143,47 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"])) or "the file"
         raise InputError(f"{path}: {place}: {fault['msg']}. {_RUN_AGAIN}") from None
-    return Results(summary, _read_arrays(path.with_name("arrays.npz"), summary.arrays_sha256))
 
 
-def _read_arrays(path: Path, sha256: str) -> dict[str, Array]:
-    raw = read_bytes(path, limits.RESULTS_BYTES)
-    if hashlib.sha256(raw).hexdigest() != sha256:
-        raise InputError(f"{path}: is not the one that results.json was written with. {_RUN_AGAIN}")
-    try:
-        with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-            return dict(archive)
-    except (ValueError, OSError, zipfile.BadZipFile):
-        raise InputError(f"{path}: is not an archive of plain arrays. {_RUN_AGAIN}") from None
+def _sha256(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path, limits.RESULTS_BYTES)).hexdigest()
+
+
+def _matching_arrays(summary: Summary, beside: Path) -> bytes:
+    """The arrays that a summary was written with, even if a later run was killed as it saved."""
+    path, previous = beside.with_name("arrays.npz"), beside.with_name(_PREVIOUS)
+    for candidate in (path, previous) if previous.is_file() else (path,):
+        raw = read_bytes(candidate, limits.RESULTS_BYTES)
+        if hashlib.sha256(raw).hexdigest() == summary.arrays_sha256:
+            return raw
+    raise InputError(f"{path}: is not the one that results.json was written with. {_RUN_AGAIN}")
+
+
+def _unpack(raw: bytes, path: Path) -> dict[str, Array]:
+    with (
+        suppress(ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error),
+        zipfile.ZipFile(io.BytesIO(raw)) as packed,
+    ):
+        if sum(entry.file_size for entry in packed.infolist()) <= limits.RESULTS_BYTES:
+            with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
+                return {name: np.asarray(archive[name]) for name in archive}
+    raise InputError(f"{path}: is not an archive of plain arrays of a likely size. {_RUN_AGAIN}")
+
+
+def _check_shapes(summary: Summary, arrays: dict[str, Array], path: Path) -> None:
+    d, plan = 2 ** len(summary.t1_s), summary.tomography
+    n, delays, inputs = d * d - 1, len(plan.delays_s), len(plan.inputs)
+    shapes = {
+        "hamiltonian": (d, d),
+        "relaxation": (d * d, d * d),
+        "lindblads": (len(summary.lindblads), d, d),
+        "basis": (n, d, d),
+        "states": (delays, inputs, n),
+        "propagators": (delays, d * d, d * d),
+    }
+    for name, shape in shapes.items():
+        if name not in arrays or arrays[name].shape != shape:
+            raise InputError(
+                f"{path}: calls for an array {name} of shape {shape}, which arrays.npz does not "
+                f"have. {_RUN_AGAIN}"
+            )

@@ -123,7 +123,9 @@ def _significant(matrix: Array, moments: Array) -> Array:
         inverse = np.linalg.inv(part / scale + 1e-9 * np.eye(len(part))) / scale
         values = inverse @ moments[kept]
         scores = (values / np.sqrt(2 * np.diag(inverse)) / max(values[0], 1))[1:]
-        if not len(scores) or scores.min() > _SIGNIFICANT_SIGMAS:
+        # Every console jitters, so a hint of that is enough.
+        scores -= np.where(np.flatnonzero(kept)[1:] <= 2, 1.0, _SIGNIFICANT_SIGMAS)
+        if not len(scores) or scores.min() > 0:
             break
         kept[np.flatnonzero(kept)[1 + scores.argmin()]] = False
     variances = np.zeros(len(kept))

@@ -1,0 +1,1 @@
+"""Each module renders a document in one format, and keeps users' text as text in it."""

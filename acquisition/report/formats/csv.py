@@ -1,0 +1,94 @@
+"""One long table with a row for each value, unrounded, for spreadsheets and scripts."""
+
+import csv
+import io
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.report.blocks import (
+    Alert,
+    Block,
+    Cell,
+    Document,
+    Figure,
+    HeatMap,
+    Listing,
+    Number,
+    Plot,
+    Table,
+    Text,
+    Verdict,
+    printable,
+)
+
+_COLUMNS = ("section", "table", "row", "column", "x", "value", "sigma", "unit", "text")
+Row = dict[str, str | float | None]
+
+
+def render(document: Document) -> str:
+    """It begins with a byte-order mark, without which Excel misreads ± and Greek."""
+    stream = io.StringIO()
+    writer = csv.DictWriter(stream, _COLUMNS)
+    writer.writeheader()
+    rows: list[Row] = [
+        {"table": "Title", "text": document.title},
+        {"table": "Byline", "text": document.byline},
+    ]
+    for section in document.sections:
+        rows += ({"section": section.name, **row} for b in section.blocks for row in _rows(b))
+    writer.writerows({key: _inert(cell) for key, cell in row.items()} for row in rows)
+    return "\ufeff" + stream.getvalue()
+
+
+def _inert(cell: str | float | None) -> str | float | None:
+    """A spreadsheet runs text that begins like a formula, unless an apostrophe comes first."""
+    if not isinstance(cell, str):
+        return cell if cell is None else float(cell)
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _rows(block: Block) -> Iterator[Row]:
+    match block:
+        case Verdict():
+            yield {"table": "Verdict", "text": str(block)}
+        case Text(text):
+            yield {"table": "Note", "text": text}
+        case Alert(label, text):
+            yield {"table": "Warning", "row": label, "text": text}
+        case Listing(title, text):
+            yield from ({"table": title, "text": line} for line in text.splitlines())
+        case Table(title, columns, rows, _, keys):
+            for row in rows:
+                name = ", ".join(map(str, row[:keys]))
+                for column, cell in zip(columns[keys:], row[keys:], strict=True):
+                    if cell != "":
+                        yield {"table": title, "row": name, "column": column, **_value(cell)}
+        case Figure(charts):
+            for chart in charts:
+                entries = _points(chart) if isinstance(chart, Plot) else _entries(chart)
+                yield from ({"table": chart.title, **entry} for entry in entries)
+
+
+def _value(cell: Cell) -> Row:
+    if isinstance(cell, Number) and cell.determined:
+        return {"value": cell.value, "sigma": cell.sigma, "unit": cell.unit}
+    return {"text": str(cell)}
+
+
+def _points(plot: Plot) -> Iterator[Row]:
+    for series in plot.series:
+        for k, x in enumerate(series.x):
+            place: Row = {"row": series.label, "x": x}
+            sigma = None if series.sigma is None else series.sigma[k]
+            yield {**place, "column": "measured", "value": series.y[k], "sigma": sigma}
+            yield {**place, "column": "model", "value": series.y[k] - series.residual[k]}
+
+
+def _entries(chart: HeatMap) -> Iterator[Row]:
+    for (i, j), value in np.ndenumerate(chart.values):
+        cell: Cell = Number(value, None if chart.sigma is None else chart.sigma[i, j], chart.unit)
+        if chart.known is not None and not chart.known[i, j]:
+            cell = chart.gap
+        yield {"row": chart.rows[i], "column": chart.columns[j], **_value(cell)}

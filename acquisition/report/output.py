@@ -1,0 +1,109 @@
+"""From requests to files. One report's failure costs neither the others nor the results."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import get_args
+
+from acquisition import limits
+from acquisition.errors import InputError
+from acquisition.files import read_text, write_files
+from acquisition.protocol.load import ProtocolFile
+from acquisition.protocol.schema import Section
+from acquisition.report.destination import Destination
+from acquisition.report.formats import csv, html, markdown
+from acquisition.report.sections import Contents
+from acquisition.results.model import ReportRequest
+from acquisition.results.store import Results
+
+Files = dict[str, bytes | str]
+
+
+def render_reports(results: Results, progress: Callable[[str], None] = lambda step: None) -> Files:
+    """The contents of each report that the protocol asked for, by file name."""
+    contents = Contents(results, progress)
+    return {
+        name: content
+        for request in results.summary.reports
+        for name, content in render(contents, request).items()
+    }
+
+
+def render(contents: Contents, request: ReportRequest, template_name: str | None = None) -> Files:
+    """One report by its file name, with the figures of a Markdown report."""
+    document = contents.document(request.sections)
+    if request.template is not None and request.format in ("html", "markdown"):
+        from acquisition.report.template import render_template
+
+        name = template_name or f"the template of {request.file}"
+        return {**render_template(request, name, contents.results.summary, document)}
+    if request.format == "markdown":
+        return {**markdown.render(document, request.file)}
+    if request.format == "pdf":
+        from acquisition.report.formats import pdf
+
+        return {request.file: pdf.render(document)}
+    return {request.file: (html if request.format == "html" else csv).render(document)}
+
+
+def check_reports(file: ProtocolFile, destination: Destination | None = None) -> None:
+    """Refuse a broken template, or a file that must not be written, before any analysis."""
+    for index, report in enumerate(file.protocol.reports):
+        if destination is not None:
+            destination.path(report.file_name, file.at("reports", index, "file"))
+        if report.template:
+            from acquisition.report.template import check_template
+
+            path = file.path.parent / report.template
+            try:
+                text = read_text(path, limits.PROTOCOL_BYTES)
+            except InputError as error:
+                raise InputError(f"{file.at('reports', index, 'template')}: {error}") from None
+            request = ReportRequest(format=report.format, file=report.file_name, template=text)
+            usual = [name for name in get_args(Section) if name != "estimates"]
+            check_template(request, str(path), list(report.sections or usual))
+
+
+@dataclass
+class Batch:
+    """Reports on their way to a folder. `failures` has a message for each that did not arrive."""
+
+    destination: Destination
+    rendered: dict[str, Files] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+
+    def render(
+        self,
+        contents: Contents,
+        requests: Sequence[ReportRequest],
+        template_names: Mapping[str, str],
+    ) -> None:
+        """Make the reports in memory. `template_names`, by report, are for messages."""
+        for request in requests:
+            name = template_names.get(request.file)
+            try:
+                self.rendered[request.file] = render(contents, request, name)
+            except InputError as error:
+                self._fail(request.file, str(error))
+            except Exception as error:  # whatever it is, the results must still be written
+                self._fail(
+                    request.file,
+                    f"{type(error).__name__}: {error}. If results.json has not been edited, this "
+                    "is a fault of nmrqpt; `nmrqpt report --sections` can leave a section out.",
+                )
+
+    def write(self) -> list[str]:
+        """Write each report whole or not at all. Returns the names of those written."""
+        written = []
+        for report, files in self.rendered.items():
+            try:
+                write_files({self.destination.path(n, report): c for n, c in files.items()})
+                written.append(report)
+            except InputError as error:
+                self._fail(report, str(error))
+        return written
+
+    def _fail(self, report: str, cause: str) -> None:
+        stale = os.path.isfile(self.destination.folder / report)  # noqa: PTH113 (never raises)
+        note = " The file of that name is from before." * stale
+        self.failures.append(f"{report} was not written. {cause}{note}")

@@ -1,0 +1,58 @@
+"""Rates derived from the stored R, with error bars from its stored error modes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from acquisition.report.blocks import Number
+from acquisition.results.store import Results
+from nmrqpt.arrays import Array
+from nmrqpt.bases import coefficients, pauli, transition_basis
+from nmrqpt.superoperators import to_real
+from nmrqpt.uncertainty import ErrorModes, is_determined, mean_rate
+
+_COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
+
+
+def order_name(order: int) -> str:
+    """The name of a coherence order."""
+    return _COHERENCES[order]
+
+
+class Rates:
+    """Matrices are (n, n) between the orthonormal Pauli products, without the identity."""
+
+    def __init__(self, results: Results) -> None:
+        stored, arrays = results.summary.relaxation, results.arrays
+        self.spins = len(results.summary.t1_s)
+        self.matrix = np.array(stored.matrix)
+        self.modes = ErrorModes(arrays["error_modes"], np.empty(0), arrays["error_range_share"])
+        self.cancelled = np.array(stored.averaged_by_echo or np.zeros(self.matrix.shape), float)
+        self.scale = mean_rate(np.pad(self.matrix, (1, 0)), arrays["delays_s"])
+
+    def number(self, weights: Array) -> Number:
+        """Σ weights ⊙ R, for weights (d², d²) on column-stacked matrices."""
+        real = to_real(weights)[1:, 1:]
+        sigma, ranged = self.modes.spread(np.tensordot(self.modes.relaxation, real, 2))
+        unseen = np.sum(real**2 * self.cancelled) > 1e-9 * np.sum(real**2)
+        known = bool(is_determined(sigma, ranged, self.scale)) and not unseen
+        return Number(float(np.sum(real * self.matrix)), float(sigma), "/s", known)
+
+    def between(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """R, σ, whether determined and whether averaged away, between operators (k, n)."""
+        sigma, ranged = self.modes.spread(rows @ self.modes.relaxation @ rows.T)
+        cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
+        known = is_determined(sigma, ranged, self.scale) & ~cancelled
+        return rows @ self.matrix @ rows.T, sigma, known, cancelled
+
+    def direction(self, name: str) -> Array:
+        """(n,): the unit vector of a Pauli product."""
+        return np.asarray(coefficients(pauli(name)).real[1:] / np.sqrt(2**self.spins))
+
+    @cached_property
+    def transitions(self) -> tuple[list[str], Array, list[tuple[str, int]]]:
+        """The transition basis: its names, its operators (n, n), and the blocks of the kite."""
+        names, operators, sizes = transition_basis(self.spins)
+        blocks = ["populations", *_COHERENCES[self.spins == 1 : self.spins + 1]]
+        kite = list(zip(blocks, sizes[1:], strict=True))
+        return names[1:], coefficients(operators).real[1:, 1:], kite

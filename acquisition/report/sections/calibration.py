@@ -1,0 +1,45 @@
+"""What the data say about the spectrometer, and how well the tomography is conditioned."""
+
+from collections.abc import Iterator
+
+from acquisition.report.blocks import Block, Cell, Number, Table
+from acquisition.report.cells import number
+from acquisition.results.model import Calibration
+from acquisition.results.store import Results
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """A column for each nucleus."""
+    channels, plan = results.summary.calibration, results.summary.tomography
+    columns = [_channel(channel) for channel in channels.values()]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
+    tomography: dict[str, Cell] = {
+        "Delays × inputs × readouts": (
+            f"{len(plan.delays_s)} × {len(plan.inputs)} × {len(plan.readouts)}"
+        ),
+        "FIDs used": Number(plan.fids, style=".0f"),
+        "Delays": "refocused" if plan.refocus else "free",
+        "Condition of the inputs": Number(plan.input_condition, style=".1f"),
+        "Condition of the readouts": Number(plan.readout_condition, style=".1f"),
+        "Reduced χ² on thermal noise": Number(plan.reduced_chi2, style=".2f"),
+        "Jitter of an FID's size": Number(100 * plan.jitter, None, "%", style=".2f"),
+        "Jitter of its phase": Number(plan.jitter_deg, None, "°", style=".2f"),
+    }
+    yield Table("State tomography", ("Quantity", "Value"), list(tomography.items()))
+
+
+def _channel(channel: Calibration) -> dict[str, Cell]:
+    shape = "Lorentzian" if channel.lorentzian else "not Lorentzian"
+    return {
+        "Carrier": Number(channel.carrier_mhz, None, "MHz", style=".6f"),
+        "Phase y acts as": "+y" if channel.phase_sense > 0 else "−y",
+        "Flip angle over nominal": number(channel.flip_scale, ""),
+        "Receiver gain, one scan": number(channel.gain, "counts"),
+        "Receiver phase": number(channel.phase_deg, "°"),
+        "Its drift, corrected": number(channel.phase_drift_deg, "°"),
+        "Time offset": number(channel.time_offset_s, "µs", 1e6),
+        "Line width": Number(channel.line_width_hz, None, "Hz", style=".3g"),
+        "Line shape": shape,
+        "Signal to noise of a line": Number(channel.signal_to_noise, style=".0f"),
+    }

@@ -1,0 +1,88 @@
+"""How much is left of each kind of spin order after each delay, measured and fitted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.report.blocks import Block, Figure, Plot, Series
+from acquisition.report.rates import Rates
+from acquisition.results.store import Results
+from nmrqpt.arrays import Array
+from nmrqpt.flow import Flow
+from nmrqpt.superoperators import precession, to_real
+
+_CURVE_POINTS = 40
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """Each curve is the mean diagonal of a propagator over a few operators, less precession."""
+    arrays = results.arrays
+    delays_s, used = arrays["delays_s"], arrays["states_used"][..., None]
+    times_s = np.concatenate([delays_s, np.linspace(0, delays_s.max(), _CURVE_POINTS)])
+    coherent = precession(results.hamiltonian)[1:, 1:]
+    relaxing = coherent + to_real(arrays["relaxation"])[1:, 1:]
+    turned, fitted = (_maps(g, times_s, arrays.get("echo")) for g in (coherent, relaxing))
+    undone = np.linalg.inv(turned)
+    diagonals = undone @ fitted
+    # States are linear in the inputs, so a propagator's misfit is that of the states, unmixed.
+    unmix = np.linalg.pinv(arrays["inputs"] - arrays["equilibrium"])
+    misses = np.where(used, arrays["states"] - arrays["states_fitted"], 0)
+    sigmas, count = np.where(used, arrays["states_sigma"], 0), len(delays_s)
+    shown = np.flatnonzero(used.any(axis=(1, 2)))
+
+    def series(label: str, rows: Array) -> Series:
+        mean = rows.T @ rows / len(rows)
+        curve = np.tensordot(diagonals, mean, 2)
+        weights = unmix.T @ mean @ undone[:count]
+        residual = np.sum(weights * misses, axis=(1, 2))[shown]
+        sigma = np.linalg.norm(weights * sigmas, axis=(1, 2))[shown]
+        points = curve[shown] + residual
+        return Series(
+            label, delays_s[shown], points, sigma, residual, times_s[count:], curve[count:]
+        )
+
+    plots = [
+        Plot(title, "delay / s", "share left", [series(*g) for g in groups.items()], y_range=(0, 1))
+        for title, groups in _families(results).items()
+        if groups
+    ]
+    yield Figure(
+        plots,
+        "The share of each kind of order that is left after a delay, with precession taken out and "
+        "thermal equilibrium subtracted. Points come from the measured states of all inputs. All "
+        "curves come from the one fitted generator; none is fitted to its own points.",
+    )
+
+
+def _maps(generator: Array, times_s: Array, echo: Array | None) -> Array:
+    if echo is None:
+        return Flow(generator).propagators(times_s)
+    half = Flow(generator).propagators(times_s / 2)
+    return np.asarray(half @ echo @ half)
+
+
+def _families(results: Results) -> dict[str, dict[str, Array]]:
+    """By panel and label, the operators (k, n) that a curve is the mean of."""
+    rates, spins = Rates(results), list(results.summary.t1_s)
+    basis = results.summary.relaxation.basis
+    _, transitions, kite = rates.transitions
+
+    def chosen(names: list[str]) -> Array:
+        return np.array([rates.direction(name) for name in names])
+
+    def of_spin(k: int, axes: str, others: str) -> Array:
+        return chosen([n for n in basis if n[k] in axes and set(n[:k] + n[k + 1 :]) <= set(others)])
+
+    parts = np.split(transitions, np.cumsum([size for _, size in kite]))
+    return {
+        "Longitudinal magnetisation (T1)": {s: of_spin(k, "Z", "I") for k, s in enumerate(spins)},
+        "Single-quantum coherence (T2)": {s: of_spin(k, "XY", "IZ") for k, s in enumerate(spins)},
+        "Longitudinal spin order": {
+            name: chosen([name]) for name in basis if set(name) <= set("IZ") and name.count("Z") > 1
+        },
+        "Multiple-quantum coherence": {
+            name.removesuffix("-quantum"): rows
+            for (name, _), rows in zip(kite, parts, strict=False)
+            if name not in ("populations", "single-quantum")
+        },
+    }

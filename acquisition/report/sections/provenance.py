@@ -1,0 +1,16 @@
+"""Versions, the protocol, and a hash of every input file."""
+
+from collections.abc import Iterator
+
+from acquisition.report.blocks import Block, Code, Listing, Table, Text
+from acquisition.results.store import Results
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """Enough to tell whether two reports come from the same data."""
+    origin = results.summary.provenance
+    versions = ", ".join(f"{name} {version}" for name, version in origin.versions.items())
+    yield Text(f"Analysed on {origin.created} with {versions}.")
+    yield Listing(origin.protocol_file, origin.protocol_text)
+    hashes = [(name, Code(digest)) for name, digest in origin.sha256.items()]
+    yield Table("Input files", ("File", "SHA-256"), hashes)

@@ -1,0 +1,72 @@
+"""R in the transition basis, with the Redfield kite."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
+from acquisition.report.rates import Rates
+from acquisition.results.store import Results
+
+_SIGNIFICANT_SIGMAS = 4
+_MOST_LISTED = 15
+
+
+def relaxation_map(rates: Rates, title: str, large: bool) -> HeatMap:
+    """R with its error bars, and without the entries that the data do not determine."""
+    names, rows, kite = rates.transitions
+    matrix, sigma, known, cancelled = rates.between(rows)
+    limit = float(np.abs(matrix[known]).max(initial=rates.scale))
+    return HeatMap(
+        title,
+        names,
+        names,
+        matrix,
+        limit,
+        "/s",
+        sigma,
+        known,
+        cancelled=cancelled,
+        kite=kite,
+        large=large,
+    )
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """The heat map, then its significant entries with their error bars."""
+    fit, chart = results.summary.fit, relaxation_map(Rates(results), "R, in 1/s", large=True)
+    matrix, names, sigma, known = chart.values, chart.rows, chart.sigma, chart.known
+    assert sigma is not None and known is not None
+    yield Text(
+        "The deviation from equilibrium obeys dρ/dt = −i[H, ρ] − Rρ. Operators have a letter for "
+        f"each spin, in the order {', '.join(results.summary.t1_s)}. R was fitted with the "
+        f"{fit.structure} structure: {fit.reason}."
+    )
+    yield from map(Text, fit.notes)
+    yield Figure(
+        [chart],
+        "R between orthonormal operators of definite coherence order. The outlined blocks are the "
+        f"Redfield kite: {', '.join(name for name, _ in chart.kite)}. The data determine "
+        f"{known.sum()} of the {known.size} entries."
+        + (
+            " The rest are only bounded. An entry between operators that precess at different "
+            "frequencies hardly changes any state."
+        )
+        * (not known.all()),
+    )
+    diagonal: list[list[Cell]] = [
+        [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])] for k, name in enumerate(names)
+    ]
+    yield Table("Auto-relaxation", ("Operator", "Rate"), diagonal)
+    symmetric = np.allclose(matrix, matrix.T, atol=1e-9 * chart.limit)
+    clear = known & (np.abs(matrix) > _SIGNIFICANT_SIGMAS * sigma + 1e-9 * chart.limit)
+    places = [(i, j) for i, j in np.argwhere(clear) if i < j or (i > j and not symmetric)]
+    places.sort(key=lambda place: -abs(matrix[place]))
+    cross: list[list[Cell]] = [
+        [names[i], names[j], Number(matrix[i, j], sigma[i, j], "/s")]
+        for i, j in places[:_MOST_LISTED]
+    ]
+    if cross:
+        title = f"Off the diagonal, beyond {_SIGNIFICANT_SIGMAS} σ"
+        title += f": the largest {len(cross)} of {len(places)}" * (len(places) > len(cross))
+        yield Table(title, ("Row", "Column", "Rate"), cross, keys=2)

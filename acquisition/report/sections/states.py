@@ -1,0 +1,58 @@
+"""The reconstructed states, and how far they lie from the fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table
+from acquisition.results.store import Results
+
+_RESIDUAL_LIMIT = 5.0
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """The first, a middle and the last delay, and the residuals of the worst."""
+    summary, arrays = results.summary, results.arrays
+    inputs, basis = summary.tomography.inputs, summary.relaxation.basis
+    delays_s, states, sigmas = arrays["delays_s"], arrays["states"], arrays["states_sigma"]
+    used = np.broadcast_to(arrays["states_used"][..., None], states.shape)
+    misses = np.where(used, states - arrays["states_fitted"], 0) / np.where(used, sigmas, 1)
+    order, limit = np.argsort(delays_s, kind="stable"), float(np.abs(states[used]).max())
+    charts = [
+        HeatMap(
+            f"States at {delays_s[m]:g} s",
+            inputs,
+            basis,
+            states[m],
+            limit,
+            "",
+            sigmas[m],
+            used[m],
+            "left out",
+        )
+        for m in dict.fromkeys(order[[0, len(order) // 2, -1]])
+    ]
+    worst = int(np.argmax(summary.goodness.residual_by_delay))
+    title = f"Residuals at {delays_s[worst]:g} s"
+    charts.append(
+        HeatMap(
+            title, inputs, basis, misses[worst], _RESIDUAL_LIMIT, "σ", None, used[worst], "left out"
+        )
+    )
+    yield Figure(
+        charts,
+        "A row is one input, as measured; a column is its coefficient on one Pauli product. In "
+        "thermal equilibrium a proton's Z is 1. The residuals, measured less fitted, are those of "
+        "the delay that fits worst, and should look like noise.",
+    )
+    rows: list[list[Cell]] = [
+        [
+            Number(delays_s[m], None, "s"),
+            f"{arrays['states_used'][m].sum()} of {len(inputs)}",
+            Number(float(np.median(sigmas[m][used[m]])), style=".2g") if used[m].any() else "",
+            Number(summary.goodness.residual_by_delay[m], None, "σ", used[m].any(), ".2f"),
+        ]
+        for m in order
+    ]
+    columns = ("Delay", "States used", "Typical error of a coefficient", "Rms residual")
+    yield Table("Fit at each delay", columns, rows)
