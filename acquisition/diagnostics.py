@@ -121,10 +121,10 @@ def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
     if misfit >= TOMOGRAPHY_MISFIT:
         yield Notice(
             "tomography-misfit",
-            f"The readouts of one state contradict each other by {misfit:.0%} of the signal, so the "
-            "states and everything fitted to them are unreliable.",
-            "Check the readouts, `order` and `expnos` against the pulse program, the sign of J, and "
-            "in the report's spectrum that the right lines were taken.",
+            f"The readouts of one state contradict each other by {misfit:.0%} of the signal, so "
+            "the states and everything fitted to them are unreliable.",
+            "Check the readouts, `order` and `expnos` against the pulse program, the sign of J, "
+            "and in the report's spectrum that the right lines were taken.",
         )
     if not fit.converged:
         yield Notice(
@@ -139,7 +139,7 @@ def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
             "model-rejected",
             f"The generator does not describe the states: χ² is {chi2:.1f} per degree of freedom. "
             "The error bars are widened to match, but the values may still be biased.",
-            "Check the delays, `order` and `refocus`; then the shims, the lock and the temperature.",
+            "Check the delays, `order` and `refocus`; then the shims, lock and temperature.",
         )
     elif fit.p_value < 1e-4:
         yield Notice(
@@ -185,7 +185,8 @@ def _outliers(dataset: Dataset, relaxation: Relaxation) -> Iterator[Notice]:
         more = f" and {len(places) - _NAMED_FIDS} more" * (len(places) > _NAMED_FIDS)
         yield Notice(
             "outlying-fid",
-            f"These FIDs disagree with the rest, and were kept from spoiling the fit: {named}{more}.",
+            "These FIDs disagree with the rest, and were kept from spoiling the fit: "
+            f"{named}{more}.",
             "Look at them for a spike or a loss of lock.",
         )
     for delay, state in relaxation.outlying_states:
@@ -193,8 +194,8 @@ def _outliers(dataset: Dataset, relaxation: Relaxation) -> Iterator[Notice]:
         expno, row = channel.origins[channel.grid[delay, state, 0]]
         yield Notice(
             "outlying-state",
-            f"The input {plan.inputs[state]} after {plan.delays[delay]:g} s (from EXPNO {expno} row "
-            f"{row} on) disagrees with its other delays, and was left out.",
+            f"The input {plan.inputs[state]} after {plan.delays[delay]:g} s (from EXPNO {expno} "
+            f"row {row} on) disagrees with its other delays, and was left out.",
             "Look at those FIDs: their preparation may have failed.",
         )
 
@@ -206,8 +207,8 @@ def _delays(relaxation: Relaxation) -> Iterator[Notice]:
     if slowest * np.ptp(times_s) < 0.1:
         yield Notice(
             "delays-too-short",
-            f"The slowest spin relaxes by only {slowest * np.ptp(times_s):.1%} between the shortest "
-            "and the longest delay, so small instrumental errors move its T1 a long way.",
+            f"The slowest spin relaxes by only {slowest * np.ptp(times_s):.1%} between the "
+            "shortest and the longest delay, so small instrumental errors move its T1 a long way.",
             "Add a delay of about half its T1.",
         )
     if fastest * times_s[1] > 2.5:
@@ -262,13 +263,12 @@ def _recycling(dataset: Dataset, relaxation: Relaxation) -> Iterator[Notice]:
             f"Set D1 to at least {_RECYCLE_T1 / max(slowest.value, slowest.sigma):.0f} s.",
         )
     nominal = relaxation.system.equilibrium[1:]
-    if (
-        mismatch := np.abs(relaxation.data.equilibrium - nominal)[nominal != 0]
-        / np.abs(nominal[nominal != 0])
-    ).max() > 0.01:
+    polarised = nominal != 0
+    mismatch = np.abs(relaxation.data.equilibrium[polarised] / nominal[polarised] - 1).max()
+    if mismatch > 0.01:
         yield Notice(
             "reference-mismatch",
-            f"The spins relax toward a state that differs from the reference by {mismatch.max():.0%}. "
+            f"The spins relax toward a state that differs from the reference by {mismatch:.0%}. "
             "The fit takes equilibrium from the states instead.",
             "Acquire the reference fully relaxed, with the tomography's settings.",
         )

@@ -14,6 +14,7 @@ from nmrqpt.superoperators import from_real, to_real, vec
 # The 180° pulse need not share the readouts' error exactly.
 _FLIP_SIGMA = 0.01
 _STEP = 0.01
+_LONGEST_PULSE_S = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Echo:
     losses: Array
 
     @classmethod
-    def calibrated(cls, tomography: Tomography) -> Self:
+    def calibrated(cls, tomography: Tomography, length_s: float) -> Self:
         """From the flip angle and the spread of B1 that the readouts showed."""
         dynamics = replace(tomography.instrument.dynamics(tomography.settings), relaxation=None)
         system = dynamics.system
@@ -41,7 +42,7 @@ class Echo:
         )
         orders = np.round(vec(np.subtract.outer(numbers, numbers)), 6)
         ideal = Dynamics(system).propagator([Pulse(180)])
-        pulse = dynamics.propagator([Pulse(180)])
+        pulse = dynamics.propagator([Pulse(180, length_s=length_s)])
         strays, losses = [], []
         for nucleus, flip in dynamics.flip_scales.items():
             low, high = (
@@ -65,6 +66,19 @@ class Echo:
         alone = added[:, None] * np.eye(len(times_s))[None, :, :, None, None]
         lost = before @ self.losses[:, None].swapaxes(2, 3) @ half
         return np.concatenate([alone.reshape(-1, *added.shape[1:]), lost])
+
+
+def likely_echoes(tomography: Tomography) -> list[Echo]:
+    """An instantaneous pulse and, for one nucleus, one as long as P2.
+
+    Offsets tilt a pulse of finite length. Whether the program used P2, or a composite pulse that
+    does not tilt, only the states can tell.
+    """
+    first, *others = tomography.instrument.measurement.signals.values()
+    acqus = first.channel.series[0].acqus
+    length_s = (acqus.number("P", 0, 2) or 2 * acqus.number("P", 0, 1)) * 1e-6
+    finite = not others and 0 < length_s < _LONGEST_PULSE_S
+    return [Echo.calibrated(tomography, seconds) for seconds in (0, length_s)[: 1 + finite]]
 
 
 def _pathways(error: Array, orders: Array) -> list[Array]:

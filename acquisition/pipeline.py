@@ -37,8 +37,8 @@ def run_protocol(
         return analyse(dataset, progress)
     except LinAlgError:
         raise InputError(
-            f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the shifts, the "
-            "readouts, `order` and the EXPNOs."
+            f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the shifts, "
+            "the readouts, `order` and the EXPNOs."
         ) from None
 
 

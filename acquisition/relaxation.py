@@ -1,12 +1,13 @@
 """From measured states to the generator, with everything that the states' errors share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from acquisition.echo import Echo
+from acquisition.echo import Echo, likely_echoes
 from acquisition.errors import InputError
 from acquisition.high_field import with_liquid_bounds
 from acquisition.protocol.load import ProtocolFile
@@ -101,26 +102,23 @@ class Relaxation:
         """
         data, rest = self.data, self.data.equilibrium
         linear, constant = data.maps(self.flow)
-        measured = data.whiteners.any(axis=-1).all(axis=-1)
-        states = np.where(measured[..., None], data.states, self.solution.predicted)
+        states = np.where(data.whole[..., None], data.states, self.solution.predicted)
         direct = self.echo is None and not data.times.min()
         inputs = states[data.times == 0].mean(axis=0) if direct else self.solution.inputs
         outputs = states - (linear @ rest + constant)[:, None]
         maps = (np.linalg.pinv(inputs - rest) @ outputs).swapaxes(1, 2)
-        return np.array([block_diag(1, block) for block in maps])
+        return np.array([block_diag([1.0], block) for block in maps])
 
 
 def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     """Fit twice: the first fit tells how the readouts relax, and what calibration errors do."""
     options, plan = file.protocol.fit, file.protocol.tomography
     times_s = np.array(plan.delays)
-    echo = Echo.calibrated(tomography) if plan.refocus else None
-    data = _state_data(tomography, times_s, echo)
-    rest = data.equilibrium if echo is None else echo.pulse @ data.equilibrium
-    inputs = _check_inputs(file, tomography, data, rest)
+    echoes: list[Echo | None] = [*likely_echoes(tomography)] if plan.refocus else [None]
+    inputs = _check_inputs(file, tomography, echoes[0])
 
-    setting = _setting(tomography, times_s, echo)
-    first = first_fit(data, setting, tomography.instrument.system.hamiltonian).generator
+    first, echo = _first_fit(tomography, times_s, echoes)
+    data = _state_data(tomography, times_s, echo)
     try:
         check_structure(options.structure, first)
     except ValueError as error:
@@ -168,6 +166,21 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     return Relaxation(fit, tomography, weighted, echo, inputs, tuple(outliers), float(misfit))
 
 
+def _first_fit(
+    tomography: Tomography, times_s: Array, echoes: Sequence[Echo | None]
+) -> tuple[Generator, Echo | None]:
+    """The secular generator, with the refocusing pulse that describes the states best."""
+    hamiltonian = tomography.instrument.system.hamiltonian
+    fits = [
+        first_fit(
+            _state_data(tomography, times_s, e), _setting(tomography, times_s, e), hamiltonian
+        )
+        for e in echoes
+    ]
+    best = int(np.argmin([fit.chi2 for fit in fits]))
+    return fits[best].generator, echoes[best]
+
+
 def _flow(fit: Fit) -> Flow:
     return Flow(precession(fit.hamiltonian) + fit.matrix)
 
@@ -194,12 +207,12 @@ def _with_own_equilibrium(
     return freed, best
 
 
-def _check_inputs(
-    file: ProtocolFile, tomography: Tomography, data: StateData, rest: Array
-) -> Conditioning:
+def _check_inputs(file: ProtocolFile, tomography: Tomography, echo: Echo | None) -> Conditioning:
+    data = _state_data(tomography, np.array(file.protocol.tomography.delays), echo)
+    rest = data.equilibrium if echo is None else echo.pulse @ data.equilibrium
     # Each input is judged at the earliest delay at which none of its FIDs is lacking.
     order = np.argsort(data.times)
-    chosen = order[data.whiteners.any(axis=-1).all(axis=-1)[order].argmax(axis=0)]
+    chosen = order[data.whole[order].argmax(axis=0)]
     inputs = np.arange(len(chosen))
     if tomography.scatter.misfit >= TOMOGRAPHY_MISFIT:
         return Conditioning(1.0, "")  # these states say nothing of the inputs
@@ -227,5 +240,5 @@ def _setting(tomography: Tomography, times_s: Array, echo: Echo | None) -> Setti
         resolution(times_s),
         terms=np.tensordot(root, measurement.system.terms, 1),
         axial=True,
-        echo=None if echo is None else block_diag(1, echo.ideal),
+        echo=None if echo is None else block_diag([1.0], echo.ideal),
     )

@@ -142,7 +142,7 @@ def _terms(nuclei: tuple[str, ...], pairs: tuple[tuple[int, int], ...]) -> Array
     for a, b in pairs:
         axes = "XYZ" if nuclei[a] == nuclei[b] else "Z"
         terms.append(np.sum([pauli(spin_pauli(count, axis, a, b)) for axis in axes], axis=0) / 4)
-    return 2 * np.pi * np.array(terms)
+    return np.asarray(2 * np.pi * np.array(terms))
 
 
 @cache

@@ -51,24 +51,19 @@ def main():
     parser.add_argument("--seeds", type=int, default=100)
     seeds = parser.parse_args().seeds
     print(f"{seeds} seeds; covered: within 1.96 σ; error and σ: rms, relative")
-    print(
-        f"{'':26}{'noise of P':>11}{'':4}{'covered':>8}{'error':>8}{'σ':>8}{'p < 0.05':>10}{'warned':>8}"
-    )
+    print(f"{'':26}noise of P  p < 0.05  warned{'':5}covered   error       σ")
     with ProcessPoolExecutor() as pool:
         for name, case in CASES.items():
             runs = list(pool.map(one_run, [(case, seed) for seed in range(seeds)]))
             found, p_values, warned, noise = (np.array(part) for part in zip(*runs, strict=True))
-            for label, (error, sigma) in zip(
-                ("T1", "T2"), np.split(found.swapaxes(0, 1), 2, axis=2), strict=True
-            ):
+            rejected, warned = np.mean(p_values < 0.05), np.mean(warned > 0)
+            head = f"{name:26}{noise.mean():10.4f}{rejected:10.0%}{warned:8.0%}"
+            halves = np.split(found.swapaxes(0, 1), 2, axis=2)
+            for label, (error, sigma) in zip(("T1", "T2"), halves, strict=True):
                 covered = np.mean(np.abs(error) < 1.96 * sigma)
-                row = f"{label:>4}{covered:8.1%}{np.sqrt(np.mean(error**2)):8.2%}{np.sqrt(np.mean(sigma**2)):8.2%}"
-                if label == "T1":
-                    print(
-                        f"{name:26}{noise.mean():11.4f}{row}{np.mean(p_values < 0.05):10.0%}{np.mean(warned > 0):8.0%}"
-                    )
-                else:
-                    print(f"{'':37}{row}")
+                rms = "".join(f"{np.sqrt(np.mean(part**2)):8.2%}" for part in (error, sigma))
+                print(f"{head:54}{label:>4}{covered:8.1%}{rms}")
+                head = ""
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and memory of `nmrqpt run`, against the mere import of its libraries: python -m benchmarks.run"""
+"""Time and memory of `nmrqpt run`, against importing its libraries: python -m benchmarks.run"""
 
 import argparse
 import os

@@ -47,7 +47,12 @@ class StateData:
     @property
     def count(self) -> int:
         """Measured coefficients, less those spent on the inputs."""
-        return int(np.count_nonzero(self.whiteners.any(axis=-1))) - self.states[0].size
+        return int(np.count_nonzero(self.whiteners.any(axis=-1))) - int(self.states[0].size)
+
+    @property
+    def whole(self) -> Array:
+        """(M, K): the states of which every coefficient was measured."""
+        return np.asarray(np.all(np.any(self.whiteners, axis=-1), axis=-1))
 
     def maps(self, flow: Flow) -> tuple[Array, Array]:
         """A (M, n, n) and c (M, n) of ρ(t) = A ρ(0) + c."""

@@ -61,7 +61,7 @@ def with_own_scatter(data: StateData, generator: Generator, groups: Array) -> St
     solution = data.solve(generator.flow)
     missed = data.states - np.tensordot(solution.calibration, data.calibration, 1)
     missed = (missed - solution.predicted) ** 2
-    whole = data.whiteners.any(axis=-1).all(axis=-1)[..., None]
+    whole = data.whole[..., None]
     noise = np.sum(np.linalg.pinv(data.whiteners) ** 2, axis=-1)
     excess = np.sum((missed - noise) * whole, axis=1) / np.maximum(whole.sum(axis=1), 1)
     alike = groups[:, None] == groups

@@ -21,7 +21,7 @@ class Observation:
     """A check's FIDs as line coordinates (rows, L), with white noise of σ `noise`.
 
     detection: (L, d²), from a state to coordinates, up to one complex gain.
-    multiplets: (spins, L, L) takes out each spin's lines. at_rest: (spins, L), those at equilibrium.
+    multiplets: (spins, L, L) takes out each spin's lines. at_rest: (spins, L), at equilibrium.
     """
 
     coordinates: Array
@@ -39,8 +39,8 @@ class Observation:
         shape = replace(signals.shape, frequencies_hz=signals.shape.frequencies_hz + moved_hz)
         if np.abs(shape.frequencies_hz[: shape.own]).max() > header.sweep_hz / 2:
             raise InputError(
-                f"{header.acqus.path}: the spins' lines lie outside this sweep. Check the EXPNO, or "
-                "acquire it with the tomography's SW and carrier."
+                f"{header.acqus.path}: the spins' lines lie outside this sweep. Check the EXPNO, "
+                "or acquire it with the tomography's SW and carrier."
             )
         fids = per_scan(header).fids
         first = max(settled_point(header), min(clipped_until(fids), int(0.7 * header.points)))

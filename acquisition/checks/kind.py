@@ -57,7 +57,7 @@ class Reading:
 class Kind:
     """sequence: the steps of one row, from the check, the spins' names, its list entry and timing.
 
-    read: the same numbers from measured curves as from predicted ones, the main one of a spin first.
+    read: the same numbers from measured and from predicted curves, a spin's main one first.
     cause: why the measured value may differ, given measured/predicted.
     magnitudes: the curves are the lines' size whatever their phase, rather than in-phase signal.
     """
@@ -81,7 +81,7 @@ def recovery_sequence(check: Check, names: Sequence[str], delay_s: float, _: Tim
 def fit_curves(
     model: Callable[[Array], Array], curves: Array, start: Array, leeway: Array
 ) -> tuple[Array, Array, Array]:
-    """Least squares, each parameter tied to `start` so that moving by `leeway` costs a 0.1 % misfit.
+    """Least squares, in which moving a parameter `leeway` from `start` costs a 0.1 % misfit.
 
     Returns the parameters (p,), their derivatives (p, *curves.shape) and the residuals.
     """
@@ -90,7 +90,7 @@ def fit_curves(
         return np.append((model(point) - curves).ravel(), 1e-3 * (point - start) / leeway)
 
     best = least_squares(misfit, start, method="lm", xtol=1e-10, ftol=1e-10)
-    gradient = np.linalg.pinv(best.jac)[:, : curves.size].reshape(-1, *curves.shape)
+    gradient = np.linalg.pinv(np.asarray(best.jac))[:, : curves.size].reshape(-1, *curves.shape)
     return best.x, gradient, curves - model(best.x)
 
 

@@ -55,7 +55,7 @@ class Variations:
                 replace(fitted, flip_scales={**fitted.flip_scales, nucleus: flip + STEP * sigma})
             )
         flips = np.eye(len(fitted.flip_scales))
-        return cls(dynamics, block_diag(ranged, 1, 0 * flips), block_diag(noisy, 0, flips))
+        return cls(dynamics, block_diag(ranged, [1.0], 0 * flips), block_diag(noisy, [0.0], flips))
 
     def sigmas(self, changes: Array) -> tuple[float, float]:
         """The range and noise parts of σ, from a quantity's changes (probes,) under `dynamics`."""

@@ -36,7 +36,7 @@ def command(out: Path) -> None:
         taken = [p for p in (path, *(out / str(n) for n in wanted_expnos(file))) if p.exists()]
         if taken and not (out / _MARK).exists():
             raise InputError(
-                f"{taken[0]}: exists, and the demo would overwrite it. Choose a new folder with --out."
+                f"{taken[0]}: exists, and the demo would overwrite it. Choose another --out."
             )
         write_files({out / _MARK: _MARK_TEXT, path: text})
         simulate(file, dibromothiophene(), Spectrometer(), out)

@@ -22,8 +22,8 @@ def print_summary(console: "Console", results: "Results") -> None:
     blocks = list(summary.blocks(results))
     rows = lindblads.operator_rows(results, _LINDBLADS_SHOWN, _TERMS_SHOWN)
     if rows:
-        columns = ("Share", "Largest Lindblad operators, in 1/√s")
-        blocks.append(Table("", columns, [(share, form) for _, share, _, form, _ in rows]))
+        columns = ("Share", "Largest Lindblad operators, in 1/√s", "Error")
+        blocks.append(Table("", columns, [(share, *form) for _, share, _, *form in rows]))
     console.print(printable(results.summary.title), style="bold")
     for block in sorted(blocks, key=lambda block: isinstance(block, Alert)):
         match block:

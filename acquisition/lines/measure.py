@@ -73,7 +73,7 @@ def measure_lines(dataset: Dataset) -> Measurement:
         band, spectra, clipped = _reduce(dataset, channel, located, first)
         if first < max(clipped.values(), default=0) < band.first + 0.7 * len(band.times_s):
             band, spectra, _ = _reduce(dataset, channel, located, max(clipped.values()))
-        used = spectra.any(axis=1)
+        used = np.asarray(spectra.any(axis=1))
         rough, _ = _pooled(rough_noise(spectra), channel, used)
         fit = refine(located, band, spectra[used] / rough[used, None])
         system, covariance = fit.system, fit.covariance_hz2

@@ -247,11 +247,14 @@ class Check(Part):
     """For cpmg: the parameter that holds the delay on each side of a 180° pulse."""
 
 
+OutputFile = Annotated[FilePath, AfterValidator(_inside_output)]
+
+
 class Report(Part):
     """One file to write."""
 
     format: Annotated[ReportFormat, _folded({"md": "markdown"})] = "html"
-    file: Annotated[FilePath, AfterValidator(_inside_output)] | None = None
+    file: OutputFile | None = None
     """Inside the output folder; report.html and so on by default."""
     sections: (
         Annotated[

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from acquisition.errors import InputError
 from acquisition.files import reading
-from acquisition.protocol.schema import Protocol, Report
+from acquisition.protocol.schema import OutputFile, Protocol
 from acquisition.results.store import FILES
 
 _RAW_FILES = ("acqus", "acqu", "fid", "ser")
@@ -40,7 +40,7 @@ class Destination:
     def path(self, name: str, place: str) -> Path:
         """Where the report `name` goes. `place` says in a refusal where the name came from."""
         try:
-            TypeAdapter(Report.model_fields["file"].annotation).validate_python(name)
+            TypeAdapter(OutputFile).validate_python(name)
         except ValidationError as error:
             raise InputError(f"{place}: {first_fault(error)}.") from None
         path = self.folder / name.replace("\\", "/")

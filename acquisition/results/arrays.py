@@ -15,7 +15,6 @@ def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
     """By name; docs/results.md gives their shapes and units."""
     fit, data, solution = relaxation.fit, relaxation.data, relaxation.solution
     modes = fit.modes.relaxation[:, 1:, 1:]
-    shared = np.tensordot(solution.calibration, data.calibration, 1)
     arrays = {
         "hamiltonian": fit.hamiltonian,
         "relaxation": fit.relaxation,
@@ -26,9 +25,9 @@ def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
         "equilibrium": data.equilibrium,
         "delays_s": data.times,
         "inputs": solution.inputs,
-        "states": data.states - shared,
+        "states": relaxation.states,
         "states_sigma": np.sqrt(np.diagonal(relaxation.tomography.covariances, axis1=2, axis2=3)),
-        "states_used": data.whiteners.any(axis=-1).all(axis=-1),
+        "states_used": data.whole,
         "states_fitted": solution.predicted,
         "propagators": from_real(relaxation.propagators),
     }

@@ -123,9 +123,11 @@ def _calibrated(start: Reconstruction, outliers: Array, shape: tuple[int, int]) 
         best, covariance = _fitted(_without(best, found))
     # Where the line shapes fail at long delays, the short ones must decide the calibration.
     misfits = np.sum(np.abs(best.residuals[:-1]) ** 2, axis=1).reshape(shape).mean(axis=1)
-    if misfits.max() > 3 * misfits.min():
+    least = misfits[misfits > 1e-6 * misfits.max()].min(initial=np.inf)  # a delay may be skipped
+    if misfits.max() > 3 * least:
         readings = best.readings
-        trust = np.append(np.repeat(misfits.min() / misfits, shape[1]), 1)[:, None] ** 0.5
+        trust = np.repeat(least / np.maximum(misfits, least), shape[1])
+        trust = np.append(trust, 1)[:, None] ** 0.5
         tempered = replace(readings, weights=readings.weights * trust)
         best, covariance = _fitted(replace(best, readings=tempered))
         best = replace(best, readings=readings)
@@ -157,7 +159,7 @@ def _fitted(start: Reconstruction) -> tuple[Reconstruction, Array]:
         return float(np.sum(np.abs(trial.residuals) ** 2) + precision @ point**2), linearise
 
     _, covariance, cost = descend(expand, np.concatenate(list(start.settings.values())), 15)
-    excess = cost / max(2 * np.count_nonzero(start.weights) - start.states[:-1, 1:].size, 1)
+    excess = cost / max(2 * int(np.count_nonzero(start.weights)) - start.states[:-1, 1:].size, 1)
     if excess > 1.05:
         information = np.linalg.inv(covariance) - np.diag(precision)
         covariance = np.linalg.inv(information / excess + np.diag(precision))

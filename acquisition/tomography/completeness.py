@@ -108,7 +108,7 @@ def operator_names(directions: Array, spins: int) -> str:
     names = pauli_names(spins)[1:]
     rows = directions.copy()
     for index in range(len(rows)):
-        row, pivot = np.unravel_index(np.abs(rows[index:]).argmax(), rows[index:].shape)
+        row, pivot = divmod(int(np.abs(rows[index:]).argmax()), len(names))
         rows[[index, index + row]] = rows[[index + row, index]]
         rows[index] /= rows[index, pivot]
         others = np.arange(len(rows)) != index

@@ -75,7 +75,7 @@ class Instrument:
         return Dynamics(self.system, self.relaxation, flips, self.senses)
 
     def pulses(self, settings: Settings) -> tuple[Array, Settings]:
-        """The readouts averaged over the sample (R, d², d²), and their derivatives (1, R, d², d²)."""
+        """The readouts averaged over the sample (R, d², d²), and their slopes (1, R, d², d²)."""
         dynamics = self.dynamics(settings)
         centre = self._propagators(dynamics)
         average, slopes = centre.copy(), {}
@@ -115,7 +115,7 @@ class Instrument:
         count = len(elements)
         pairs = _mixed_pairs(signals)
         # With eigenvectors exp(K) of the lines, K Hermitian, amplitudes are (dV) ⊙ (V⁻¹x).
-        mixers = np.zeros((2, len(pairs), count, count), dtype=complex)
+        mixers: Array = np.zeros((2, len(pairs), count, count), dtype=complex)
         for index, (a, b, _) in enumerate(pairs):
             mixers[:, index, a, b], mixers[:, index, b, a] = (1, 1j), (1, -1j)
         mixers = mixers.reshape(-1, count, count)

@@ -31,7 +31,7 @@ def outlying_fids(reconstruction: Reconstruction, delays: int) -> Array:
 
 
 def _gains_from_dropping(reconstruction: Reconstruction) -> Array:
-    """(S + 1, F): the fall in χ² without each FID, rᵀ(1 − H)⁻¹r for its block H of the hat matrix."""
+    """(S + 1, F): the fall in χ² without each FID, rᵀ(1 − H)⁻¹r with H its hat matrix."""
     readings = reconstruction.readings
     gains = readings.by_fid(np.abs(reconstruction.residuals) ** 2)
     for fid in range(gains.shape[1]):

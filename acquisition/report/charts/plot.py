@@ -60,8 +60,8 @@ def draw_plot(plot: Plot) -> Drawing:
     x = _Axis(*_span([part for s in series for part in (s.x, s.curve_x)], 0.03), *ends)
     heights = [np.array(plot.y_range or []), *(part for s in series for part in (s.y, s.curve_y))]
     y = _Axis(*_span(heights, 0.06), _BOTTOM, _TOP)
-    reach = max(np.max(np.abs(s.residual) + (0 if s.sigma is None else s.sigma)) for s in series)
-    reach = 1.25 * max(float(reach), 1e-6)
+    widest = max(np.max(np.abs(s.residual) + (0 if s.sigma is None else s.sigma)) for s in series)
+    reach = 1.25 * max(float(widest), 1e-6)
     strip = _Axis(-reach, reach, _STRIP_BOTTOM, _STRIP_TOP)
 
     items: list[Shapes | Label] = [

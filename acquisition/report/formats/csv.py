@@ -58,7 +58,8 @@ def _rows(block: Block) -> Iterator[Row]:
         case Alert(label, text):
             yield {"table": "Warning", "row": label, "text": text}
         case Listing(title, text):
-            yield from ({"table": title, "text": line} for line in text.splitlines())
+            for line in text.splitlines():
+                yield {"table": title, "text": line}
         case Table(title, columns, rows, _, keys):
             for row in rows:
                 name = ", ".join(map(str, row[:keys]))
@@ -88,7 +89,8 @@ def _points(plot: Plot) -> Iterator[Row]:
 
 def _entries(chart: HeatMap) -> Iterator[Row]:
     for (i, j), value in np.ndenumerate(chart.values):
-        cell: Cell = Number(value, None if chart.sigma is None else chart.sigma[i, j], chart.unit)
+        sigma = None if chart.sigma is None else float(chart.sigma[i, j])
+        cell: Cell = Number(value, sigma, chart.unit)
         if chart.known is not None and not chart.known[i, j]:
             cell = chart.gap
         yield {"row": chart.rows[i], "column": chart.columns[j], **_value(cell)}

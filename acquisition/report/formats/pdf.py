@@ -6,6 +6,7 @@ from functools import cache
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from reportlab import platypus
 from reportlab.lib.colors import HexColor
@@ -77,7 +78,9 @@ def render(document: Document) -> bytes:
         canvas.drawRightString(left + _WIDTH, 28, str(canvas.getPageNumber()))
 
     stream = io.BytesIO()
-    margins = {f"{side}Margin": _MARGIN for side in ("left", "right", "top", "bottom")}
+    margins: dict[str, Any] = {
+        f"{side}Margin": _MARGIN for side in ("left", "right", "top", "bottom")
+    }
     platypus.SimpleDocTemplate(
         stream, pagesize=A4, title=printable(document.title), author="", creator="nmrqpt", **margins
     ).build(story, onFirstPage=foot, onLaterPages=foot)

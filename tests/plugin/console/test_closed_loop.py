@@ -99,15 +99,9 @@ def test_the_error_bars_are_those_that_were_predicted(measured, quantity):
     assert getattr(plan.forecast, quantity).sigma == pytest.approx(np.mean(obtained), rel=0.3)
 
 
-def test_the_model_describes_data_with_free_delays(measured):
-    results = measured("geminal", 1)[-1]
-    assert results.status == 0
-    assert results.summary.goodness.reduced_chi2 == pytest.approx(1, abs=0.15)
-
-
-@pytest.mark.xfail(strict=True, reason="the analysis takes the refocusing pulse as instantaneous")
-def test_the_model_describes_refocused_data(measured):
-    results = measured("paper", 1)[-1]
+@pytest.mark.parametrize("name", CASES)
+def test_the_model_describes_pulses_of_real_length(measured, name):
+    results = measured(name, 1)[-1]
     assert results.status == 0
     assert results.summary.goodness.reduced_chi2 == pytest.approx(1, abs=0.15)
 
