@@ -35,7 +35,8 @@ def diagnose(
     # A model that fails as a whole sets off every other alarm too, and none of them would be true.
     if not inhomogeneous and relaxation.tomography.scatter.misfit < TOMOGRAPHY_MISFIT:
         notices += [*_pulses_and_drift(relaxation.tomography), *_outliers(dataset, relaxation)]
-        notices += _delays(relaxation)
+        if all(notice.code != "model-rejected" for notice in notices):
+            notices += _delays(relaxation)
     return [
         *notices,
         *_clipping(relaxation),

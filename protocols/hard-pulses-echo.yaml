@@ -1,7 +1,8 @@
 # Two protons with hard pulses only, and refocused delays that forgive imperfect shims.
 #
-# The readouts' delays are multiples of 1/(4 x the shift difference), here 1.55 ms for 161.6 Hz.
-# Scale them to your spins, or let `nmrqpt plan` write a protocol with its pulse programs.
+# The readouts' delays are multiples of 1/(4 x the shift difference), here 1.55 ms for 161.6 Hz
+# (0.54 ppm at 300 MHz). Scale them to your spins and your magnet, or let `nmrqpt plan` write
+# a protocol with its pulse programs.
 protocol: 1
 title: Two protons, hard pulses and refocused delays
 

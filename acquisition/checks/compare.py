@@ -23,7 +23,8 @@ from nmrqpt.arrays import Array
 
 _FEWEST_ROWS = 4
 _SMOOTH_POINTS = 60
-_INCONCLUSIVE = 0.3
+# Error bars that allow this much on top of the tolerance would hide a different sample.
+_INCONCLUSIVE = 0.16
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +192,11 @@ def _remark(kind: Kind, series: Series, comparisons: Sequence[Comparison]) -> st
         main.unit == "s"
         and main.allowed > (_INCONCLUSIVE + series.check.tolerance) * main.predicted.value
     ):
-        sentences.append("The error bars are so wide that this pass says little.")
+        sentences.append(
+            "The error bars are so wide that this pass says little."
+            + " The decay depends on entries of R that the tomography only bounds."
+            * (2 * main.predicted.sigma_range > main.predicted.sigma)
+        )
     if series.timing.echo_delay_s > (limit_s := unmodulated_delay_s(series)):
         sentences.append(
             f"The train is J-modulated, so the lines' magnitudes are compared; an echo delay "

@@ -6,12 +6,14 @@ import numpy as np
 
 from acquisition.report.blocks import Number
 from acquisition.results.store import Results
+from acquisition.spins import spin_operator
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, pauli, transition_basis
-from nmrqpt.superoperators import to_real
+from nmrqpt.superoperators import rotation, to_real, unitary_from
 from nmrqpt.uncertainty import ErrorModes, is_determined, mean_rate
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
+_AXIAL_SHARE = 0.01
 
 
 def order_name(order: int) -> str:
@@ -38,9 +40,28 @@ class Rates:
         known = bool(is_determined(sigma, ranged, self.scale)) and not unseen
         return Number(float(np.sum(real * self.matrix)), float(sigma), "/s", known)
 
-    def between(self, rows: Array) -> tuple[Array, Array, Array, Array]:
-        """R, σ, whether determined and whether averaged away, between operators (k, n)."""
-        sigma, ranged = self.modes.spread(rows @ self.modes.relaxation @ rows.T)
+    @cached_property
+    def is_axial(self) -> bool:
+        """Whether the fitted R is symmetric about z."""
+        rest = self.matrix - self._about_z(self.matrix[None])[0]
+        return bool(np.abs(rest).max() < _AXIAL_SHARE * self.scale)
+
+    def _about_z(self, matrices: Array) -> Array:
+        """The mean of (p, n, n) over rotations about z: the part that keeps coherence order."""
+        total = sum(spin_operator(self.spins, "Z", k) for k in range(self.spins))
+        angles = 2 * np.pi * np.arange(4 * self.spins + 1) / (4 * self.spins + 1)
+        turns = [rotation(unitary_from(angle * total))[1:, 1:] for angle in angles]
+        return np.asarray(sum(turn @ matrices @ turn.T for turn in turns) / len(turns))
+
+    def between(self, rows: Array, axial: Array | None = None) -> tuple[Array, Array, Array, Array]:
+        """R, σ, whether determined and whether averaged away, between operators (k, n).
+
+        axial: (k, k), the entries whose errors take R to be symmetric about z.
+        """
+        changes = rows @ self.modes.relaxation @ rows.T
+        if axial is not None:
+            changes = np.where(axial, rows @ self._about_z(self.modes.relaxation) @ rows.T, changes)
+        sigma, ranged = self.modes.spread(changes)
         cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
         known = is_determined(sigma, ranged, self.scale) & ~cancelled
         return rows @ self.matrix @ rows.T, sigma, known, cancelled

@@ -180,7 +180,7 @@ def _calibration(relaxation: Relaxation, nucleus: str) -> model.Calibration:
     gradient = system.lines(nucleus).gradient[signals.located.visible][:, list(spins)]
     owners: list[str | None] = [system.names[spins[k]] for k in gradient.argmax(axis=1)]
     owners += [None] * (len(shape.frequencies_hz) - shape.own)
-    line = np.exp(log_gain) * abs(system.relative_gammas[spins[0]]) * 2 ** (1 - len(system) / 2)
+    line = np.exp(log_gain) * abs(system.relative_gammas[spins[0]]) * 2 ** (-len(system) / 2)
     precision = np.median(np.linalg.norm(signals.amplitudes.overlap, axis=0))
     drift, drift_sigma = drift_deg(tomography, nucleus)
     return model.Calibration(

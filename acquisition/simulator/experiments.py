@@ -20,7 +20,7 @@ from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
 from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli_names
 
-_COUNTS_PER_LINE = 30_000
+_COUNTS = 30_000
 _INPUT_SIZE = 0.7
 _INPUT_ERROR = 0.1
 _REFERENCE_SCANS = 4
@@ -148,7 +148,7 @@ class _Run:
             "PULPROG": "qpt",
         }
         for expno, part in zip(expnos, np.array_split(fids, len(expnos)), strict=True):
-            counts = (part[0] if len(part) == 1 else part) * scans * _COUNTS_PER_LINE
+            counts = (part[0] if len(part) == 1 else part) * scans * _COUNTS
             write_experiment(
                 self.folder / str(expno),
                 counts,

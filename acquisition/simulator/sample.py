@@ -12,7 +12,7 @@ from nmrqpt.superoperators import to_real, vec
 
 @dataclass(frozen=True)
 class Impurity:
-    """A foreign line. Its size is in units of one of our lines, and varies from FID to FID."""
+    """A foreign line. Its size, where one of our lines is ½, varies from FID to FID."""
 
     offset_hz: float
     size: float

@@ -23,7 +23,7 @@ _RF_POINTS = 3
 class Spectrometer:
     """A console and its magnet. The defaults are a good one.
 
-    carriers_ppm: by nucleus. noise: σ of one scan's points, where a line of equilibrium is 1.
+    carriers_ppm: by nucleus. noise: σ of one scan's points, where a line of equilibrium is ½.
     jitter: the rms of each FID's relative size, and of its phase in radians.
     b0_sigma_hz, b0_skew: the field's distribution as protons feel it. b1_sigma: the pulses'.
     drift_deg: of the receiver's phase over the whole run. clip: the largest value of one scan.

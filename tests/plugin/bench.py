@@ -3,6 +3,7 @@
 import numpy as np
 import yaml
 
+from acquisition.bruker.header import read_header
 from acquisition.protocol.load import load_protocol
 from acquisition.shipped import shipped_protocols
 from acquisition.simulator.experiments import simulate
@@ -10,7 +11,7 @@ from acquisition.simulator.sample import Sample, dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
 from acquisition.spins import SpinSystem, spin_operator, spin_pauli
 from nmrqpt.bases import pauli_names
-from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+from nmrqpt.superoperators import precession, relaxation_from_lindblads, to_real
 
 
 def protocol(name="dibromothiophene", checks=False, **tomography):
@@ -116,3 +117,28 @@ def errors(results, sample):
 
 def codes(results):
     return [warning.code for warning in results.warnings]
+
+
+def secular_error(results, truth, hamiltonian):
+    """The relative error of the part of R that commutes with H. `truth` has no identity row."""
+    gaps, frame = np.linalg.eigh(1j * precession(hamiltonian)[1:, 1:])
+    alike = np.abs(gaps[:, None] - gaps) < 1e-6
+    ours, true = (frame.conj().T @ r @ frame * alike for r in (results.relaxation.matrix, truth))
+    return np.linalg.norm(ours - true) / np.linalg.norm(true)
+
+
+def rewrite_rows(folder, rows, change):
+    """Replace FIDs of a simulated int32 `ser` by `change` of them. Rows count from 1."""
+    words = np.fromfile(folder / "ser", "<i4").reshape(read_header(folder).rows, -1)
+    for row in rows:
+        words[row - 1] = change(words[row - 1].astype(float))
+    words.tofile(folder / "ser")
+    (folder / "audita.txt").unlink()  # its checksum would give the change away
+
+
+def retyped(path, **tomography):
+    """Change a protocol after its data were acquired."""
+    content = yaml.safe_load(path.read_text(encoding="utf-8"))
+    content["tomography"].update(tomography)
+    path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+    return path

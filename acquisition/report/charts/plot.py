@@ -59,6 +59,7 @@ def draw_plot(plot: Plot) -> Drawing:
     ends = (_RIGHT, _LEFT) if plot.x_reversed else (_LEFT, _RIGHT)
     x = _Axis(*_span([part for s in series for part in (s.x, s.curve_x)], 0.03), *ends)
     heights = [np.array(plot.y_range or []), *(part for s in series for part in (s.y, s.curve_y))]
+    heights += [s.y + sign * s.sigma for s in series if s.sigma is not None for sign in (-1, 1)]
     y = _Axis(*_span(heights, 0.06), _BOTTOM, _TOP)
     widest = max(np.max(np.abs(s.residual) + (0 if s.sigma is None else s.sigma)) for s in series)
     reach = 1.25 * max(float(widest), 1e-6)

@@ -61,6 +61,9 @@ def render(document: Document) -> bytes:
     ]
     for section in document.sections:
         groups = [group for block in section.blocks for group in _groups(block)]
+        # An introduction stays with what it introduces.
+        lead = next((k for k, b in enumerate(section.blocks) if not isinstance(b, Text)), 0)
+        groups[: lead + 1] = [[part for group in groups[: lead + 1] for part in group]]
         heading = _paragraph(section.heading, _style(12.5, _BOLD, before=16, after=2))
         groups[0][:0] = [heading, platypus.HRFlowable("100%", 1, color=HexColor(INK), spaceAfter=5)]
         for group in groups:

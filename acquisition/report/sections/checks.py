@@ -12,6 +12,9 @@ from acquisition.report.sections.summary import remarks
 from acquisition.results.model import CheckResult, Estimate
 from acquisition.results.store import Results
 
+# Without an NOE, the panel would otherwise magnify its noise.
+_LEAST_RANGE = (0.98, 1.02)
+
 
 def blocks(results: Results) -> Iterator[Block]:
     """A panel for each EXPNO, then every comparison."""
@@ -26,7 +29,8 @@ def blocks(results: Results) -> Iterator[Block]:
     for (kind, expno), group in groupby(checks, lambda check: (check.kind, check.expno)):
         members = list(group)
         title = f"{kind}, EXPNO {expno}: {Outcome(all(check.passed for check in members))}"
-        plots.append(Plot(title, "time / s", "signal / equilibrium", [_series(c) for c in members]))
+        series = [_series(check) for check in members]
+        plots.append(Plot(title, "time / s", "signal / equilibrium", series, y_range=_LEAST_RANGE))
     yield Figure(
         plots,
         "Points are measured. Each curve is the experiment's own pulse sequence, replayed under "

@@ -15,7 +15,9 @@ _MOST_LISTED = 15
 def relaxation_map(rates: Rates, title: str, large: bool) -> HeatMap:
     """R with its error bars, and without the entries that the data do not determine."""
     names, rows, kite = rates.transitions
-    matrix, sigma, known, cancelled = rates.between(rows)
+    block = np.repeat(np.arange(len(kite)), [size for _, size in kite])
+    inside = block[:, None] == block
+    matrix, sigma, known, cancelled = rates.between(rows, inside if rates.is_axial else None)
     limit = float(np.abs(matrix[known]).max(initial=rates.scale))
     return HeatMap(
         title,
@@ -34,7 +36,8 @@ def relaxation_map(rates: Rates, title: str, large: bool) -> HeatMap:
 
 def blocks(results: Results) -> Iterator[Block]:
     """The heat map, then its significant entries with their error bars."""
-    fit, chart = results.summary.fit, relaxation_map(Rates(results), "R, in 1/s", large=True)
+    fit, rates = results.summary.fit, Rates(results)
+    chart = relaxation_map(rates, "R, in 1/s", large=True)
     matrix, names, sigma, known = chart.values, chart.rows, chart.sigma, chart.known
     assert sigma is not None and known is not None
     yield Text(
@@ -52,7 +55,12 @@ def blocks(results: Results) -> Iterator[Block]:
             " The rest are only bounded. An entry between operators that precess at different "
             "frequencies hardly changes any state."
         )
-        * (not known.all()),
+        * (not known.all())
+        + (
+            " Inside the kite, R is taken to be symmetric about z, as Larmor precession makes it. "
+            "The error bars in results.json do not assume that, and so are wider for coherences."
+        )
+        * rates.is_axial,
     )
     diagonal: list[list[Cell]] = [
         [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])] for k, name in enumerate(names)
