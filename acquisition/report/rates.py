@@ -56,15 +56,16 @@ class Rates:
     def between(self, rows: Array, axial: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """R, σ, whether determined and whether averaged away, between operators (k, n).
 
-        axial: (k, k), the entries whose errors take R to be symmetric about z.
+        axial: (k, k), the entries for which R is taken to be symmetric about z.
         """
-        changes = rows @ self.modes.relaxation @ rows.T
+        stack = np.concatenate([[self.matrix], self.modes.relaxation])
+        entries = rows @ stack @ rows.T
         if axial is not None:
-            changes = np.where(axial, rows @ self._about_z(self.modes.relaxation) @ rows.T, changes)
-        sigma, ranged = self.modes.spread(changes)
+            entries = np.where(axial, rows @ self._about_z(stack) @ rows.T, entries)
+        sigma, ranged = self.modes.spread(entries[1:])
         cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
         known = is_determined(sigma, ranged, self.scale) & ~cancelled
-        return rows @ self.matrix @ rows.T, sigma, known, cancelled
+        return entries[0], sigma, known, cancelled
 
     def direction(self, name: str) -> Array:
         """(n,): the unit vector of a Pauli product."""
