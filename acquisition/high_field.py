@@ -6,15 +6,20 @@ cross-correlation of the dipolar coupling with a shift anisotropy, and is at mos
 R[Z, ZZ] that the same mechanism gives. The latter is measured, and so bounds the former.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
 from acquisition.spins import SpinSystem, spin_pauli
 from nmrqpt.arrays import Array
+from nmrqpt.flow import Flow
+from nmrqpt.gauss_newton import Data, minimise
+from nmrqpt.generator import Generator
 from nmrqpt.lindblad import filter_relaxation
 from nmrqpt.result import Fit
+from nmrqpt.selection import Stage
 from nmrqpt.superoperators import from_real, to_real
 from nmrqpt.uncertainty import ErrorModes
 
@@ -37,14 +42,10 @@ def isotropic_change(fit: Fit, system: SpinSystem) -> Array:
     return change
 
 
-def with_liquid_bounds(fit: Fit, system: SpinSystem, move: bool) -> Fit:
-    """The fit combined with that bound, wherever the data do not defy it.
-
-    Without `move`, R stays as it is, and the distance that it would have gone is one more error.
-    """
-    count, modes = len(system), fit.modes
+def _bounds(fit: Fit, system: SpinSystem) -> Array:
+    """(c, d², d²) weights with Σ weights ⊙ R = 0 ± 1, wherever the data do not defy that."""
+    count, bounds = len(system), []
     index = {name: k for k, name in enumerate(fit.basis)}
-    rows, values = [], []
     for pair in combinations(range(count), 2):
         if system.nuclei[pair[0]] != system.nuclei[pair[1]]:
             continue
@@ -54,17 +55,28 @@ def with_liquid_bounds(fit: Fit, system: SpinSystem, move: bool) -> Fit:
         flip_flop = [index[spin_pauli(count, axis, *pair)] for axis in "XY"]
         for z in map(index.__getitem__, singles):
             bound = np.hypot(_SHARE_OF_CROSS_CORRELATION * size, _SHARE_OF_RATE * fit.matrix[z, z])
-            value = fit.matrix[z, flip_flop].sum() / np.sqrt(2) / bound
-            row = modes.relaxation[:, z, flip_flop].sum(axis=1) / np.sqrt(2) / bound
-            if abs(value) < _CONTRADICTION_SIGMAS * np.sqrt(1 + row @ row):
-                rows.append(row)
-                values.append(value)
-    if not rows:
+            weights = np.zeros_like(fit.matrix)
+            weights[z, flip_flop] = weights[flip_flop, z] = 1 / np.sqrt(8) / bound
+            row = np.tensordot(fit.modes.relaxation, weights, 2)
+            if abs(np.sum(weights * fit.matrix)) < _CONTRADICTION_SIGMAS * np.sqrt(1 + row @ row):
+                bounds.append(weights)
+    return np.array(bounds).reshape(-1, *fit.matrix.shape)
+
+
+def with_liquid_bounds(fit: Fit, system: SpinSystem, move: bool) -> Fit:
+    """The fit combined with the bounds, to first order.
+
+    Without `move`, R stays as it is, and the distance that it would have gone is one more error.
+    """
+    bounds, modes = _bounds(fit, system), fit.modes
+    if not len(bounds):
         return fit
-    added = np.array(rows).T @ np.array(rows)
+    values = np.tensordot(bounds, fit.matrix, 2)
+    rows = np.tensordot(bounds, modes.relaxation, ((1, 2), (1, 2)))
+    added = rows.T @ rows
     root = np.linalg.inv(np.linalg.cholesky(np.eye(len(added)) + added))
     share, mixing = np.linalg.eigh(root @ (np.diag(modes.range_share) + added) @ root.T)
-    shift = -np.array(values) @ np.array(rows) @ root.T @ root
+    shift = -values @ rows @ root.T @ root
     steps = np.vstack([mixing.T @ root, shift * (not move)])
     narrowed = ErrorModes(
         np.tensordot(steps, modes.relaxation, 1),
@@ -80,3 +92,44 @@ def with_liquid_bounds(fit: Fit, system: SpinSystem, move: bool) -> Fit:
         hamiltonian=fit.hamiltonian + np.tensordot(shift, modes.hamiltonian, 1),
         modes=narrowed,
     )
+
+
+def refit_with_bounds(stage: Stage, fit: Fit, system: SpinSystem) -> Generator:
+    """The same in full, for where the first-order step leaves the positive generators."""
+    start = stage.minimum.generator
+    start = start.as_structure("kite") if start.structure == "secular" else start
+    return minimise(_Bounded(stage.data, _bounds(fit, system)), start, stage.prior).generator
+
+
+@dataclass(frozen=True, eq=False)
+class _Bounded:
+    """Data with the bounds as further measurements. Being symmetric, they do not see H."""
+
+    data: Data
+    bounds: Array
+    noise_known: bool = True
+
+    @property
+    def times(self) -> Array:
+        return self.data.times
+
+    @property
+    def count(self) -> int:
+        return self.data.count + len(self.bounds)
+
+    def _of(self, flow: Flow, matrices: Array) -> Array:
+        return np.tensordot(matrices, flow.to_lab.T @ self.bounds @ flow.to_lab, ((-2, -1), (1, 2)))
+
+    def residuals(self, flow: Flow) -> Array:
+        return self.data.residuals(flow)
+
+    def chi2(self, flow: Flow) -> float:
+        return self.data.chi2(flow) + float(np.sum(self._of(flow, flow.generator) ** 2))
+
+    def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
+        fisher, slope = self.data.normal_equations(flow, directions)
+        jacobian = self._of(flow, directions)
+        return fisher + jacobian @ jacobian.T, slope - jacobian @ self._of(flow, flow.generator)
+
+    def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
+        return replace(self, data=self.data.resampled(flow, noise, rng))

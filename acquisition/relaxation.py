@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from acquisition.echo import Echo, likely_echoes
 from acquisition.errors import InputError
-from acquisition.high_field import with_liquid_bounds
+from acquisition.high_field import refit_with_bounds, with_liquid_bounds
 from acquisition.protocol.load import ProtocolFile
 from acquisition.sequence import Delay, Dynamics
 from acquisition.spins import SpinSystem
@@ -22,7 +22,7 @@ from nmrqpt.flow import Flow
 from nmrqpt.gauss_newton import Minimum
 from nmrqpt.generator import Generator, Setting
 from nmrqpt.result import REJECTION_LEVEL, Fit
-from nmrqpt.selection import fit_secular
+from nmrqpt.selection import Stage, fit_secular
 from nmrqpt.state_data import Solution, StateData
 from nmrqpt.state_fit import first_fit, outlying_state, with_own_scatter, without_state
 from nmrqpt.superoperators import precession
@@ -153,9 +153,7 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
         stage, reason = fit_structure(weighted, secular, options.structure, _LADDER)
         plain = conclude(stage, reason, (), options.bootstrap, options.seed)
     # A structure that was asked for is kept exactly.
-    fit = with_liquid_bounds(plain, system, move=options.structure == "auto")
-    if weighted.chi2(_flow(fit)) > plain.chi2 + _MISMATCH_CHI2 * plain.noise**2:
-        fit = with_liquid_bounds(plain, system, move=False)
+    fit = _as_a_liquid(stage, plain, system, move=options.structure == "auto")
     if weighted is not data:
         note = "The states are weighted by their real scatter; χ² is that of their noise alone."
         verdict = {name: getattr(judged, name) for name in _VERDICT}
@@ -179,6 +177,19 @@ def _first_fit(
     ]
     best = int(np.argmin([fit.chi2 for fit in fits]))
     return fits[best].generator, echoes[best]
+
+
+def _as_a_liquid(stage: Stage, plain: Fit, system: SpinSystem, move: bool) -> Fit:
+    """The fit with the bounds that liquids obey. R moves only where the states allow it."""
+    limit = plain.chi2 + _MISMATCH_CHI2 * plain.noise**2
+    if move:
+        fit = with_liquid_bounds(plain, system, move=True)
+        if stage.data.chi2(_flow(fit)) > limit:
+            generator = refit_with_bounds(stage, plain, system)
+            fit = replace(fit, matrix=generator.relaxation, hamiltonian=generator.hamiltonian)
+        if stage.data.chi2(_flow(fit)) <= limit:
+            return fit
+    return with_liquid_bounds(plain, system, move=False)
 
 
 def _flow(fit: Fit) -> Flow:

@@ -50,8 +50,7 @@ class Forecaster:
         """The error bars, with the range of what the data leave undetermined."""
         data, generator = self._experiment(delays_s)
         fit = conclude(*fit_structure(data, fit_secular(data, generator), "secular"))
-        # Whether the analysis can move to the bound depends on the noise, so the wider case stands.
-        modes = with_liquid_bounds(fit, self.request.system, move=False).modes
+        modes = with_liquid_bounds(fit, self.request.system, move=True).modes
         r1, r2, cross = _rates(modes.relaxation)
 
         def estimate(value: float, changes: Array) -> Estimate:
