@@ -27,8 +27,10 @@ def install(extra: str) -> None:
     try:
         if not any(HOME.glob("installed-*")):
             venv.create(HOME, with_pip=True)
-        pip = ["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--editable"]
-        subprocess.run([PYTHON, *pip, f".[{extra}]" if extra else "."], cwd=ROOT, check=True)
+        # Compiling every module of every library would double the wait.
+        pip = ["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
+        project = f".[{extra}]" if extra else "."
+        subprocess.run([PYTHON, *pip, "--editable", project], cwd=ROOT, check=True)
     except subprocess.CalledProcessError:
         sys.exit("The installation failed. Without a network, see docs/spectrometer.md.")
     stamp.write_text(digest)
