@@ -125,6 +125,7 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
             placed = list(takewhile(lambda h: not h.shortfall, observed(gapless, nucleus)))
             with noted_in(found.faults):
                 found.doubts += compare_delays(file, placed)
+    found.faults += _surplus_faults(file, found)
     found.faults += _skip_faults(file, found.headers)
     with noted_in(found.faults):
         tomography_headers = [h for n in nuclei for h in found.references[n] + found.series[n]]
@@ -181,7 +182,7 @@ def _absences(file: ProtocolFile, folder: Path, absent: Sequence[int]) -> Iterat
             )
         else:
             yield (
-                f"{place}: {folder} has no EXPNO {expno_ranges(expnos)}. "
+                f"{place}: {folder.absolute()} has no EXPNO {expno_ranges(expnos)}. "
                 "Correct the number, or name the data's folder with --data."
             )
 
@@ -230,6 +231,18 @@ def _count_faults(file: ProtocolFile, nucleus: str, found: Survey) -> Iterator[s
             f"{file.at('tomography', 'expnos')}: the EXPNOs hold {count} FIDs of {nucleus}, but "
             f"{shape[0]} delays × {shape[1]} inputs × {shape[2]} readouts make "
             f"{math.prod(shape)}. Complete the data, or correct the lists to match them."
+        )
+
+
+def _surplus_faults(file: ProtocolFile, found: Survey) -> Iterator[str]:
+    """EXPNOs that seem still to come, although the grid is full without them."""
+    tomography = file.protocol.tomography
+    needed = math.prod(_grid_shape(tomography))
+    surplus = [expno for expno in found.absent if expno in tomography.expnos]
+    if surplus and all(sum(h.rows for h in s) == needed for s in found.series.values()):
+        yield (
+            f"{file.at('tomography', 'expnos')}: the other EXPNOs already hold all {needed} FIDs "
+            f"of the grid. Take {expno_ranges(surplus)} out of the list."
         )
 
 

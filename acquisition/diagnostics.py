@@ -24,6 +24,8 @@ _REJECTED = ((2.0, 0.02), (5.0, 0.005))
 _RECYCLE_T1 = 5.0
 _SHAPE_CHANGE = 0.01
 _NAMED_FIDS = 10
+# How much longer than in the FIDs a coherence may last in free delays, and in refocused ones.
+_UNLIKE_THE_FIDS = (20, 300)
 
 
 def diagnose(
@@ -124,8 +126,8 @@ def _misfit(relaxation: Relaxation, inhomogeneous: bool) -> Iterator[Notice]:
             "tomography-misfit",
             f"The readouts of one state contradict each other by {misfit:.0%} of the signal, so "
             "the states and everything fitted to them are unreliable.",
-            "Check the readouts, `order` and `expnos` against the pulse program, the sign of J, "
-            "and in the report's spectrum that the right lines were taken.",
+            "Check the readouts, `order` and `expnos` against the pulse program, the order of "
+            "`spins`, the sign of J, and in the report's spectrum that the right lines were taken.",
         )
     if not fit.converged:
         yield Notice(
@@ -205,6 +207,16 @@ def _delays(relaxation: Relaxation) -> Iterator[Notice]:
     longitudinal, transverse = spin_rates(relaxation)
     slowest, fastest = min(r.value for r in longitudinal), max(r.value for r in transverse)
     times_s = np.unique(relaxation.data.times)
+    signals = next(iter(relaxation.tomography.instrument.measurement.signals.values()))
+    in_fids = float(np.median(signals.shape.rates_per_s[: signals.shape.own]))
+    if in_fids > _UNLIKE_THE_FIDS[relaxation.echo is not None] * fastest:
+        yield Notice(
+            "delays-unlike-fids",
+            f"The FIDs decay in {1 / in_fids:.2g} s, but during the delays the coherences last "
+            f"{in_fids / max(fastest, 1e-9):.0f} times as long. The delays may not be those that "
+            "were used.",
+            "Check their unit: a bare number is in seconds.",
+        )
     if slowest * np.ptp(times_s) < 0.1:
         yield Notice(
             "delays-too-short",

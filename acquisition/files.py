@@ -31,7 +31,8 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
     with reading(path):
         if not path.is_file():
             problem = "is not a file" if path.exists() else "does not exist"
-            raise InputError(f"{path}: {problem}. Check the path.")
+            remedy = "Name the file inside it" if path.is_dir() else "Check the path"
+            raise InputError(f"{path}: {problem}. {remedy}.")
         if (size := path.stat().st_size) > limit_bytes:
             raise InputError(
                 f"{path}: its {size:,} bytes are above the limit of {limit_bytes:,} for this kind "

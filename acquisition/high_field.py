@@ -29,7 +29,7 @@ _CONTRADICTION_SIGMAS = 2.5
 
 
 def isotropic_change(fit: Fit, system: SpinSystem) -> Array:
-    """(d², d²): from undetermined transverse cross-relaxation to the measured longitudinal one.
+    """(d², d²): from the transverse cross-relaxation to the longitudinal, if the data allow.
 
     Small molecules have the two equal. Free evolution does not see the first, but CPMG does.
     """
@@ -37,8 +37,10 @@ def isotropic_change(fit: Fit, system: SpinSystem) -> Array:
     for pair in combinations(range(len(system)), 2):
         x, y, z = ([fit.basis.index(spin_pauli(len(system), a, k)) for k in pair] for a in "XYZ")
         for a, b in (x, y):
-            if system.nuclei[pair[0]] == system.nuclei[pair[1]] and not fit.determined[a, b]:
-                change[a, b] = change[b, a] = fit.matrix[z[0], z[1]] - fit.matrix[a, b]
+            step = fit.matrix[z[0], z[1]] - fit.matrix[a, b]
+            excluded = fit.determined[a, b] and abs(step) > _CONTRADICTION_SIGMAS * fit.sigma[a, b]
+            if not excluded and system.nuclei[pair[0]] == system.nuclei[pair[1]]:
+                change[a, b] = change[b, a] = step
     return change
 
 

@@ -38,7 +38,7 @@ def run_protocol(
     except LinAlgError:
         raise InputError(
             f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the shifts, "
-            "the readouts, `order` and the EXPNOs."
+            "the readouts, `order`, `refocus` and the EXPNOs."
         ) from None
 
 

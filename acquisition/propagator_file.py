@@ -133,6 +133,7 @@ def _one_of(entries: dict[str, Any], keys: tuple[str, ...]) -> str:
     present = [key for key in keys if key in entries]
     if len(present) != 1:
         found = ", ".join(repr(key[:40]) for key in list(entries)[:12]) or "none"
+        found += ", ..." * (len(entries) > 12)
         raise ValueError(f"expected exactly one of the keys {', '.join(keys)}; it has {found}")
     return present[0]
 

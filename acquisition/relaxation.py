@@ -137,7 +137,7 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     data, secular = _with_own_equilibrium(nominal, first, system)
     outliers: list[tuple[int, int]] = []
     while len(outliers) < _MOST_OUTLYING_STATES and len(set(plan.delays)) > 2:
-        if (outlier := outlying_state(data, secular.generator)) is None:
+        if (outlier := _outlying_state(data, secular)) is None:
             break
         outliers.append(outlier)
         nominal = without_state(nominal, *outlier)
@@ -177,6 +177,13 @@ def _first_fit(
     ]
     best = int(np.argmin([fit.chi2 for fit in fits]))
     return fits[best].generator, echoes[best]
+
+
+def _outlying_state(data: StateData, secular: Minimum) -> tuple[int, int] | None:
+    """With little noise, what the secular model lacks can look like an outlier. The kite tells."""
+    if outlying_state(data, secular.generator) is None:
+        return None
+    return outlying_state(data, fit_structure(data, secular, "kite")[0].minimum.generator)
 
 
 def _as_a_liquid(stage: Stage, plain: Fit, system: SpinSystem, move: bool) -> Fit:

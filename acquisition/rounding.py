@@ -9,7 +9,7 @@ def with_error(value: float, sigma: float | None, unit: str = "") -> str:
         return f"{value:.4g} {unit}".strip().replace("-", "−", value < 0)
     sigma = max(sigma, 1e-12 * abs(value))
     place = math.floor(math.log10(float(f"{sigma:.1e}"))) - 1
-    if place < -7 or place > 4:
+    if (place < -7 and abs(value) < 1e-3) or place > 4:
         power = math.floor(math.log10(max(abs(value), sigma)))
         digits = max(power - place, 0)
         text = f"({value / 10**power:.{digits}f} ± {sigma / 10**power:.{digits}f})e{power}"

@@ -21,7 +21,7 @@ from acquisition.protocol.parts import sound_part
 from acquisition.protocol.physics import readout_sequences, spin_system
 from acquisition.protocol.schema import Protocol
 from acquisition.protocol.source import Place, Source, parse_source
-from acquisition.results.provenance import report_requests
+from acquisition.report.output import check_reports
 from acquisition.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 from acquisition.tomography.completeness import check_input_count, check_readouts
 
@@ -57,7 +57,7 @@ def validate(path: Path, data: Path | None = None) -> Validation:
     assert protocol is not None
     file, folder = ProtocolFile(protocol, text, source, code_page), data or path.parent
     faults: list[str] = []
-    for check in (check_input_count, report_requests):
+    for check in (check_input_count, check_reports):
         with noted_in(faults):
             check(file)
     found = Survey()
@@ -87,7 +87,7 @@ def _protocol_faults(source: Source, text: str) -> list[str]:
     checks: dict[Place, Callable[[ProtocolFile], object]] = {
         ("tomography", "inputs"): check_input_count,
         ("tomography", "readouts"): _complete_fields,
-        ("reports",): report_requests,
+        ("reports",): check_reports,
     }
     faults = source.messages()
     for place, check in checks.items():

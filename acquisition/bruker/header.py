@@ -127,6 +127,10 @@ def _why_no_acqus(folder: Path) -> str:
         return f"{problem}. Give the numbered folder that holds acqus."
     if has_data(folder):
         return "has data but no acqus to describe them. Copy the whole data set again."
+    parts = folder.absolute().parts
+    if "pdata" in parts[-2:]:
+        expno = folder.absolute().parents[int(parts[-1] != "pdata")]
+        return f"has no acqus, only processed spectra. Give the EXPNO itself, {expno}."
     if inside := sorted(int(p.name) for p in folder.iterdir() if p.name.isdecimal()):
         return (
             "has no acqus: it is not an EXPNO, but holds numbered folders. "

@@ -97,7 +97,7 @@ def _run_check(
             )
         return np.array([dynamics.evolve(steps, system.equilibrium) for steps in rows])
 
-    states = replay(relaxation.dynamics)
+    states = replay(variations.centre)
     gain = observation.gain(states, kind.magnitudes) or 1.0
     noise = observation.noise / abs(gain)
 
@@ -124,7 +124,7 @@ def _run_check(
     dense = np.union1d(
         2 * np.round(dense / 2) if kind.list_kind == "vc" else dense, schedule.entries
     )
-    smooth = curves_of(replay(relaxation.dynamics, sequences(dense)))
+    smooth = curves_of(replay(variations.centre, sequences(dense)))
     for spin in dict.fromkeys(owner for owner, _ in comparisons):
         main, *further = (comparison for owner, comparison in comparisons if owner == spin)
         row = spins.index(spin)
@@ -175,15 +175,23 @@ def _compare(
         measured=Estimate(value=measured.value, sigma=sigma * excess**0.5),
         predicted=Estimate(value=predicted.value, sigma=spread, sigma_range=ranged),
         allowed=allowed,
-        passed=bool(difference <= allowed),
+        passed=bool(difference <= allowed)
+        and not _is_void(predicted.unit, predicted.value, spread),
     )
+
+
+def _is_void(unit: str, value: float, sigma: float) -> bool:
+    """A time that is lost in its error bar would agree with anything, so it confirms nothing."""
+    return unit == "s" and sigma > value
 
 
 def _remark(kind: Kind, series: Series, comparisons: Sequence[Comparison]) -> str:
     """A sentence on the likely cause of a failure, and advice that holds even for a pass."""
     sentences = []
     main = comparisons[0]
-    if failed := [comparison for comparison in comparisons if not comparison.passed]:
+    if any(_is_void(c.unit, c.predicted.value, c.predicted.sigma) for c in comparisons):
+        sentences.append("The generator is too uncertain to predict this; see the warnings.")
+    elif failed := [comparison for comparison in comparisons if not comparison.passed]:
         ratio = failed[0].measured.value / (failed[0].predicted.value or 1e-300)
         if failed[0] is not main:
             sentences.append(f"The {failed[0].quantity} differs.")

@@ -20,12 +20,13 @@ _MOST_PROBES = 56
 
 @dataclass(frozen=True, eq=False)
 class Variations:
-    """`dynamics` are STEP of the way along each probe.
+    """`dynamics` are STEP of the way from `centre` along each probe.
 
     ranged, noisy: (modes, probes), from the changes along the probes to those along the error
     modes of R's allowed range, and along those of noise.
     """
 
+    centre: Dynamics
     dynamics: list[Dynamics]
     ranged: Array
     noisy: Array
@@ -33,11 +34,14 @@ class Variations:
     @classmethod
     def of(cls, relaxation: Relaxation) -> Self:
         """The errors of R, of the frequencies and of the flip angles."""
-        fitted, modes, system = relaxation.dynamics, relaxation.fit.modes, relaxation.system
+        modes, system = relaxation.fit.modes, relaxation.system
+        # The truth may be as fitted or as a small molecule has it, so predict from halfway.
+        halfway = isotropic_change(relaxation.fit, system) / 2
+        matrix = relaxation.fit.matrix + halfway
+        fitted = replace(relaxation.dynamics, relaxation=matrix)
         shifts_hz = relaxation.values_hz(modes.hamiltonian)
         mixtures, ranged, noisy = _probes(modes.relaxation, shifts_hz, modes.range_share, system)
         changes = STEP * _axial(np.tensordot(mixtures, modes.relaxation, 1), system)
-        matrix = relaxation.fit.matrix
         dynamics = [
             replace(
                 fitted,
@@ -46,16 +50,16 @@ class Variations:
             )
             for change, shift in zip(changes, STEP * mixtures @ shifts_hz, strict=True)
         ]
-        dynamics.append(
-            replace(fitted, relaxation=matrix + STEP * isotropic_change(relaxation.fit, system))
-        )
+        dynamics.append(replace(fitted, relaxation=matrix + STEP * halfway))
         for nucleus, flip in fitted.flip_scales.items():
             sigma = relaxation.tomography.setting_sigmas[nucleus, "flip"][0]
             dynamics.append(
                 replace(fitted, flip_scales={**fitted.flip_scales, nucleus: flip + STEP * sigma})
             )
         flips = np.eye(len(fitted.flip_scales))
-        return cls(dynamics, block_diag(ranged, [1.0], 0 * flips), block_diag(noisy, [0.0], flips))
+        return cls(
+            fitted, dynamics, block_diag(ranged, [1.0], 0 * flips), block_diag(noisy, [0.0], flips)
+        )
 
     def sigmas(self, changes: Array) -> tuple[float, float]:
         """The range and noise parts of σ, from a quantity's changes (probes,) under `dynamics`."""

@@ -1,10 +1,10 @@
 """The `nmrqpt` command. Each module here is one command, and imports its work only when run."""
 
+import codecs
 import errno
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -25,11 +25,15 @@ COMMANDS = (
     "topspin",
     "protocols",
 )
+_SPELLINGS = {
+    **{"−": "-", "–": "-", "±": "+/-", "×": "x", "≥": ">=", "√": "sqrt ", "…": "..."},
+    **{"χ": "chi", "σ": "sigma", "µ": "u", "²": "^2", "°": " deg"},
+}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if find_spec(f"{__name__}.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
@@ -67,13 +71,21 @@ def nmrqpt() -> None:
     """
 
 
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    """Our own symbols in plain letters, and any other character by its number."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].translate(str.maketrans(_SPELLINGS))
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def main() -> None:
     """The entry point."""
     # Our matrices are small: a second BLAS thread costs more in waiting than it gains.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     # A Windows pipe may not be able to encode ± or χ².
+    codecs.register_error("nmrqpt-spelled", _spelled)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="nmrqpt-spelled")
     nmrqpt(prog_name="nmrqpt")

@@ -4,17 +4,18 @@ from pathlib import Path
 
 import click
 
+from acquisition import limits
 from acquisition.cli.run import PATH, run_and_report
 from acquisition.cli.terminal import console, progress
 from acquisition.errors import InputError
-from acquisition.files import write_files
+from acquisition.files import read_text, write_files
 from acquisition.shipped import shipped_protocols
 
 _MARK = "SIMULATED.txt"
 _MARK_TEXT = (
     "These data were simulated by `nmrqpt demo`, from the rates of Boulant et al. (2003):\n"
     "T1 = 5.618 and 5.605 s, T2 = 2.635 and 2.636 s, J = 5.77 Hz.\n"
-    "`nmrqpt run protocol.yaml` analyses them again. Running the demo again overwrites them.\n"
+    "`nmrqpt run protocol.yaml` analyses them again. Running the demo again overwrites the data.\n"
 )
 
 
@@ -38,8 +39,13 @@ def command(out: Path) -> None:
             raise InputError(
                 f"{taken[0]}: exists, and the demo would overwrite it. Choose another --out."
             )
+        if path.exists() and read_text(path, limits.PROTOCOL_BYTES) != text:
+            raise InputError(
+                f"{path}: has been edited, and the demo would overwrite it. Analyse it with "
+                "`nmrqpt run`, or choose another --out."
+            )
         write_files({out / _MARK: _MARK_TEXT, path: text})
         simulate(file, dibromothiophene(), Spectrometer(), out)
     status = run_and_report(path, None, out)
-    console(stderr=True).print(f"To analyse your own data, start from {path}", soft_wrap=True)
+    console(stderr=True).print(f"To analyse your own data, edit a copy of {path}", soft_wrap=True)
     raise SystemExit(status)

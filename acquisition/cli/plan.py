@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     metavar="DIR",
     help="Where to write. Without it, only the time and the error bars are shown.",
 )
-@click.option("--t1", "t1_s", type=float, metavar="S", help="A rough T1.  [default: 5.6]")
-@click.option("--t2", "t2_s", type=float, metavar="S", help="A rough T2.  [default: 0.46 T1]")
+@click.option("--t1", "t1_s", metavar="TIME", help="A rough T1.  [default: 5.6s]")
+@click.option("--t2", "t2_s", metavar="TIME", help="A rough T2.  [default: 0.46 T1]")
 @click.option(
     "--snr",
     type=float,
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     help="A 180° pulse halfway through each delay, or none as in the paper.  [default: refocus]",
 )
 @click.option("--scans", type=click.IntRange(1, 4096), metavar="N", help="NS.  [default: 1]")
-@click.option("--recycle", "recycle_s", type=float, metavar="S", help="D1.  [default: 7 T1]")
+@click.option("--recycle", "recycle_s", metavar="TIME", help="D1.  [default: 7 T1]")
 @click.option("--p90", "p90_us", type=float, metavar="US", help="The 90° pulse.  [default: 10]")
 @click.option(
     "--duty-cycle",
@@ -80,6 +80,11 @@ def command(
     rough = _parsed("--shifts", shifts, quantities.ppm) if shifts is not None else None
     if rough is not None and len(rough) != 2:
         raise InputError("--shifts: give two, with decimal points, like --shifts 7.599,7.059.")
+    for name in given.keys() & {"t1_s", "t2_s", "recycle_s"}:
+        try:
+            given[name] = quantities.seconds(given[name])
+        except ValueError as error:
+            raise InputError(f"--{name.removesuffix('_s')}: {error}.") from None
     if "nucleus" in given:
         given["nucleus"] = _parsed("--nucleus", given["nucleus"], quantities.nucleus)[0]
     if "duty_cycle" in given:

@@ -1,5 +1,6 @@
 """`nmrqpt run`."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         from acquisition.report.destination import Destination, protocol_inputs
         from acquisition.report.output import Batch, check_reports
         from acquisition.report.sections import Contents
+        from acquisition.results.store import stored_report_names
 
         file = load_protocol(protocol)
         inputs = (protocol.parent / name for name in protocol_inputs(file.protocol))
@@ -51,11 +53,18 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
             if report.template
         }
         batch.render(Contents(results, show), results.summary.reports, templates)
+        earlier = stored_report_names(out)
         results.save(out)
         written = batch.write()
     print_summary(console(), results)
     errors = console(stderr=True)
     errors.print(f"\nWrote {', '.join(['results.json', *written])} in {out}", soft_wrap=True)
+    if stale := _earlier_reports(out, earlier, [report.file for report in results.summary.reports]):
+        errors.print(
+            f"Left from an earlier run: {', '.join(stale)}. `nmrqpt report` makes new ones.",
+            style="yellow",
+            soft_wrap=True,
+        )
     for failure in batch.failures:
         errors.print(
             f"{failure} The results are safe: `nmrqpt report` makes reports from them.",
@@ -63,6 +72,13 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
             soft_wrap=True,
         )
     return 1 if batch.failures else results.status
+
+
+def _earlier_reports(folder: Path, earlier: list[str], present: list[str]) -> list[str]:
+    """Reports that now lie beside results that are not theirs."""
+    usual = [f"report.{suffix}" for suffix in ("html", "pdf", "md", "csv")]
+    names = dict.fromkeys(name for name in earlier + usual if name not in present)
+    return [name for name in names if os.path.isfile(folder / name)]  # noqa: PTH113 (never raises)
 
 
 def _is_writable(folder: Path) -> bool:

@@ -66,7 +66,7 @@ def locate(
     if np.abs(expected).max() > sweep_hz / 2:
         outside = header.ppm(expected[np.abs(expected).argmax()])
         raise InputError(
-            f"{header.folder}: a line is expected at {outside:.3f} ppm, outside the spectrum from "
+            f"{header.binary}: a line is expected at {outside:.3f} ppm, outside the spectrum from "
             f"{header.ppm(-sweep_hz / 2):.3f} to {header.ppm(sweep_hz / 2):.3f} ppm. Correct the "
             "shifts and couplings, or acquire with a wider SW."
         )
@@ -77,7 +77,7 @@ def locate(
     try:
         system = assign(guess, nucleus, peaks, known, header.ppm)
     except InputError as error:
-        raise InputError(f"{header.folder}: {error}") from None
+        raise InputError(f"{header.binary}: {error}") from None
     return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz)
 
 

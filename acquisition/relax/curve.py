@@ -17,11 +17,14 @@ _LARGEST_BIAS = 0.1
 _LARGEST_SIGMA = 0.2
 _LARGEST_SCATTER = 0.025  # of the change in the signal
 _LARGEST_TWIST_DEG = 30.0
+_LEAST_RECOVERY = 0.2
 
 REMEDIES = {
     "no-signal": "Check the region, the list and the pulses, or acquire more scans.",
     "not-exponential": "Look at the plot. Narrow the region if it holds several lines, and leave "
     "out a bad row with --skip-row; otherwise no single time describes this line.",
+    "not-inverted": "The pulse may have missed it. Such a change may be an NOE or a neighbour's "
+    "tail; check the pulse and the shortest delay.",
     "phase-varies": "This is usually J modulation: shorten the echo delay, or use a singlet.",
     "delays-too-short": "Add longer delays, up to five times the relaxation time.",
     "delays-too-long": "Add delays below and around the relaxation time.",
@@ -87,6 +90,8 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
 
     flags = [series.doubt, None if series.recovers else _twist(measured, series.times_s)]
     flags.append(_shape(series, values, fit) or _coverage(series, fit))
+    if series.recovers and not any(flags) and np.ptp(values) < _LEAST_RECOVERY:
+        flags.append(_flag("not-inverted", f"The line changes by only {np.ptp(values):.0%}."))
 
     # Systematic errors show as the change in T when the measurement is made another way.
     leak = refit(measured.values.real - measured.leak).time_s / fit.time_s - 1

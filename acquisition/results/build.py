@@ -107,6 +107,8 @@ def _verdict(checks: Sequence[model.CheckResult], notices: Sequence[Notice]) -> 
         for notice in notices
     )
     fitted = f"The generator {'does not describe' if misfit else 'describes'} the data"
+    if any(notice.code == "tomography-misfit" for notice in notices):
+        fitted = "The readouts contradict each other, so no fit to the states can be trusted"
     if failed:
         which = f"the {' and '.join(failed)} check{'s fail' if len(failed) > 1 else ' fails'}"
         return True, f"{fitted}, {'and' if misfit else 'but'} {which}."

@@ -119,11 +119,22 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     with reading(Path(folder)):
         path = Path(folder) if Path(folder).is_file() else Path(folder) / "results.json"
         if not path.exists():
-            raise InputError(f"{path}: does not exist. Give a folder that `nmrqpt run` wrote.")
+            inner = path.with_name("results")
+            hint = f", such as {inner}" if (inner / path.name).exists() else ""
+            raise InputError(
+                f"{path}: does not exist. Give a folder that `nmrqpt run` wrote{hint}."
+            )
     summary = _read_summary(path)
     arrays = _unpack(_matching_arrays(summary, path), path.with_name("arrays.npz"))
     _check_shapes(summary, arrays, path)
     return Results(summary, arrays)
+
+
+def stored_report_names(folder: Path) -> list[str]:
+    """The reports that the results in a folder asked for, if there are any."""
+    with suppress(InputError):
+        return [report.file for report in _read_summary(folder / "results.json").reports]
+    return []
 
 
 def _read_summary(path: Path) -> Summary:

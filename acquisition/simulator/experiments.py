@@ -13,7 +13,7 @@ from acquisition.dataset import grid_rows
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import readout_sequences
 from acquisition.protocol.schema import Check
-from acquisition.sequence import Delay, Dynamics, Steps, relaxation_delay
+from acquisition.sequence import Delay, Dynamics, Steps, on_spins, relaxation_delay
 from acquisition.simulator.sample import Sample
 from acquisition.simulator.spectrometer import Spectrometer
 from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
@@ -71,16 +71,10 @@ def simulate_check(
     else:
         values = np.round(6 * spacing / sample.relaxation[longitudinal, longitudinal], 3)
         parameters, lists = {"PULPROG": "t1ir"}, {"vdlist": "".join(f"{t:g}\n" for t in values)}
-    rows = [
-        (
-            run.rested,
-            KINDS[check.kind].sequence(check, names, value, Timing(spectrometer.echo_delay_s)),
-        )
-        for value in values
-    ]
-    run.write(
-        [check.expno], sample.system.nuclei[0], rows, spectrometer.scans, False, parameters, lists
-    )
+    nucleus, timing = sample.system.nuclei[0], Timing(spectrometer.echo_delay_s)
+    sequences = (KINDS[check.kind].sequence(check, names, value, timing) for value in values)
+    rows = [(run.rested, on_spins(steps, sample.system.spins_of(nucleus))) for steps in sequences]
+    run.write([check.expno], nucleus, rows, spectrometer.scans, False, parameters, lists)
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,6 +55,12 @@ def check_readouts(
             f"that the readouts miss {operator_names(directions[blind], len(system))}. Shim, "
             "acquire longer FIDs, or move the foreign line with another solvent or temperature."
         )
+    if blind.any() and len(system) > 1 and not system.pairs:
+        raise InputError(
+            f"{file.at('tomography', 'readouts')}: these readouts are not complete: they miss "
+            f"{operator_names(directions[blind], len(system))}. Only a resolved coupling shows "
+            "those, and the protocol has none. Add `couplings`."
+        )
     if blind.any():
         raise InputError(
             f"{file.at('tomography', 'readouts')}: these readouts are not complete: they miss "

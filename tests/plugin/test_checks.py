@@ -14,9 +14,15 @@ from acquisition.simulator.sample import dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
 from tests.plugin.bench import acquire, liquid, protocol
 
+
+def strongly_coupled(sample):
+    return replace(sample, system=sample.system.with_values(np.array([12.0, -12.0, 8.0])))
+
+
 CASES = {
     "the paper's spins": (dibromothiophene(), {}),
-    "strong coupling": (liquid([12, -12], [8]), {}),
+    "the paper's rates, Δν = 3 J": (strongly_coupled(dibromothiophene()), {}),
+    "a dipolar pair, Δν = 3 J, slow echoes": (liquid([12, -12], [8]), {"echo_delay_s": 0.02}),
     "a J-modulated train": (liquid([90, -110], [8]), {"echo_delay_s": 1e-3}),
 }
 
@@ -38,10 +44,17 @@ def test_checks_tell_a_sample_from_one_30_per_cent_faster(tmp_path, name):
     assert [check.passed for check in run_protocol(path).checks] == [False] * 5
 
 
-def test_a_cpmg_check_too_loose_to_fail_says_so(tmp_path):
+@pytest.mark.parametrize("offsets_hz", [[90, -110], [12, -12]])
+def test_a_cpmg_check_too_loose_to_fail_says_so(tmp_path, offsets_hz):
     """Free evolution hardly sees the transverse cross-relaxation that a fast train feels."""
-    results = run_protocol(acquire(tmp_path, protocol(checks=True), liquid([90, -110], [8])))
-    assert results.checks[2].passed and "says little" in results.checks[2].remark
+    sample = liquid(offsets_hz, [8])
+    path = acquire(tmp_path, protocol(checks=True), sample)
+    assert all(check.passed for check in run_protocol(path).checks)
+    repeat_checks_faster(path, sample)
+    results = run_protocol(path)
+    assert results.status == 1
+    for check in results.checks:
+        assert not check.passed or (check.kind == "cpmg" and "says little" in check.remark)
 
 
 def test_solomons_solution(tmp_path):
@@ -65,3 +78,12 @@ def test_a_failed_check_gives_status_1_full_results_and_a_cause(tmp_path, cli):
     stored = json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
     assert stored["t1_s"]["H1"]["value"] == approx(5.618, rel=0.005)
     assert (tmp_path / "results" / "report.html").exists()
+
+
+def test_a_check_pulses_its_own_nucleus_alone(tmp_path):
+    sample = liquid([20, -30], [150], ["1H", "19F"], dipolar=0.2, csa=0)
+    content = protocol("chloroform", checks=True)
+    path = acquire(tmp_path, content, sample, carriers_ppm={"1H": 5, "19F": -100})
+    (check,) = run_protocol(path).checks
+    # With both inverted, the recovery would take 1/(ρ + σ) = 2.6 s.
+    assert check.passed and check.measured.value > 3.3

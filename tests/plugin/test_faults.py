@@ -120,3 +120,13 @@ def test_an_echo_forgives_every_fault_at_once(tmp_path):
 def test_a_protocol_that_misdescribes_the_data_fails(tmp_path, mistake, code):
     results = run_protocol(retyped(acquire(tmp_path), **mistake))
     assert (results.status, codes(results)[0]) == (1, code)
+
+
+def test_no_check_passes_on_states_that_are_nonsense(tmp_path):
+    path = retyped(acquire(tmp_path, protocol(checks=True)), order=["delay", "readout", "input"])
+    assert not any(check.passed for check in run_protocol(path).checks)
+
+
+def test_milliseconds_taken_for_seconds(tmp_path):
+    results = run_protocol(retyped(acquire(tmp_path), delays=[0, 400, 800, 1600, 3200]))
+    assert {"delays-unlike-fids", "model-rejected"} & set(codes(results))

@@ -41,6 +41,18 @@ def test_the_demo_leaves_an_example_that_runs_again(tmp_path, cli):
     assert len({check.kind for check in first.checks}) == 3
 
 
+def test_mistakes_with_the_demos_files(tmp_path, cli):
+    assert cli("demo", "--out", tmp_path).exit_code == 0
+    path = tmp_path / "protocol.yaml"
+    edited = path.read_text(encoding="utf-8").replace("20-24", "20-25")
+    path.write_text(edited, encoding="utf-8")
+    assert cli("demo", "--out", tmp_path).exit_code == 2
+    assert path.read_text(encoding="utf-8") == edited
+    assert "Take 25 out" in cli("validate", path).stderr
+    partner = cli("relax", tmp_path / "4", "--region=7.04:7.08", "--no-plot")
+    assert partner.exit_code == 1
+
+
 def test_the_demo_overwrites_nobodys_data(tmp_path, cli):
     (tmp_path / "10").mkdir()
     assert cli("demo", "--out", tmp_path).exit_code == 2
@@ -70,3 +82,10 @@ def test_an_installation_works_away_from_the_checkout(tmp_path, route):
     found = python("-c", "from acquisition.shipped import *; print(*shipped_protocols().values())")
     assert found.count(str(tmp_path / "site")) == len(SAMPLES)
     assert "every check passes" in python("-X", "utf8", "-m", "acquisition", "demo")
+
+
+def test_a_terminal_without_greek_gets_plain_letters(tmp_path):
+    command = [sys.executable, "-m", "acquisition", "demo", "--out", str(tmp_path)]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
+    assert b"chi^2 = " in done.stdout and b" +/- " in done.stdout and b"\\" not in done.stdout

@@ -170,3 +170,11 @@ def test_an_ambiguous_assignment_lists_the_lines(tmp_path):
     path = acquire(tmp_path, None, liquid([80, -80], [6], impurities=twin), guess_error_ppm=0.02)
     with pytest.raises(InputError, match=r"ambiguous.* Lines were found at"):
         run_protocol(path)
+
+
+def test_very_quiet_data_raise_no_alarm(tmp_path):
+    """The secular model fails here, which must not pass for outlying states."""
+    sample = liquid([67, 0], [4.2], dipolar=0.2, field=0.25)
+    results = run_protocol(acquire(tmp_path, None, sample, noise=0.002))
+    assert (results.fit.structure, codes(results)) == ("kite", [])
+    assert np.abs(errors(results, sample)[0]).max() < 0.003

@@ -112,7 +112,7 @@ def test_a_plan_is_reproducible_and_never_replaces_another(cli, quick_plan, tmp_
         (("--j", "0"), "--j: 0 Hz is outside"),
         (("--j", "0.05", "--t2", "0.05"), "hardly acts within T2"),
         (("--mhz", "nan"), "--mhz: nan MHz is outside"),
-        (("--t1", "inf"), "--t1: inf s is outside"),
+        (("--t1", "inf"), "--t1: cannot read 'inf'"),
         (("--t2", "9"), "longer than T1"),
         (("--delays", "1,1"), "different delays"),
         (("--delays", "0,-1"), "--delays: -1 is outside"),

@@ -75,7 +75,9 @@ def test_the_protocol_chooses_files_sections_and_a_template(cli, with_reports, t
     template = path.with_name("lab.j2")
     template.write_text("{{ title }}: {{ results.t1_s.H1 | estimate('s') }} {{ sections.checks }}")
     out = tmp_path / "out"
-    assert cli("run", path, "--out", out).exit_code == 0
+    out.mkdir()
+    (out / "report.pdf").touch()
+    assert "earlier run: report.pdf" in cli("run", path, "--out", out).stderr
     assert Page(out / "a" / "b.html").sections == ["checks", "summary"]
     assert not (out / "report.html").exists()
     template.unlink()
