@@ -161,10 +161,10 @@ def _compare(
     # A shape unlike the prediction widens the error bar, but must not excuse a difference.
     allowed = max(tolerance * abs(predicted.value), predicted.floor)
     # Twice an allowed range would be all that positivity permits, and the check could not fail.
+    # Noise moves the prediction partly within that same range, so the two overlap.
     spread = float(np.hypot(ranged, noisy))
-    allowed += float(
-        np.hypot(2 * sigma * min(excess**0.5, 3), spread * (1 if ranged > spread / 2 else 2))
-    )
+    leeway = max(ranged, 2 * noisy - ranged / 2)
+    allowed += float(np.hypot(2 * sigma * min(excess**0.5, 3), leeway))
     if predicted.unit == "s":  # as much in the rate as in the time
         difference = abs(np.log(measured.value / predicted.value)) * predicted.value
     else:
@@ -189,6 +189,8 @@ def _remark(kind: Kind, series: Series, comparisons: Sequence[Comparison]) -> st
     """A sentence on the likely cause of a failure, and advice that holds even for a pass."""
     sentences = []
     main = comparisons[0]
+    size = abs(main.predicted.value) or 1.0
+    widest = max(main.allowed / size - series.check.tolerance, main.predicted.sigma / size)
     if any(_is_void(c.unit, c.predicted.value, c.predicted.sigma) for c in comparisons):
         sentences.append("The generator is too uncertain to predict this; see the warnings.")
     elif failed := [comparison for comparison in comparisons if not comparison.passed]:
@@ -196,10 +198,7 @@ def _remark(kind: Kind, series: Series, comparisons: Sequence[Comparison]) -> st
         if failed[0] is not main:
             sentences.append(f"The {failed[0].quantity} differs.")
         sentences.append(kind.cause(series, ratio))
-    elif (
-        main.unit == "s"
-        and main.allowed > (_INCONCLUSIVE + series.check.tolerance) * main.predicted.value
-    ):
+    elif main.unit == "s" and widest > _INCONCLUSIVE:
         sentences.append(
             "The error bars are so wide that this pass says little."
             + " The decay depends on entries of R that the tomography only bounds."

@@ -21,7 +21,7 @@ def strongly_coupled(sample):
 
 CASES = {
     "the paper's spins": (dibromothiophene(), {}),
-    "the paper's rates, Δν = 3 J": (strongly_coupled(dibromothiophene()), {}),
+    "a dipolar pair, Δν = 3 J, quiet": (liquid([12, -12], [8]), {"noise": 0.01}),
     "a dipolar pair, Δν = 3 J, slow echoes": (liquid([12, -12], [8]), {"echo_delay_s": 0.02}),
     "a J-modulated train": (liquid([90, -110], [8]), {"echo_delay_s": 1e-3}),
 }
@@ -39,15 +39,21 @@ def test_checks_tell_a_sample_from_one_30_per_cent_faster(tmp_path, name):
     path = acquire(tmp_path, protocol(checks=True), sample, **console)
     checks = run_protocol(path).checks
     assert [check.passed for check in checks] == [True] * 5
-    assert ("J-modulated" in checks[2].remark) == bool(console)
+    assert ("J-modulated" in checks[2].remark) == ("echo_delay_s" in console)
     repeat_checks_faster(path, sample, **console)
     assert [check.passed for check in run_protocol(path).checks] == [False] * 5
 
 
-@pytest.mark.parametrize("offsets_hz", [[90, -110], [12, -12]])
-def test_a_cpmg_check_too_loose_to_fail_says_so(tmp_path, offsets_hz):
+@pytest.mark.parametrize(
+    "sample",
+    [
+        liquid([200, -150], [12], dipolar=0.02),
+        liquid([12, -12], [8]),
+        strongly_coupled(dibromothiophene()),
+    ],
+)
+def test_a_cpmg_check_too_loose_to_fail_says_so(tmp_path, sample):
     """Free evolution hardly sees the transverse cross-relaxation that a fast train feels."""
-    sample = liquid(offsets_hz, [8])
     path = acquire(tmp_path, protocol(checks=True), sample)
     assert all(check.passed for check in run_protocol(path).checks)
     repeat_checks_faster(path, sample)
