@@ -12,6 +12,7 @@ from acquisition.bruker.header import Header, has_data, read_header
 from acquisition.consistency import setting_faults, setting_notices
 from acquisition.delay_lists import compare_delays
 from acquisition.errors import InputError, Notice, noted_in, raise_all
+from acquisition.expnos import short_ranges
 from acquisition.files import reading
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.schema import Tomography
@@ -52,11 +53,6 @@ class Dataset:
     channels: dict[str, Channel]
     checks: tuple[Header, ...]
     notices: tuple[Notice, ...]
-
-    def skipped(self, expno: int) -> set[int]:
-        """The rows of an EXPNO, counted from 1, that the protocol leaves out."""
-        skips = self.file.protocol.tomography.skip
-        return {row for skip in skips if skip.expno == expno for row in skip.rows}
 
 
 @dataclass(eq=False)
@@ -162,7 +158,7 @@ def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str], found: Su
             else:
                 strangers.setdefault((place, header.nucleus), []).append(expno)
     found.faults += [
-        f"{place}: EXPNO {expno_ranges(expnos)} in {folder} observed NUC1 = "
+        f"{place}: EXPNO {short_ranges(expnos)} in {folder} observed NUC1 = "
         f"{nucleus or 'nothing'}, but the spins are {' and '.join(nuclei)}. "
         "Correct the nucleus or the EXPNO."
         for (place, nucleus), expnos in strangers.items()
@@ -177,23 +173,14 @@ def _absences(file: ProtocolFile, folder: Path, absent: Sequence[int]) -> Iterat
     for (place, set_up), expnos in groups.items():
         if set_up:
             yield (
-                f"{place}: EXPNO {expno_ranges(expnos)} in {folder} has no fid or ser file. "
+                f"{place}: EXPNO {short_ranges(expnos)} in {folder} has no fid or ser file. "
                 "Acquire it, or copy the data set again."
             )
         else:
             yield (
-                f"{place}: {folder.absolute()} has no EXPNO {expno_ranges(expnos)}. "
+                f"{place}: {folder.absolute()} has no EXPNO {short_ranges(expnos)}. "
                 "Correct the number, or name the data's folder with --data."
             )
-
-
-def expno_ranges(expnos: Sequence[int]) -> str:
-    """`10, 20-24`, cut short if that would be long."""
-    present = set(expnos)
-    starts = sorted(n for n in present if n - 1 not in present)
-    ends = sorted(n for n in present if n + 1 not in present)
-    parts = [f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True)]
-    return ", ".join(parts[:8]) + ", ..." * (len(parts) > 8)
 
 
 def _referenced(reference: tuple[Header, ...], series: tuple[Header, ...]) -> tuple[Header, ...]:
@@ -242,7 +229,7 @@ def _surplus_faults(file: ProtocolFile, found: Survey) -> Iterator[str]:
     if surplus and all(sum(h.rows for h in s) == needed for s in found.series.values()):
         yield (
             f"{file.at('tomography', 'expnos')}: the other EXPNOs already hold all {needed} FIDs "
-            f"of the grid. Take {expno_ranges(surplus)} out of the list."
+            f"of the grid. Take {short_ranges(surplus)} out of the list."
         )
 
 

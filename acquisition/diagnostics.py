@@ -10,9 +10,11 @@ from acquisition.errors import Notice
 from acquisition.lines.measure import Signals
 from acquisition.relaxation import Relaxation
 from acquisition.results.model import CheckResult
+from acquisition.spins import spin_pauli
 from acquisition.tomography.calibrate import Tomography
 from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
 from nmrqpt import Estimate
+from nmrqpt.bases import coherence_mask
 
 _SIGMAS = 4.0
 _FLIP_ERROR = 0.01
@@ -50,17 +52,12 @@ def diagnose(
 
 def spin_rates(relaxation: Relaxation) -> tuple[list[Estimate], list[Estimate]]:
     """1/T1 and 1/T2 of each spin; the latter is the mean over in-phase and antiphase coherence."""
-    fit = relaxation.fit
-
-    def mean_rate(spin: int, axes: str, others: str) -> Estimate:
-        chosen = [
-            name[spin] in axes and set(name[:spin] + name[spin + 1 :]) <= set(others)
-            for name in fit.basis
-        ]
-        return fit.weighted_rate(np.diag(chosen) / sum(chosen))
-
-    spins = range(len(relaxation.system))
-    return [mean_rate(k, "Z", "I") for k in spins], [mean_rate(k, "XY", "IZ") for k in spins]
+    fit, count = relaxation.fit, len(relaxation.system)
+    masks = [coherence_mask(count, k) for k in range(count)]
+    return (
+        [fit.rate(spin_pauli(count, "Z", k)) for k in range(count)],
+        [fit.weighted_rate(np.diag(mask) / mask.sum()) for mask in masks],
+    )
 
 
 def drift_deg(tomography: Tomography, nucleus: str) -> tuple[float, float]:

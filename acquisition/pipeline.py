@@ -31,8 +31,12 @@ def run_protocol(
     data: the folder of the EXPNOs, if they do not lie beside the protocol.
     progress: called with a few words before each step.
     """
-    file = load_protocol(path)
-    dataset = checked_dataset(file, file.path.parent if data is None else Path(data))
+    return run_file(load_protocol(path), None if data is None else Path(data), progress)
+
+
+def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], None]) -> Results:
+    """The same for a protocol that has been read."""
+    dataset = checked_dataset(file, data or file.path.parent)
     try:
         return analyse(dataset, progress)
     except LinAlgError:

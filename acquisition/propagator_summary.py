@@ -10,7 +10,7 @@ import numpy as np
 from acquisition.propagator_file import PropagatorFile
 from acquisition.rounding import with_error
 from nmrqpt import Estimate, Fit
-from nmrqpt.bases import coefficients, hermitian_basis, spin_count
+from nmrqpt.bases import coefficients, coherence_mask, hermitian_basis, spin_count
 
 _LABEL_WIDTH = 11
 _SHOWN_LINDBLADS = 4
@@ -106,9 +106,7 @@ def _named_rates(fit: Fit) -> dict[str, Estimate]:
     rates = {}
     for spin in range(spins):
         suffix = f"[{spin + 1}]" if spins > 1 else ""
-        coherences = np.array(
-            [name[spin] in "XY" and name.count("X") + name.count("Y") == 1 for name in names]
-        )
+        coherences = coherence_mask(spins, spin)
         rates[f"T1{suffix}"] = fit.rate(("I" * spin + "Z").ljust(spins, "I"))
         rates[f"T2{suffix}"] = fit.weighted_rate(np.diag(coherences / coherences.sum()))
     return rates

@@ -29,7 +29,7 @@ from nmrqpt.superoperators import precession
 from nmrqpt.verdict import conclude
 
 # The frequencies during the delays need not be exactly those during the FIDs.
-_FREQUENCY_FLOOR_HZ = 0.002
+FREQUENCY_FLOOR_HZ = 0.002
 # At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
 _LADDER = ("kite", "symmetric")
 _VERDICT = ("chi2", "dof", "p_value", "residual_by_delay", "noise", "time_independent")
@@ -253,7 +253,7 @@ def _state_data(tomography: Tomography, times_s: Array, echo: Echo | None) -> St
 def _setting(tomography: Tomography, times_s: Array, echo: Echo | None) -> Setting:
     measurement = tomography.instrument.measurement
     covariance = measurement.covariance_hz2
-    root = np.linalg.cholesky(covariance + _FREQUENCY_FLOOR_HZ**2 * np.eye(len(covariance))).T
+    root = np.linalg.cholesky(covariance + FREQUENCY_FLOOR_HZ**2 * np.eye(len(covariance))).T
     return Setting(
         resolution(times_s),
         terms=np.tensordot(root, measurement.system.terms, 1),

@@ -117,7 +117,7 @@ def _read_fids(file: ProtocolFile, found: Survey, faults: list[str]) -> dict[Pat
         for check in checks:
             with noted_in(faults):
                 read_schedule(check, header)
-        skipped = {row for skip in tomography.skip if skip.expno == expno for row in skip.rows}
+        skipped = tomography.skipped(expno)
         with noted_in(faults):
             settled_point(header)
             experiment = per_scan(

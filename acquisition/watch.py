@@ -4,7 +4,7 @@ Nothing is written and nothing is remembered, so a watch can be interrupted and 
 """
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -15,6 +15,7 @@ from acquisition.bruker.experiment import Experiment, read_experiment
 from acquisition.bruker.header import Header, read_header
 from acquisition.bruker.parameters import read_parameters
 from acquisition.errors import InputError
+from acquisition.expnos import ranges
 
 State = Literal["waiting", "acquiring", "unreadable", "stopped", "complete"]
 Stamp = tuple[tuple[str, int, int], ...]
@@ -170,14 +171,3 @@ def overview(statuses: Sequence[Status]) -> str:
     return "; ".join(
         [head, *(f"{state} {ranges(group)}" for state, group in groups.items() if group)]
     )
-
-
-def ranges(numbers: Iterable[int]) -> str:
-    """`10-12, 20`."""
-    runs: list[list[int]] = []
-    for number in sorted(numbers):
-        if runs and number == runs[-1][-1] + 1:
-            runs[-1][1:] = [number]
-        else:
-            runs.append([number])
-    return ", ".join("-".join(map(str, run)) for run in runs)

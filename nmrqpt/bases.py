@@ -27,6 +27,12 @@ def pauli_names(spins: int) -> list[str]:
     return ["".join(letters) for letters in product("IXYZ", repeat=spins)]
 
 
+def coherence_mask(spins: int, spin: int) -> Array:
+    """(d²,) the in-phase and antiphase coherences of one spin, whose mean rate is its 1/T2."""
+    names = pauli_names(spins)
+    return np.array([n[spin] in "XY" and n.count("X") + n.count("Y") == 1 for n in names])
+
+
 def spin_count(dimension: int) -> int | None:
     """log₂ d, or None when the system is not made of spins ½."""
     spins = dimension.bit_length() - 1

@@ -88,6 +88,15 @@ def from_real(matrix: Array, basis: Array | None = None) -> Array:
     return np.asarray(rows.T @ matrix @ rows.conj())
 
 
+def axial_part(matrices: Array, numbers: Array) -> Array:
+    """Real forms (..., d², d²), less what changes a coherence order.
+
+    numbers: (c, d), the magnetic number of each level for each order that is to be kept.
+    """
+    orders = vec(numbers[:, :, None] - numbers[:, None, :])
+    return to_real(from_real(matrices) * (orders[:, :, None] == orders[:, None, :]).all(axis=0))
+
+
 def precession(hamiltonian: Array, basis: Array | None = None) -> Array:
     """The real, antisymmetric form of ρ → i[H, ρ]."""
     return to_real(1j * commutator(hamiltonian), basis)

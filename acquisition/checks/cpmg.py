@@ -10,7 +10,7 @@ from acquisition.sequence import Delay, Pulse, Repeat, Steps
 from nmrqpt.arrays import Array
 
 # Echoes faster than this, times the shift difference, make coupled spins behave alike.
-_UNMODULATED = 0.02
+UNMODULATED = 0.02
 
 
 def _sequence(check: Check, names: Sequence[str], count: float, timing: Timing) -> Steps:
@@ -26,7 +26,7 @@ def unmodulated_delay_s(series: Series) -> float:
     """The longest echo delay at which no coupling between observed spins modulates the train."""
     values = series.system.values_hz
     gaps = [abs(values[a] - values[b]) for a, b in series.system.pairs if {a, b} <= {*series.spins}]
-    return float(_UNMODULATED / max(gaps)) if any(gaps) else np.inf
+    return float(UNMODULATED / max(gaps)) if any(gaps) else np.inf
 
 
 def _cause(series: Series, ratio: float) -> str:

@@ -11,7 +11,7 @@ from acquisition.relaxation import Relaxation
 from acquisition.sequence import Dynamics
 from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
-from nmrqpt.superoperators import from_real, to_real, vec
+from nmrqpt.superoperators import axial_part
 
 STEP = 0.01
 # Two spins have 50 independent errors. More spins have too many, and get random mixtures of them.
@@ -91,5 +91,4 @@ def _axial(changes: Array, system: SpinSystem) -> Array:
     The rest turns at the Larmor frequency in the laboratory, which no pulse train can follow.
     """
     numbers = np.array([system.magnetic_numbers(nucleus) for nucleus in system.channels])
-    orders = vec(numbers[:, :, None] - numbers[:, None, :])
-    return to_real(from_real(changes) * (orders[:, :, None] == orders[:, None, :]).all(axis=0))
+    return axial_part(changes, numbers)

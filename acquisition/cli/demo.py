@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from acquisition import limits
-from acquisition.cli.run import PATH, run_and_report
+from acquisition.cli.options import PATH
+from acquisition.cli.run import run_and_report
 from acquisition.cli.terminal import console, progress
 from acquisition.errors import InputError
 from acquisition.files import read_text, write_files

@@ -1,14 +1,11 @@
 """A verdict with labelled facts under it, as `inspect` and `validate` print them."""
 
 from collections.abc import Iterable
-from pathlib import Path
 
 import click
 
 from acquisition.errors import Notice
 
-# Not checked by click, whose messages give no remedy.
-PATH = click.Path(path_type=Path, readable=False)
 _LABEL_WIDTH = 14
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from acquisition.cli.facts import PATH, counted, print_facts
+from acquisition.cli.facts import counted, print_facts
+from acquisition.cli.options import PATH
 
 _ENTRIES_SHOWN = 16
 

@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING
 import click
 
 from acquisition import limits
-from acquisition.cli.run import PATH
+from acquisition.cli.options import PATH
 from acquisition.cli.terminal import console, progress
 from acquisition.errors import InputError
 from acquisition.files import read_text
 
 if TYPE_CHECKING:
     from acquisition.results.model import ReportRequest, Summary
-
-_SUFFIXES = {".html": "html", ".htm": "html", ".pdf": "pdf", ".md": "markdown", ".csv": "csv"}
 
 
 @click.command("report")
@@ -86,12 +84,12 @@ def _requests(
     """The options, held to the same rules as a protocol's reports."""
     from pydantic import ValidationError
 
-    from acquisition.protocol.schema import Report
+    from acquisition.protocol.schema import SUFFIXES, Report
     from acquisition.report.destination import first_fault
     from acquisition.results.model import ReportRequest
 
     suffixes = Path(file or "").suffixes[-1:] + (template.suffixes[::-1] if template else [])
-    meant = next((_SUFFIXES[s.lower()] for s in suffixes if s.lower() in _SUFFIXES), "html")
+    meant = next((SUFFIXES[s.lower()] for s in suffixes if s.lower() in SUFFIXES), "html")
     if file is not None and len(formats) > 1:
         raise InputError("--file: names one file. Give it one --format.")
     if template and {"pdf", "csv"} & set(formats or [meant]):

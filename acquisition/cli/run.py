@@ -6,19 +6,15 @@ from pathlib import Path
 
 import click
 
+from acquisition.cli.options import PATH, data_option, out_option
 from acquisition.cli.summary import print_summary
 from acquisition.cli.terminal import console, progress
-
-PATH = click.Path(path_type=Path, readable=False)
-data_option = click.option(
-    "--data", type=PATH, metavar="DIR", help="The folder of the EXPNOs, if not the protocol's."
-)
 
 
 @click.command("run")
 @click.argument("protocol", type=PATH)
 @data_option
-@click.option("--out", type=PATH, metavar="DIR", help="Default: results/ beside the protocol.")
+@out_option
 def command(protocol: Path, data: Path | None, out: Path | None) -> None:
     """Analyse the data of a protocol; write results and reports."""
     raise SystemExit(run_and_report(protocol, data, out))
@@ -31,7 +27,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         if protocol.is_file() and not _is_writable(out):
             out = Path("nmrqpt-results")
     with progress() as show:
-        from acquisition.pipeline import run_protocol
+        from acquisition.pipeline import run_file
         from acquisition.protocol.load import load_protocol
         from acquisition.report.destination import Destination, protocol_inputs
         from acquisition.report.output import Batch, check_reports
@@ -43,7 +39,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         destination = Destination(out, (protocol, *inputs))
         destination.check_results()
         check_reports(file, destination)
-        results = run_protocol(protocol, data, show)
+        results = run_file(file, data, show)
         show("Writing the reports")
         # Nothing is written until all is rendered, so that an interruption changes nothing.
         batch = Batch(destination)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from acquisition.cli.facts import PATH, print_facts
+from acquisition.cli.facts import counted, print_facts
+from acquisition.cli.options import PATH, data_option
 
 if TYPE_CHECKING:
     from acquisition.validation import Validation
@@ -14,9 +15,7 @@ if TYPE_CHECKING:
 
 @click.command("validate")
 @click.argument("protocol", type=PATH)
-@click.option(
-    "--data", type=PATH, metavar="DIR", help="The folder of the EXPNOs, if not the protocol's."
-)
+@data_option
 def command(protocol: Path, data: Path | None) -> None:
     """Check a protocol and whatever data exist, without fitting.
 
@@ -30,8 +29,7 @@ def command(protocol: Path, data: Path | None) -> None:
 
 
 def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
-    from acquisition.cli.facts import counted
-    from acquisition.dataset import expno_ranges
+    from acquisition.expnos import short_ranges
     from acquisition.validation import USUAL_FIELDS_MHZ
 
     protocol, found = result.file.protocol, result.found
@@ -60,7 +58,7 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
     yield "Reports", ", ".join(report.file_name for report in protocol.reports)
     if found.headers:
         fids = counted(sum(header.rows for header in found.headers.values()), "FID")
-        yield "Data", f"{fids} in EXPNO {expno_ranges(list(found.headers))}, all readable"
+        yield "Data", f"{fids} in EXPNO {short_ranges(found.headers)}, all readable"
     if system := result.system:
         shifts = [
             f"{name} at {found.references[nucleus][0].ppm(offset_hz):.3f} ppm"
@@ -72,6 +70,6 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
     if found.absent:
         yield (
             "Absent",
-            f"EXPNO {expno_ranges(found.absent)}: not acquired yet in {result.folder.resolve()}. "
+            f"EXPNO {short_ranges(found.absent)}: not acquired yet in {result.folder.resolve()}. "
             "If the data are elsewhere, name their folder with --data.",
         )

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from acquisition.cli.run import PATH, data_option, run_and_report
+from acquisition.cli.options import PATH, data_option, out_option
+from acquisition.cli.run import run_and_report
 from acquisition.cli.terminal import console, progress
 from acquisition.errors import InputError
 
@@ -12,7 +13,7 @@ from acquisition.errors import InputError
 @click.command()
 @click.argument("protocol", type=PATH)
 @data_option
-@click.option("--out", type=PATH, metavar="DIR", help="Default: results/ beside the protocol.")
+@out_option
 @click.option(
     "--interval",
     type=click.FloatRange(0.001, 3600),

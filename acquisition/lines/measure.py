@@ -67,7 +67,7 @@ def measure_lines(dataset: Dataset) -> Measurement:
     channels, system = dataset.channels, first_guess(dataset)
     covariance, signals = None, {}
     for nucleus, channel in channels.items():
-        references = [per_scan(h, dataset.skipped(int(h.folder.name))) for h in channel.reference]
+        references = [_read(dataset, header) for header in channel.reference]
         located = locate(references, system, covariance)
         first = settled_point(channel.reference[0])
         band, spectra, clipped = _reduce(dataset, channel, located, first)
@@ -129,6 +129,10 @@ def clipped_until(fids: Array) -> int:
     return last
 
 
+def _read(dataset: Dataset, header: Header) -> Experiment:
+    return per_scan(header, dataset.file.protocol.tomography.skipped(int(header.folder.name)))
+
+
 def _reduce(
     dataset: Dataset, channel: Channel, located: Located, first: int
 ) -> tuple[Band, Array, dict[str, int]]:
@@ -137,7 +141,7 @@ def _reduce(
     band = Band.of(shortest, located.windows, first, shortest.points)
     parts, clipped = [], {}
     for header in channel.headers:
-        fids = per_scan(header, dataset.skipped(int(header.folder.name))).fids
+        fids = _read(dataset, header).fids
         parts.append(band.reduce(fids))
         if last := clipped_until(fids):
             clipped[header.folder.name] = last

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acquisition.checks.cpmg import UNMODULATED
 from acquisition.plan.request import Request, rounded
 from acquisition.sequence import Delay, Gradient, Pulse, Steps
 
 ROWS = 10
 INVERSION: Steps = (Pulse(180), Gradient())
-# d20 × shift difference up to which an echo train treats the two spins as alike.
-_LIKE_SPINS = 0.02
 # How far J may turn the last echo, in radians: 0.3 costs it 4 %, and 0.45 costs it 10 %.
 _WANTED_TURN = 0.3
 _LARGEST_TURN = 0.45
@@ -68,7 +67,7 @@ def echo_train(request: Request) -> EchoTrain:
     p180_s, length_s = 2e-6 * request.p90_us, _TRAIN_T2 * request.t2_s
     curvature = abs(request.j_hz) * np.pi**3 * request.difference_hz**2 / 6
     unmodulated_s = (math.sqrt(_WANTED_TURN / (curvature * length_s)) - p180_s) / 2
-    wanted_s = min(unmodulated_s, _LIKE_SPINS / request.difference_hz, length_s / (8 * ROWS))
+    wanted_s = min(unmodulated_s, UNMODULATED / request.difference_hz, length_s / (8 * ROWS))
     coolest_us = request.p90_us * (1 / request.duty_cycle - 1)
     d20_s = max(math.floor(wanted_s * 1e6), math.ceil(coolest_us - 1e-9)) / 1e6
 

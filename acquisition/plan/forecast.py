@@ -8,9 +8,10 @@ import numpy as np
 
 from acquisition.high_field import with_liquid_bounds
 from acquisition.plan.request import Request, rounded
+from acquisition.relaxation import FREQUENCY_FLOOR_HZ
 from acquisition.sequence import Dynamics, Pulse
 from nmrqpt.arrays import Array
-from nmrqpt.bases import coefficients, pauli_names
+from nmrqpt.bases import coefficients, coherence_mask, pauli_names
 from nmrqpt.fit import fit_structure, resolution
 from nmrqpt.gauss_newton import Expansion
 from nmrqpt.generator import Generator, Setting
@@ -20,12 +21,11 @@ from nmrqpt.state_data import StateData
 from nmrqpt.uncertainty import Estimate
 from nmrqpt.verdict import conclude
 
-# How well the FIDs fix the frequencies, and how far the analysis trusts the reference's size.
-_FREQUENCY_SIGMA_HZ = 0.002
+# How far the analysis trusts the reference's size.
 _REFERENCE_SIGMA = 0.007
 _NAMES = pauli_names(2)
 _Z1, _Z2 = _NAMES.index("ZI"), _NAMES.index("IZ")
-_COHERENCES = [_NAMES.index(name) for name in ("XI", "YI", "XZ", "YZ")]
+_COHERENCES = np.flatnonzero(coherence_mask(2, 0))
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Forecaster:
         echo = Dynamics(system).propagator([Pulse(180)]) if request.refocus else None
         jumps = coefficients(request.lindblads)[:, 1:]
         generator = Generator.build(
-            Setting(resolution(times_s), _FREQUENCY_SIGMA_HZ * system.terms, True, echo),
+            Setting(resolution(times_s), FREQUENCY_FLOOR_HZ * system.terms, True, echo),
             "secular",
             system.hamiltonian,
             (jumps.T @ jumps.conj()).real,

@@ -9,11 +9,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescap
 
 from acquisition import limits
 from acquisition.errors import InputError
+from acquisition.expnos import ranges
 from acquisition.files import read_text, write_files
 from acquisition.plan import checks, programs, summary
 from acquisition.plan.design import Plan, Run
 from acquisition.sequence import Delay, Gradient, Pulse, Steps
-from acquisition.watch import ranges
 
 _AXES = {0: "x", 90: "y", 180: "-x", 270: "-y"}
 

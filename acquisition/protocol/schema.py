@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import PurePosixPath, PureWindowsPath
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -37,12 +37,15 @@ Section = Literal[
     "provenance",
 ]
 
+# `estimates` takes seconds, so it comes only on request.
+USUAL_SECTIONS = tuple(name for name in get_args(Section) if name != "estimates")
+
 _TYPED = WithJsonSchema({"type": ["string", "number"]})
 _RANGES = WithJsonSchema(
     {"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}
 )
-_SUFFIXES = {".html": "html", ".htm": "html", ".pdf": "pdf", ".md": "markdown", ".csv": "csv"}
-_RESERVED_FILES = ("results.json", "arrays.npz", "results.schema.json")
+SUFFIXES = {".html": "html", ".htm": "html", ".pdf": "pdf", ".md": "markdown", ".csv": "csv"}
+RESULT_FILES = ("arrays.npz", "results.schema.json", "results.json")
 
 
 def _as_list(value: object) -> object:
@@ -95,7 +98,7 @@ def _inside_output(name: str) -> str:
         )
     if re.search(r'[<>:"|?*]', name):
         raise ValueError(f'{name!r} cannot be a file name everywhere; leave out <>:"|?*')
-    if path.parts[0].lower() in _RESERVED_FILES:
+    if path.parts[0].lower() in RESULT_FILES:
         raise ValueError(f"{name!r} would overwrite the results; choose another name")
     return str(path)
 
@@ -221,6 +224,10 @@ class Tomography(Part):
     """A 180° x pulse on all spins halfway through every delay, zero included."""
     skip: list[Skip] = []
 
+    def skipped(self, expno: int) -> set[int]:
+        """The rows of an EXPNO, counted from 1, that are left out."""
+        return {row for skip in self.skip if skip.expno == expno for row in skip.rows}
+
 
 class FitOptions(Part):
     """How the generator is fitted."""
@@ -271,7 +278,7 @@ class Report(Part):
 
     @model_validator(mode="after")
     def _suffix_fits(self) -> Self:
-        meant = _SUFFIXES.get(PurePosixPath(self.file_name).suffix.lower(), self.format)
+        meant = SUFFIXES.get(PurePosixPath(self.file_name).suffix.lower(), self.format)
         if meant != self.format:
             raise ValueError(
                 f"{self.file} would hold {self.format}; write format: {meant}, or rename the file"

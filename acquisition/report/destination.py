@@ -10,8 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from acquisition.errors import InputError
 from acquisition.files import reading
-from acquisition.protocol.schema import OutputFile, Protocol
-from acquisition.results.store import FILES
+from acquisition.protocol.schema import RESULT_FILES, OutputFile, Protocol
 
 _RAW_FILES = ("acqus", "acqu", "fid", "ser")
 
@@ -30,7 +29,7 @@ class Destination:
                 raise InputError(
                     f"{raw}: holds raw data, which are never touched. Choose another --out."
                 )
-            for name in FILES:
+            for name in RESULT_FILES:
                 if self._is_input(self.folder / name):
                     raise InputError(
                         f"{self.folder / name}: the results would overwrite this input. "
@@ -48,7 +47,7 @@ class Destination:
             folder, real = _real(self.folder), _real(path)
             if folder not in real.parents:
                 problem = f"leads outside {self.folder} through a link"
-            elif real.relative_to(folder).parts[0].lower().rstrip(". ") in FILES:
+            elif real.relative_to(folder).parts[0].lower().rstrip(". ") in RESULT_FILES:
                 problem = "would overwrite the results"
             elif raw := _raw_data_at(real.parent):
                 problem = f"lies among the raw data in {raw}, which are never touched"

@@ -3,17 +3,16 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import get_args
 
-from acquisition import limits
 from acquisition.errors import InputError
-from acquisition.files import read_text, write_files
+from acquisition.files import write_files
 from acquisition.protocol.load import ProtocolFile
-from acquisition.protocol.schema import Section
+from acquisition.protocol.schema import USUAL_SECTIONS
 from acquisition.report.destination import Destination
 from acquisition.report.formats import csv, html, markdown
 from acquisition.report.sections import Contents
 from acquisition.results.model import ReportRequest
+from acquisition.results.provenance import report_request
 from acquisition.results.store import Results
 
 Files = dict[str, bytes | str]
@@ -54,14 +53,8 @@ def check_reports(file: ProtocolFile, destination: Destination | None = None) ->
         if report.template:
             from acquisition.report.template import check_template
 
-            path = file.path.parent / report.template
-            try:
-                text = read_text(path, limits.PROTOCOL_BYTES)
-            except InputError as error:
-                raise InputError(f"{file.at('reports', index, 'template')}: {error}") from None
-            request = ReportRequest(format=report.format, file=report.file_name, template=text)
-            usual = [name for name in get_args(Section) if name != "estimates"]
-            check_template(request, str(path), list(report.sections or usual))
+            name, sections = file.path.parent / report.template, report.sections or USUAL_SECTIONS
+            check_template(report_request(file, index), str(name), list(sections))
 
 
 @dataclass

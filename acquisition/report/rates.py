@@ -6,10 +6,9 @@ import numpy as np
 
 from acquisition.report.blocks import Number
 from acquisition.results.store import Results
-from acquisition.spins import spin_operator
 from nmrqpt.arrays import Array
-from nmrqpt.bases import coefficients, pauli, transition_basis
-from nmrqpt.superoperators import rotation, to_real, unitary_from
+from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
+from nmrqpt.superoperators import axial_part, to_real
 from nmrqpt.uncertainty import ErrorModes, is_determined, mean_rate
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
@@ -47,11 +46,9 @@ class Rates:
         return bool(np.abs(rest).max() < _AXIAL_SHARE * self.scale)
 
     def _about_z(self, matrices: Array) -> Array:
-        """The mean of (p, n, n) over rotations about z: the part that keeps coherence order."""
-        total = sum(spin_operator(self.spins, "Z", k) for k in range(self.spins))
-        angles = 2 * np.pi * np.arange(4 * self.spins + 1) / (4 * self.spins + 1)
-        turns = [rotation(unitary_from(angle * total))[1:, 1:] for angle in angles]
-        return np.asarray(sum(turn @ matrices @ turn.T for turn in turns) / len(turns))
+        """The part of (p, n, n) that keeps the total coherence order."""
+        padded = np.pad(matrices, ((0, 0), (1, 0), (1, 0)))
+        return axial_part(padded, magnetic_numbers(2**self.spins)[None])[:, 1:, 1:]
 
     def between(self, rows: Array, axial: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """R, σ, whether determined and whether averaged away, between operators (k, n).

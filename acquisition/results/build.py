@@ -15,7 +15,7 @@ from acquisition.relaxation import Relaxation
 from acquisition.results import model
 from acquisition.results.arrays import stored_arrays
 from acquisition.results.model import Estimate
-from acquisition.results.provenance import provenance, report_requests
+from acquisition.results.provenance import provenance, report_request
 from acquisition.results.store import Results
 from acquisition.spins import spin_pauli
 from nmrqpt.bases import coefficients
@@ -93,7 +93,7 @@ def build_results(
             jitter=tomography.scatter.jitter[0],
             jitter_deg=np.degrees(tomography.scatter.jitter[1]),
         ),
-        reports=report_requests(dataset.file),
+        reports=[report_request(dataset.file, k) for k in range(len(protocol.reports))],
         provenance=provenance(dataset),
     )
     return Results(summary, stored_arrays(relaxation))

@@ -47,25 +47,18 @@ def provenance(dataset: Dataset) -> Provenance:
     )
 
 
-def report_requests(file: ProtocolFile) -> list[ReportRequest]:
-    """The protocol's reports, each with the text of its template so that results stand alone."""
-    requests = []
-    for index, report in enumerate(file.protocol.reports):
-        try:
-            template = report.template and read_text(
-                file.path.parent / report.template, limits.PROTOCOL_BYTES
-            )
-        except InputError as error:
-            raise InputError(f"{file.at('reports', index, 'template')}: {error}") from None
-        requests.append(
-            ReportRequest(
-                format=report.format,
-                file=report.file_name,
-                sections=report.sections,
-                template=template,
-            )
+def report_request(file: ProtocolFile, index: int) -> ReportRequest:
+    """One of the protocol's reports, with the text of its template so that results stand alone."""
+    report = file.protocol.reports[index]
+    try:
+        template = report.template and read_text(
+            file.path.parent / report.template, limits.PROTOCOL_BYTES
         )
-    return requests
+    except InputError as error:
+        raise InputError(f"{file.at('reports', index, 'template')}: {error}") from None
+    return ReportRequest(
+        format=report.format, file=report.file_name, sections=report.sections, template=template
+    )
 
 
 def _sha256(path: Path) -> str:

@@ -20,7 +20,6 @@ from acquisition.files import read_bytes, read_text, reading, write_files
 from acquisition.results.model import FORMAT, Summary
 from nmrqpt.arrays import Array
 
-FILES = ("arrays.npz", "results.schema.json", "results.json")
 # Two files cannot be replaced at one stroke, so the old arrays stay until results.json is new.
 _PREVIOUS = ".previous-arrays.npz"
 _STATES = ("equilibrium", "inputs", "states", "states_fitted")

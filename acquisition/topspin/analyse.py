@@ -28,8 +28,6 @@ def analyse_data_set(folder: Path, if_complete: bool) -> tuple[int, str]:
 
     out = folder.resolve() / "results"
     status = run_and_report(path, None, out)
-    if status > 1:
-        return status, "No results were written."
     shown = [out / r.file_name for r in file.protocol.reports if r.format in ("html", "pdf")][:1]
     if shown:
         webbrowser.open(shown[0].as_uri())

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from acquisition.protocol.schema import USUAL_SECTIONS
 from acquisition.report.blocks import Block, Document, Section
 from acquisition.report.sections import (
     calibration,
@@ -42,7 +43,7 @@ class Contents:
 
     def document(self, names: Sequence[str] | None = None) -> Document:
         """The named sections in that order; by default all but the slow `estimates`."""
-        names = names or [name for name in self._makers if name != "estimates"]
+        names = names or USUAL_SECTIONS
         for name in names:
             if name not in self._made:
                 heading, make = self._makers[name]

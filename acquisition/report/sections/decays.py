@@ -7,7 +7,9 @@ import numpy as np
 from acquisition.report.blocks import Block, Figure, Plot, Series
 from acquisition.report.rates import Rates
 from acquisition.results.store import Results
+from acquisition.spins import spin_pauli
 from nmrqpt.arrays import Array
+from nmrqpt.bases import coherence_mask
 from nmrqpt.flow import Flow
 from nmrqpt.superoperators import precession, to_real
 
@@ -70,13 +72,13 @@ def _families(results: Results) -> dict[str, dict[str, Array]]:
     def chosen(names: list[str]) -> Array:
         return np.array([rates.direction(name) for name in names])
 
-    def of_spin(k: int, axes: str, others: str) -> Array:
-        return chosen([n for n in basis if n[k] in axes and set(n[:k] + n[k + 1 :]) <= set(others)])
-
+    count, units = len(spins), np.eye(len(basis))
+    longitudinal = {s: chosen([spin_pauli(count, "Z", k)]) for k, s in enumerate(spins)}
+    transverse = {s: units[coherence_mask(count, k)[1:]] for k, s in enumerate(spins)}
     parts = np.split(transitions, np.cumsum([size for _, size in kite]))
     return {
-        "Longitudinal magnetisation (T1)": {s: of_spin(k, "Z", "I") for k, s in enumerate(spins)},
-        "Single-quantum coherence (T2)": {s: of_spin(k, "XY", "IZ") for k, s in enumerate(spins)},
+        "Longitudinal magnetisation (T1)": longitudinal,
+        "Single-quantum coherence (T2)": transverse,
         "Longitudinal spin order": {
             name: chosen([name]) for name in basis if set(name) <= set("IZ") and name.count("Z") > 1
         },

@@ -11,8 +11,10 @@ from acquisition.report.cells import number
 from acquisition.report.rates import Rates
 from acquisition.report.sections.relaxation import relaxation_map
 from acquisition.results.store import Results
+from acquisition.spins import spin_pauli
 from nmrqpt import paper
 from nmrqpt.arrays import Array
+from nmrqpt.bases import coherence_mask
 from nmrqpt.lindblad import projected_choi
 from nmrqpt.superoperators import to_real
 
@@ -75,10 +77,10 @@ def _estimates(results: Results, progress: Callable[[str], None]) -> dict[str, A
 def _read_off(results: Results, rates: Rates, relaxation: Array) -> dict[str, Cell]:
     summary, matrix = results.summary, to_real(relaxation)[1:, 1:]
     basis, spins = summary.relaxation.basis, list(summary.t1_s)
-    z = [basis.index("I" * k + "Z" + "I" * (len(spins) - k - 1)) for k in range(len(spins))]
+    z = [basis.index(spin_pauli(len(spins), "Z", k)) for k in range(len(spins))]
     column: dict[str, Cell] = {}
     for k, spin in enumerate(spins):
-        single = [n[k] in "XY" and n.count("X") + n.count("Y") == 1 for n in basis]
+        single = coherence_mask(len(spins), k)[1:]
         for name, rate in (("T1", matrix[z[k], z[k]]), ("T2", np.diag(matrix)[single].mean())):
             column[f"{name} of {spin}"] = Number(1 / rate, None, "s") if rate > 0 else "no decay"
     for pair, (a, b) in zip(summary.cross_relaxation_per_s, combinations(z, 2), strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
 from acquisition.report.rates import Rates
 from acquisition.results.store import Results
+from nmrqpt.bases import kite_mask
 
 _SIGNIFICANT_SIGMAS = 4
 _MOST_LISTED = 15
@@ -15,8 +16,7 @@ _MOST_LISTED = 15
 def relaxation_map(rates: Rates, title: str, large: bool) -> HeatMap:
     """R with its error bars, and without the entries that the data do not determine."""
     names, rows, kite = rates.transitions
-    block = np.repeat(np.arange(len(kite)), [size for _, size in kite])
-    inside = block[:, None] == block
+    inside = kite_mask([size for _, size in kite])
     matrix, sigma, known, cancelled = rates.between(rows, inside if rates.is_axial else None)
     limit = float(np.abs(matrix[known]).max(initial=rates.scale))
     return HeatMap(
