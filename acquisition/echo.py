@@ -8,7 +8,7 @@ import numpy as np
 from acquisition.sequence import Dynamics, Pulse
 from acquisition.tomography.calibrate import Tomography
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
+from nmrqpt.model.propagator import Flow
 from nmrqpt.superoperators import from_real, to_real, vec
 
 # The 180° pulse need not share the readouts' error exactly.

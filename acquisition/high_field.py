@@ -14,14 +14,14 @@ import numpy as np
 
 from acquisition.spins import SpinSystem, spin_pauli
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
-from nmrqpt.gauss_newton import Data, minimise
-from nmrqpt.generator import Generator
+from nmrqpt.fitting.gauss_newton import Data, minimise
+from nmrqpt.fitting.selection import Stage
+from nmrqpt.inference.result import Fit
+from nmrqpt.inference.uncertainty import ErrorModes
 from nmrqpt.lindblad import filter_relaxation
-from nmrqpt.result import Fit
-from nmrqpt.selection import Stage
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.propagator import Flow
 from nmrqpt.superoperators import from_real, to_real
-from nmrqpt.uncertainty import ErrorModes
 
 _SHARE_OF_CROSS_CORRELATION = 0.5
 _SHARE_OF_RATE = 0.02

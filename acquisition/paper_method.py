@@ -9,10 +9,10 @@ from scipy.special import chdtrc
 
 from acquisition.relaxation import Relaxation
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
+from nmrqpt.inference.uncertainty import ErrorModes
+from nmrqpt.model.propagator import Flow
 from nmrqpt.paper import EVALUATIONS, paper_fit
 from nmrqpt.superoperators import from_real, precession, to_real
-from nmrqpt.uncertainty import ErrorModes
 
 
 def distinct_delays(times_s: Array, propagators: Array) -> tuple[Array, Array]:

@@ -17,8 +17,8 @@ from acquisition.errors import InputError, Notice
 from acquisition.files import read_bytes, read_text
 from nmrqpt.arrays import Array, as_array
 from nmrqpt.bases import basis_names, pauli, spin_count
+from nmrqpt.data.repeats import standard_errors
 from nmrqpt.fit import LARGEST_DIMENSION
-from nmrqpt.repeats import standard_errors
 from nmrqpt.superoperators import from_real, to_real
 
 _LIMIT_BYTES = 1 << 28

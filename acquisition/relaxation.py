@@ -17,16 +17,16 @@ from acquisition.tomography.calibrate import Tomography
 from acquisition.tomography.completeness import Conditioning, check_inputs
 from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
 from nmrqpt.arrays import Array
+from nmrqpt.data.states import Solution, StateData
 from nmrqpt.fit import check_structure, fit_structure, resolution
-from nmrqpt.flow import Flow
-from nmrqpt.gauss_newton import Minimum
-from nmrqpt.generator import Generator, Setting
-from nmrqpt.result import REJECTION_LEVEL, Fit
-from nmrqpt.selection import Stage, fit_secular
-from nmrqpt.state_data import Solution, StateData
-from nmrqpt.state_fit import first_fit, outlying_state, with_own_scatter, without_state
+from nmrqpt.fitting.gauss_newton import Minimum
+from nmrqpt.fitting.selection import Stage, fit_secular
+from nmrqpt.fitting.state_fit import first_fit, outlying_state, with_own_scatter, without_state
+from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.verdict import conclude
+from nmrqpt.model.generator import Generator, Setting
+from nmrqpt.model.propagator import Flow
 from nmrqpt.superoperators import precession
-from nmrqpt.verdict import conclude
 
 # The frequencies during the delays need not be exactly those during the FIDs.
 FREQUENCY_FLOOR_HZ = 0.002

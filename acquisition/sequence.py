@@ -12,7 +12,7 @@ import numpy as np
 
 from acquisition.spins import SpinSystem, spin_operator
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
+from nmrqpt.model.propagator import Flow
 from nmrqpt.superoperators import precession, rotation, to_real, unitary_from, vec
 
 

@@ -1,8 +1,8 @@
 """Completely positive Lindblad generators from measured propagators, on any qubit platform."""
 
 from nmrqpt.fit import fit_generator
-from nmrqpt.result import Fit
-from nmrqpt.uncertainty import Estimate
+from nmrqpt.inference.result import Fit
+from nmrqpt.inference.uncertainty import Estimate
 
 __all__ = ["Estimate", "Fit", "fit_generator"]
 __version__ = "0.1.0"

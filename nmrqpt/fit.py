@@ -4,16 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from nmrqpt.arguments import propagator_data, whole_number
 from nmrqpt.arrays import Array, as_hermitian
-from nmrqpt.cautions import cautions
-from nmrqpt.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
-from nmrqpt.gauss_newton import Data, Minimum, minimise
-from nmrqpt.generator import Generator, Setting
-from nmrqpt.prior import RangePrior
-from nmrqpt.propagator_data import PropagatorData
-from nmrqpt.result import REJECTION_LEVEL, Fit
-from nmrqpt.selection import (
+from nmrqpt.data.arguments import propagator_data, whole_number
+from nmrqpt.data.propagators import PropagatorData
+from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
+from nmrqpt.fitting.gauss_newton import Data, Minimum, minimise
+from nmrqpt.fitting.selection import (
     SIGNIFICANCE,
     Stage,
     climb,
@@ -22,8 +18,12 @@ from nmrqpt.selection import (
     is_feasible,
     is_routine,
 )
-from nmrqpt.structures import STRUCTURES
-from nmrqpt.verdict import conclude, p_value
+from nmrqpt.inference.cautions import cautions
+from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.verdict import conclude, p_value
+from nmrqpt.model.generator import Generator, Setting
+from nmrqpt.model.prior import RangePrior
+from nmrqpt.model.structures import STRUCTURES
 
 LARGEST_DIMENSION = 16
 _LARGEST_PHASE = 1e12

@@ -12,14 +12,14 @@ from acquisition.relaxation import FREQUENCY_FLOOR_HZ
 from acquisition.sequence import Dynamics, Pulse
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, coherence_mask, pauli_names
+from nmrqpt.data.states import StateData
 from nmrqpt.fit import fit_structure, resolution
-from nmrqpt.gauss_newton import Expansion
-from nmrqpt.generator import Generator, Setting
-from nmrqpt.prior import RangePrior
-from nmrqpt.selection import fit_secular
-from nmrqpt.state_data import StateData
-from nmrqpt.uncertainty import Estimate
-from nmrqpt.verdict import conclude
+from nmrqpt.fitting.gauss_newton import Expansion
+from nmrqpt.fitting.selection import fit_secular
+from nmrqpt.inference.uncertainty import Estimate
+from nmrqpt.inference.verdict import conclude
+from nmrqpt.model.generator import Generator, Setting
+from nmrqpt.model.prior import RangePrior
 
 # How far the analysis trusts the reference's size.
 _REFERENCE_SIGMA = 0.007

@@ -3,7 +3,7 @@
 from acquisition.expnos import ranges
 from acquisition.plan.design import Plan
 from acquisition.rounding import with_error
-from nmrqpt.uncertainty import Estimate
+from nmrqpt.inference.uncertainty import Estimate
 
 _PURPOSES = {
     "ref": "Reference",

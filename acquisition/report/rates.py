@@ -8,8 +8,8 @@ from acquisition.report.blocks import Number
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
+from nmrqpt.inference.uncertainty import ErrorModes, is_determined, mean_rate
 from nmrqpt.superoperators import axial_part, to_real
-from nmrqpt.uncertainty import ErrorModes, is_determined, mean_rate
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
 _AXIAL_SHARE = 0.01

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from nmrqpt import fit_generator
-from nmrqpt.parallel import parallel_map
+from nmrqpt.inference.parallel import parallel_map
 from tests import paper_system
 from tests.core.systems import SYSTEMS, measured
 
@@ -33,7 +33,7 @@ print(np.allclose(*answers, rtol=1e-9, atol=1e-14))
 
 
 def test_scatter_of_replicas_matches_the_error_bar(monkeypatch):
-    monkeypatch.setattr("nmrqpt.parallel._cores", lambda: 1)
+    monkeypatch.setattr("nmrqpt.inference.parallel._cores", lambda: 1)
     fit = measured("no H", 0.02, bootstrap=100)
     for estimate in (fit.rate("Z"), fit.hamiltonian_term("X")):
         assert estimate.sigma_bootstrap == approx(estimate.sigma, rel=0.25)

@@ -8,10 +8,10 @@ from scipy.linalg import block_diag, expm, expm_frechet
 
 from nmrqpt.arrays import inverse_root
 from nmrqpt.bases import hermitian_basis
-from nmrqpt.cone import Cone, constrained_step
-from nmrqpt.flow import Flow
-from nmrqpt.generator import Generator, Setting
-from nmrqpt.structures import STRUCTURES
+from nmrqpt.model.cone import Cone, constrained_step
+from nmrqpt.model.generator import Generator, Setting
+from nmrqpt.model.propagator import Flow
+from nmrqpt.model.structures import STRUCTURES
 from nmrqpt.superoperators import from_real, precession, to_real
 from tests.core.systems import SYSTEMS, TIMES, coupled_protons, jumps, random_system
 

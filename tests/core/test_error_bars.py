@@ -7,8 +7,8 @@ from scipy.stats import kstest
 
 from benchmarks import fit_pygsti
 from nmrqpt import fit_generator
+from nmrqpt.data.repeats import standard_errors
 from nmrqpt.lindblad import projected_choi
-from nmrqpt.repeats import standard_errors
 from nmrqpt.superoperators import from_real, precession, to_real
 from tests import paper_system
 from tests.core.bound import cramer_rao
@@ -176,7 +176,7 @@ def test_leakage_is_pointed_out():
 
 
 def test_a_fit_that_runs_out_of_steps_says_so(monkeypatch):
-    monkeypatch.setattr("nmrqpt.gauss_newton._ITERATIONS", 0)
+    monkeypatch.setattr("nmrqpt.fitting.gauss_newton._ITERATIONS", 0)
     fit = measured("driven damping", 0.01, structure="general")
     assert not fit.converged
     assert "NOT CONVERGED" in str(fit)

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from acquisition.cli import fit as command
-from nmrqpt.structures import STRUCTURES
+from nmrqpt.model.structures import STRUCTURES
 from nmrqpt.superoperators import to_real
 from tests import paper_system
 from tests.core.systems import SYSTEMS, TIMES

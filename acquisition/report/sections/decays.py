@@ -10,7 +10,7 @@ from acquisition.results.store import Results
 from acquisition.spins import spin_pauli
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
-from nmrqpt.flow import Flow
+from nmrqpt.model.propagator import Flow
 from nmrqpt.superoperators import precession, to_real
 
 _CURVE_POINTS = 40

@@ -21,7 +21,7 @@ import numpy as np
 
 from nmrqpt.arrays import Array, chunks, dagger
 from nmrqpt.bases import gell_mann
-from nmrqpt.cone import Cone
+from nmrqpt.model.cone import Cone
 from nmrqpt.superoperators import relaxation_from_choi, vec
 
 STRUCTURES = ("secular", "thermal", "kite", "symmetric", "general")

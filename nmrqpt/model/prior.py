@@ -13,8 +13,8 @@ import numpy as np
 
 from nmrqpt.arrays import Array, chunks
 from nmrqpt.bases import spin_count
-from nmrqpt.generator import Generator
-from nmrqpt.structures import relaxation_of
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.structures import relaxation_of
 
 _VARIANCE = 1 / 3
 # A secular rate that was fitted as zero is not known to be zero, so it must not pin its row.

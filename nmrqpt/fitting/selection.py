@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import fdtrc
 
 from nmrqpt.arrays import inverse_root
-from nmrqpt.gauss_newton import ROUNDING_VARIANCE, Data, Expansion, Minimum, minimise
-from nmrqpt.generator import Generator
-from nmrqpt.prior import RangePrior, project
+from nmrqpt.fitting.gauss_newton import ROUNDING_VARIANCE, Data, Expansion, Minimum, minimise
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.prior import RangePrior, project
 
 # A needless climb multiplies the error of R several times over, so the evidence must be strong.
 SIGNIFICANCE = 1e-4

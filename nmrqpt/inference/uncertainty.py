@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nmrqpt.arrays import Array, chunks, combine, inverse_root
-from nmrqpt.flow import Flow
-from nmrqpt.gauss_newton import Expansion
-from nmrqpt.generator import Generator
-from nmrqpt.propagator_data import PropagatorData
-from nmrqpt.selection import Stage, contains, is_routine
-from nmrqpt.structures import relaxation_of
+from nmrqpt.data.propagators import PropagatorData
+from nmrqpt.fitting.gauss_newton import Expansion
+from nmrqpt.fitting.selection import Stage, contains, is_routine
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.propagator import Flow
+from nmrqpt.model.structures import relaxation_of
 
 # In units of the mean rate: an entry is not a measurement if positivity rather than the data
 # sets more than the first of these, or if its whole error bar exceeds the second.

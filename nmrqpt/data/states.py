@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
+from nmrqpt.model.propagator import Flow
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian, chunks, combine
 from nmrqpt.bases import basis_names, coefficients, hermitian_basis, pauli
+from nmrqpt.inference.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.lindblad import lindblad_operators, projected_choi
 from nmrqpt.superoperators import choi, from_real, vec
-from nmrqpt.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
 
 REJECTION_LEVEL = 1e-3
 _DRAWS = 48

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.first_guess import isotropic_kossakowski
-from nmrqpt.gauss_newton import Minimum
-from nmrqpt.generator import Generator, Setting
-from nmrqpt.selection import fit_secular
-from nmrqpt.state_data import StateData
+from nmrqpt.data.states import StateData
+from nmrqpt.fitting.first_guess import isotropic_kossakowski
+from nmrqpt.fitting.gauss_newton import Minimum
+from nmrqpt.fitting.selection import fit_secular
+from nmrqpt.model.generator import Generator, Setting
 
 
 def first_fit(data: StateData, setting: Setting, hamiltonian: Array) -> Minimum:

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.gauss_newton import Data, minimise
-from nmrqpt.generator import Generator
-from nmrqpt.parallel import parallel_map
-from nmrqpt.prior import RangePrior
-from nmrqpt.selection import Stage
-from nmrqpt.uncertainty import ErrorModes
+from nmrqpt.fitting.gauss_newton import Data, minimise
+from nmrqpt.fitting.selection import Stage
+from nmrqpt.inference.parallel import parallel_map
+from nmrqpt.inference.uncertainty import ErrorModes
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.prior import RangePrior
 
 
 def bootstrap_modes(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.propagator_data import PropagatorData
-from nmrqpt.selection import Stage
+from nmrqpt.data.propagators import PropagatorData
+from nmrqpt.fitting.selection import Stage
 
 
 def cautions(

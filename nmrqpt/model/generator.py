@@ -7,8 +7,8 @@ import numpy as np
 
 from nmrqpt.arrays import Array, chunks, combine, dagger
 from nmrqpt.bases import coefficients, gell_mann, magnetic_numbers
-from nmrqpt.flow import Flow
-from nmrqpt.structures import FOLLOWS_HAMILTONIAN, NON_UNITAL, Family, family_of
+from nmrqpt.model.propagator import Flow
+from nmrqpt.model.structures import FOLLOWS_HAMILTONIAN, NON_UNITAL, Family, family_of
 from nmrqpt.superoperators import unitary_from
 
 

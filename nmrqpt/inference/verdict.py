@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from nmrqpt.bootstrap import bootstrap_modes
-from nmrqpt.propagator_data import PropagatorData
-from nmrqpt.result import REJECTION_LEVEL, Fit
-from nmrqpt.selection import Stage, is_routine
-from nmrqpt.uncertainty import error_modes
+from nmrqpt.data.propagators import PropagatorData
+from nmrqpt.fitting.selection import Stage, is_routine
+from nmrqpt.inference.bootstrap import bootstrap_modes
+from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.uncertainty import error_modes
 
 
 def p_value(stage: Stage) -> float:

@@ -6,10 +6,10 @@ from typing import Protocol, Self
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.cone import constrained_step
-from nmrqpt.flow import Flow
-from nmrqpt.generator import Generator
-from nmrqpt.prior import RangePrior
+from nmrqpt.model.cone import constrained_step
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.prior import RangePrior
+from nmrqpt.model.propagator import Flow
 
 _ITERATIONS = 80
 _CONVERGED_CHI2 = 2e-3

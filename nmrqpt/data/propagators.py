@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from nmrqpt.arrays import Array
-from nmrqpt.flow import Flow
-from nmrqpt.gauss_newton import ROUNDING_VARIANCE
+from nmrqpt.fitting.gauss_newton import ROUNDING_VARIANCE
+from nmrqpt.model.propagator import Flow
 
 # Side tests count a hundred times less, so that they leave the p-value of good data uniform.
 _GROSS = 100

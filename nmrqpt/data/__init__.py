@@ -1,0 +1,1 @@
+"""What was measured, in the forms that a generator can be fitted to."""

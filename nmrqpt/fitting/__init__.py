@@ -1,0 +1,1 @@
+"""First guesses, Gauss–Newton steps, and the choice of structure."""

@@ -1,0 +1,1 @@
+"""Error bars, the verdict and the bootstrap of a finished fit."""

@@ -1,0 +1,1 @@
+"""What a generator may be: structures, positivity, propagators and their derivatives."""
