@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 
 if TYPE_CHECKING:
     from acquisition.bruker.experiment import read_experiment
-    from acquisition.pipeline import run_protocol
+    from acquisition.pipeline.analysis import run_protocol
     from acquisition.results.store import Results, load_results
 
 __all__ = ["InputError", "Results", "load_results", "read_experiment", "run_protocol"]
@@ -15,7 +15,7 @@ __all__ = ["InputError", "Results", "load_results", "read_experiment", "run_prot
 # Imported on first use, so that `nmrqpt --help` does not wait for SciPy.
 _HOMES = {
     "read_experiment": "bruker.experiment",
-    "run_protocol": "pipeline",
+    "run_protocol": "pipeline.analysis",
     "Results": "results.store",
     "load_results": "results.store",
 }

@@ -22,7 +22,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THRE
 import numpy as np  # noqa: E402
 import scipy  # noqa: E402
 
-from acquisition.propagator_file import read_propagators  # noqa: E402
+from acquisition.qubits.propagator_file import read_propagators  # noqa: E402
 from benchmarks import fit_pygsti  # noqa: E402
 from nmrqpt import fit_generator  # noqa: E402
 from nmrqpt.lindblad import projected_choi  # noqa: E402

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from acquisition import limits
-from acquisition.files import read_text
+from acquisition.common import limits
+from acquisition.common.files import read_text
 
 _ENTRY = re.compile(r"^\(\s*\d+\s*,", re.MULTILINE)
 _HASH = re.compile(r"data hash MD5:([0-9KM* ]{1,60})\n\s*((?:[0-9A-Fa-f]{2}\s*){16})")

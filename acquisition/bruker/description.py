@@ -5,12 +5,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
-from acquisition import limits
 from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.header import Header
 from acquisition.bruker.lists import Kind, find_list, parse_list
-from acquisition.errors import noted_in
-from acquisition.files import read_text
+from acquisition.common import limits
+from acquisition.common.errors import noted_in
+from acquisition.common.files import read_text
 
 T = TypeVar("T")
 _ROWS_NAMED = 10

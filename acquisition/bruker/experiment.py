@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.bruker.header import Header, read_header
-from acquisition.errors import InputError
-from acquisition.files import reading
+from acquisition.common.errors import InputError
+from acquisition.common.files import reading
 from nmrqpt.arrays import Array
 
 # Far above any receiver's sum of scans, and small enough to be squared.

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from acquisition import limits
 from acquisition.bruker.audit import Audit, read_audit
 from acquisition.bruker.parameters import Parameters, read_parameters
-from acquisition.errors import InputError
-from acquisition.files import reading
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import reading
 
 BLOCK_BYTES = 1024
 _DAMAGED = "Check that acqus belongs to these data, and copy the data set again."

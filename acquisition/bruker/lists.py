@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Literal
 
-from acquisition import limits
 from acquisition.bruker.parameters import Parameters
-from acquisition.errors import InputError
-from acquisition.files import read_text, reading
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_text, reading
 
 Kind = Literal["vd", "vc"]
 

@@ -8,9 +8,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from acquisition import limits
-from acquisition.errors import InputError
-from acquisition.files import read_text
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_text
 
 _RECORD = re.compile(r"^##([^=\n]*)=", re.MULTILINE)
 _RANGE = re.compile(r"\s*\(\s*(\d{1,30})\s*\.\.\s*(\d{1,30})\s*\)")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.bruker.header import BLOCK_BYTES
-from acquisition.files import write_files
+from acquisition.common.files import write_files
 from nmrqpt.arrays import Array
 
 Value = float | str | Sequence[float]

@@ -12,13 +12,13 @@ from acquisition.checks.cpmg import unmodulated_delay_s
 from acquisition.checks.curves import Observation, carrier_shift_hz
 from acquisition.checks.kind import Kind, Reading, Series, Timing
 from acquisition.checks.variations import Variations
-from acquisition.dataset import Dataset
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.dataset.survey import Dataset
+from acquisition.generator.fit import Relaxation
+from acquisition.physics.sequence import Dynamics, Steps, on_spins
+from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check
-from acquisition.relaxation import Relaxation
 from acquisition.results.model import CheckResult, Comparison, Curve, Estimate
-from acquisition.sequence import Dynamics, Steps, on_spins
-from acquisition.spins import spin_pauli
 from nmrqpt.arrays import Array
 
 _FEWEST_ROWS = 4

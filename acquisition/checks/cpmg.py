@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from acquisition.checks.kind import Kind, Reading, Series, Timing, decay_time
+from acquisition.physics.sequence import Delay, Pulse, Repeat, Steps
 from acquisition.protocol.schema import Check
-from acquisition.sequence import Delay, Pulse, Repeat, Steps
 from nmrqpt.arrays import Array
 
 # Echoes faster than this, times the shift difference, make coupled spins behave alike.

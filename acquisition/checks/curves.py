@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from acquisition.bruker.header import Header
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.generator.fit import Relaxation
 from acquisition.lines.amplitudes import line_amplitudes
 from acquisition.lines.band import Band, rough_noise, settled_point
 from acquisition.lines.finder import refine
 from acquisition.lines.measure import Signals, clipped_until, per_scan
-from acquisition.relaxation import Relaxation
-from acquisition.sequence import Pulse
+from acquisition.physics.sequence import Pulse
 from nmrqpt.arrays import Array
 
 

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import least_squares
 
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
+from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.physics import sequence_of
 from acquisition.protocol.schema import Check
-from acquisition.sequence import Delay, Gradient, Pulse, Steps
-from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 

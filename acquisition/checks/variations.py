@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from acquisition.high_field import isotropic_change
-from acquisition.relaxation import Relaxation
-from acquisition.sequence import Dynamics
-from acquisition.spins import SpinSystem
+from acquisition.generator.fit import Relaxation
+from acquisition.generator.high_field import isotropic_change
+from acquisition.physics.sequence import Dynamics
+from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import axial_part
 

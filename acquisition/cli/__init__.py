@@ -9,8 +9,8 @@ from pathlib import Path
 
 import click
 
-from acquisition.errors import InputError
-from acquisition.files import unreadable
+from acquisition.common.errors import InputError
+from acquisition.common.files import unreadable
 
 COMMANDS = (
     "demo",

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
-from acquisition import limits
 from acquisition.cli.options import PATH
 from acquisition.cli.run import run_and_report
 from acquisition.cli.terminal import console, progress
-from acquisition.errors import InputError
-from acquisition.files import read_text, write_files
-from acquisition.shipped import shipped_protocols
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_text, write_files
+from acquisition.protocol.shipped import shipped_protocols
 
 _MARK = "SIMULATED.txt"
 _MARK_TEXT = (
@@ -28,7 +28,7 @@ def command(out: Path) -> None:
     path = out / "protocol.yaml"
     with progress() as show:
         show("Simulating 2,3-dibromothiophene as Bruker files")
-        from acquisition.dataset import wanted_expnos
+        from acquisition.dataset.survey import wanted_expnos
         from acquisition.protocol.load import parse_protocol
         from acquisition.simulator.experiments import simulate
         from acquisition.simulator.sample import dibromothiophene

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import click
 
-from acquisition.errors import Notice
+from acquisition.common.errors import Notice
 
 _LABEL_WIDTH = 14
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 
 # Those of nmrqpt.structures, which `--help` must not wait for.
 STRUCTURES = ("auto", "secular", "thermal", "kite", "symmetric", "general")
@@ -91,9 +91,9 @@ def command(
     With shape (M, repeats, d², d²), the repeats give the standard errors.
     """
     from acquisition.cli.terminal import console, progress
-    from acquisition.files import write_files
-    from acquisition.propagator_file import read_propagators
-    from acquisition.propagator_summary import as_json, as_text
+    from acquisition.common.files import write_files
+    from acquisition.qubits.propagator_file import read_propagators
+    from acquisition.qubits.summary import as_json, as_text
     from nmrqpt import fit_generator
 
     source = read_propagators(file, sigma, terms)

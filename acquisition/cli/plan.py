@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 
 if TYPE_CHECKING:
     from acquisition.plan.design import Plan

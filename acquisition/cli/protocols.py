@@ -2,8 +2,8 @@
 
 import click
 
-from acquisition.errors import InputError
-from acquisition.shipped import shipped_protocols
+from acquisition.common.errors import InputError
+from acquisition.protocol.shipped import shipped_protocols
 
 
 @click.command("protocols")

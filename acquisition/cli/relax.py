@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from acquisition.cli.terminal import console
-from acquisition.errors import InputError
-from acquisition.relax.settings import Settings
+from acquisition.common.errors import InputError
+from acquisition.series.settings import Settings
 
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -104,10 +104,10 @@ def command(
     A curve that is not one exponential, or that the delays do not span, is flagged and gets no
     time. The exit status is 1 if every curve is flagged.
     """
-    from acquisition.files import write_files
-    from acquisition.relax.analysis import analyse
-    from acquisition.relax.summary import to_json
-    from acquisition.relax.table import render
+    from acquisition.common.files import write_files
+    from acquisition.series.analysis import analyse
+    from acquisition.series.summary import to_json
+    from acquisition.series.table import render
 
     if sum(bool(choices[name]) for name in ("echo_delay", "loop_time", "vdlist")) > 1:
         raise click.UsageError("Give only one of --echo-delay, --loop-time and --vdlist.")
@@ -118,7 +118,7 @@ def command(
 
     remark = None if no_plot else "No plot: this folder holds raw data. Name another with --out."
     if target:
-        from acquisition.relax.plot import draw
+        from acquisition.series.plot import draw
 
         try:
             write_files({target: draw(analysis, target.suffix[1:].lower())})

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from acquisition import limits
 from acquisition.cli.options import PATH
 from acquisition.cli.terminal import console, progress
-from acquisition.errors import InputError
-from acquisition.files import read_text
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_text
 
 if TYPE_CHECKING:
     from acquisition.results.model import ReportRequest, Summary

@@ -27,7 +27,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         if protocol.is_file() and not _is_writable(out):
             out = Path("nmrqpt-results")
     with progress() as show:
-        from acquisition.pipeline import run_file
+        from acquisition.pipeline.analysis import run_file
         from acquisition.protocol.load import load_protocol
         from acquisition.report.destination import Destination, protocol_inputs
         from acquisition.report.output import Batch, check_reports

@@ -52,7 +52,7 @@ def uninstall(home: Path | None) -> None:
 @click.option("--if-complete", is_flag=True, help="Do nothing while EXPNOs are still to come.")
 def analyse(data_set: Path, if_complete: bool) -> None:
     """What the plugin starts. The last line printed is what TopSpin shows."""
-    from acquisition.topspin.analyse import analyse_data_set
+    from acquisition.cli.after_acquisition import analyse_data_set
 
     status, verdict = analyse_data_set(data_set, if_complete)
     click.echo(verdict, err=True)

@@ -10,7 +10,7 @@ from acquisition.cli.facts import counted, print_facts
 from acquisition.cli.options import PATH, data_option
 
 if TYPE_CHECKING:
-    from acquisition.validation import Validation
+    from acquisition.pipeline.validation import Validation
 
 
 @click.command("validate")
@@ -21,7 +21,7 @@ def command(protocol: Path, data: Path | None) -> None:
 
     The exit status is 0 if nothing is wrong, even if EXPNOs have yet to be acquired, and else 2.
     """
-    from acquisition.validation import validate
+    from acquisition.pipeline.validation import validate
 
     result = validate(protocol, data)
     verdict = "is valid; data are still to come" if result.found.absent else "is ready to run"
@@ -29,8 +29,8 @@ def command(protocol: Path, data: Path | None) -> None:
 
 
 def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
-    from acquisition.expnos import short_ranges
-    from acquisition.validation import USUAL_FIELDS_MHZ
+    from acquisition.common.expnos import short_ranges
+    from acquisition.pipeline.validation import USUAL_FIELDS_MHZ
 
     protocol, found = result.file.protocol, result.found
     plan = protocol.tomography

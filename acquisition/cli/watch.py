@@ -7,7 +7,7 @@ import click
 from acquisition.cli.options import PATH, data_option, out_option
 from acquisition.cli.run import run_and_report
 from acquisition.cli.terminal import console, progress
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 
 
 @click.command()
@@ -37,8 +37,7 @@ def command(
     The exit status is that of the analysis, or 2 if the acquisition stops. It is safe to interrupt
     this command and to start it again.
     """
-    from acquisition import watch
-    from acquisition.dataset import wanted_expnos
+    from acquisition.dataset.survey import wanted_expnos, watch
     from acquisition.protocol.load import load_protocol
 
     expnos = sorted(wanted_expnos(load_protocol(protocol)))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 from acquisition.lines.peaks import Peaks
-from acquisition.spins import Lines, SpinSystem
+from acquisition.physics.spins import Lines, SpinSystem
 from nmrqpt.arrays import Array
 
 SHIFT_SIGMA_PPM = 0.02

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.fft import fft, prev_fast_len
 
 from acquisition.bruker.header import Header
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 from nmrqpt.arrays import Array, chunks
 
 Windows = list[tuple[float, float]]

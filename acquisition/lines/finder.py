@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acquisition.bruker.experiment import Experiment
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 from acquisition.lines.assign import assign, foreign_peaks, guess_sigmas, strong_lines
 from acquisition.lines.band import (
     Band,
@@ -19,7 +19,7 @@ from acquisition.lines.band import (
 from acquisition.lines.fit import LineFit, LineProblem
 from acquisition.lines.peaks import Peaks, find_peaks
 from acquisition.lines.shape import LineShape
-from acquisition.spins import SpinSystem
+from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 _REACH_HZ = 25.0

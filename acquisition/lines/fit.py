@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from acquisition.least_squares import Expansion, descend
+from acquisition.common.least_squares import Expansion, descend
 from acquisition.lines.band import Band
 from acquisition.lines.shape import LineShape, solve_amplitudes
-from acquisition.spins import SpinSystem
+from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from acquisition.bruker.experiment import Experiment, read_experiment
 from acquisition.bruker.header import Header
-from acquisition.dataset import Channel, Dataset, incomplete
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.dataset.survey import Channel, Dataset, incomplete
 from acquisition.lines.amplitudes import Amplitudes, line_amplitudes
 from acquisition.lines.band import Band, rough_noise, settled_point
 from acquisition.lines.finder import Located, locate, refine
 from acquisition.lines.shape import LineShape
+from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.physics import spin_system
-from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 _FLAT_TOP_POINTS = 3

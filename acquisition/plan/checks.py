@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from acquisition.checks.cpmg import UNMODULATED
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
 from acquisition.plan.request import Request, rounded
-from acquisition.sequence import Delay, Gradient, Pulse, Steps
 
 ROWS = 10
 INVERSION: Steps = (Pulse(180), Gradient())

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.physics.sequence import Steps
 from acquisition.plan import checks, programs
 from acquisition.plan.forecast import Forecast, Forecaster
 from acquisition.plan.request import Request, rounded
 from acquisition.plan.sequences import find_inputs, find_readouts, prepared_states, readout_design
-from acquisition.sequence import Steps
 
 # Every state is measured against the reference, so its noise is worth a few more scans.
 _REFERENCE_SCANS = 4

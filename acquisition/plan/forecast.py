@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from acquisition.high_field import with_liquid_bounds
+from acquisition.generator.fit import FREQUENCY_FLOOR_HZ
+from acquisition.generator.high_field import with_liquid_bounds
+from acquisition.physics.sequence import Dynamics, Pulse
 from acquisition.plan.request import Request, rounded
-from acquisition.relaxation import FREQUENCY_FLOOR_HZ
-from acquisition.sequence import Dynamics, Pulse
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, coherence_mask, pauli_names
 from nmrqpt.data.states import StateData

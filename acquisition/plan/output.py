@@ -7,13 +7,13 @@ from textwrap import wrap
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from acquisition import limits
-from acquisition.errors import InputError
-from acquisition.expnos import ranges
-from acquisition.files import read_text, write_files
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.expnos import ranges
+from acquisition.common.files import read_text, write_files
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
 from acquisition.plan import checks, programs, summary
 from acquisition.plan.design import Plan, Run
-from acquisition.sequence import Delay, Gradient, Pulse, Steps
 
 _AXES = {0: "x", 90: "y", 180: "-x", 270: "-y"}
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from acquisition.bruker.experiment import read_experiment
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 from acquisition.lines.band import rough_noise, settled_point, windows_around
 from acquisition.lines.peaks import Peaks, find_peaks
 from acquisition.plan.request import rounded

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from textwrap import wrap
 
-from acquisition.sequence import Delay, Gradient, Pulse, Steps
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
 
 UNTESTED = (
     "nmrqpt's pulse programs and scripts have not yet run on a spectrometer. "

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from acquisition.errors import InputError
-from acquisition.sequence import Dynamics
-from acquisition.spins import SpinSystem, spin_operator
+from acquisition.common.errors import InputError
+from acquisition.physics.sequence import Dynamics
+from acquisition.physics.spins import SpinSystem, spin_operator
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import relaxation_from_lindblads, to_real
 

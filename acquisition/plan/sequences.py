@@ -12,8 +12,8 @@ from itertools import product
 import numpy as np
 from scipy.linalg import cholesky
 
+from acquisition.physics.sequence import Delay, Pulse, Steps
 from acquisition.plan.request import Request, rounded
-from acquisition.sequence import Delay, Pulse, Steps
 from nmrqpt.arrays import Array
 
 INPUTS = 16

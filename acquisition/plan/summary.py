@@ -1,8 +1,8 @@
 """A plan in words, for the terminal and for the operator's sheet."""
 
-from acquisition.expnos import ranges
+from acquisition.common.expnos import ranges
+from acquisition.common.rounding import with_error
 from acquisition.plan.design import Plan
-from acquisition.rounding import with_error
 from nmrqpt.inference.uncertainty import Estimate
 
 _PURPOSES = {

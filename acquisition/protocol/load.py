@@ -11,9 +11,9 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from acquisition import limits
-from acquisition.errors import Notice
-from acquisition.files import decode, read_bytes
+from acquisition.common import limits
+from acquisition.common.errors import Notice
+from acquisition.common.files import decode, read_bytes
 from acquisition.protocol.references import check_references
 from acquisition.protocol.schema import Protocol
 from acquisition.protocol.source import Place, Source, parse_source

@@ -7,13 +7,13 @@ from tokenize import TokenError
 
 import numpy as np
 
-from acquisition import limits
-from acquisition.errors import InputError, raise_all
-from acquisition.files import read_bytes, read_text
+from acquisition.common import limits
+from acquisition.common.errors import InputError, raise_all
+from acquisition.common.files import read_bytes, read_text
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Step, Steps, Unitary, letter_pulses
+from acquisition.physics.spins import SpinSystem
 from acquisition.protocol import schema
 from acquisition.protocol.load import ProtocolFile
-from acquisition.sequence import Delay, Gradient, Pulse, Step, Steps, Unitary, letter_pulses
-from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 

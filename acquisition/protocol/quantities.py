@@ -3,8 +3,8 @@
 import re
 from decimal import Decimal
 
-from acquisition import limits
-from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
+from acquisition.common import limits
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
 
 _QUANTITY = re.compile(r"([+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,2})?)\s*(.*)")
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "—": "-", "μ": "u", "µ": "u", "º": "°", "˚": "°"})

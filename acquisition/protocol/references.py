@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar, get_args
 
-from acquisition import limits
+from acquisition.common import limits
 from acquisition.protocol import quantities
 from acquisition.protocol.schema import CheckKind
 from acquisition.protocol.source import Place, Source

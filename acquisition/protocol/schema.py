@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from acquisition import limits
+from acquisition.common import limits
 from acquisition.protocol import quantities
 
 FORMAT = 1

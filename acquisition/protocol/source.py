@@ -12,8 +12,8 @@ from typing import Any
 
 import yaml
 
-from acquisition import limits
-from acquisition.errors import InputError, raise_all
+from acquisition.common import limits
+from acquisition.common.errors import InputError, raise_all
 
 Place = tuple[str | int, ...]
 

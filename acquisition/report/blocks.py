@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from acquisition.rounding import with_error
+from acquisition.common.rounding import with_error
 from nmrqpt.arrays import Array
 
 UNDETERMINED = "not determined"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
-from acquisition.errors import InputError
-from acquisition.files import reading
+from acquisition.common.errors import InputError
+from acquisition.common.files import reading
 from acquisition.protocol.schema import RESULT_FILES, OutputFile, Protocol
 
 _RAW_FILES = ("acqus", "acqu", "fid", "ser")

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from acquisition.errors import InputError
-from acquisition.files import write_files
+from acquisition.common.errors import InputError
+from acquisition.common.files import write_files
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.schema import USUAL_SECTIONS
 from acquisition.report.destination import Destination

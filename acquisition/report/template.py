@@ -9,7 +9,7 @@ from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 from markupsafe import Markup
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 from acquisition.report.blocks import Document, Number
 from acquisition.report.formats import html, markdown
 from acquisition.results.model import ReportRequest, Summary

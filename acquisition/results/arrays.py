@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
+from acquisition.generator.fit import Relaxation
 from acquisition.lines.measure import Signals
 from acquisition.lines.shape import solve_amplitudes
-from acquisition.relaxation import Relaxation
 from nmrqpt.arrays import Array
 from nmrqpt.bases import hermitian_basis
 from nmrqpt.superoperators import from_real

@@ -8,16 +8,16 @@ from math import isfinite
 import numpy as np
 
 import nmrqpt
-from acquisition.dataset import Dataset
-from acquisition.diagnostics import drift_deg, spin_rates
-from acquisition.errors import Notice
-from acquisition.relaxation import Relaxation
+from acquisition.common.errors import Notice
+from acquisition.dataset.survey import Dataset
+from acquisition.generator.diagnostics import drift_deg, spin_rates
+from acquisition.generator.fit import Relaxation
+from acquisition.physics.spins import spin_pauli
 from acquisition.results import model
 from acquisition.results.arrays import stored_arrays
 from acquisition.results.model import Estimate
 from acquisition.results.provenance import provenance, report_request
 from acquisition.results.store import Results
-from acquisition.spins import spin_pauli
 from nmrqpt.bases import coefficients
 
 _UNDETERMINED_SHARE = 0.3

@@ -7,10 +7,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 import nmrqpt
-from acquisition import limits
-from acquisition.dataset import Dataset
-from acquisition.errors import InputError
-from acquisition.files import read_text, unreadable
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_text, unreadable
+from acquisition.dataset.survey import Dataset
 from acquisition.protocol.load import ProtocolFile
 from acquisition.results.model import Provenance, ReportRequest
 

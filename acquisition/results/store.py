@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from acquisition import limits
-from acquisition.errors import InputError
-from acquisition.files import read_bytes, read_text, reading, write_files
+from acquisition.common import limits
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_bytes, read_text, reading, write_files
 from acquisition.results.model import FORMAT, Summary
 from nmrqpt.arrays import Array
 

@@ -9,14 +9,14 @@ import numpy as np
 from acquisition.bruker.writer import Value, write_experiment
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
-from acquisition.dataset import grid_rows
+from acquisition.dataset.survey import grid_rows
+from acquisition.physics.sequence import Delay, Dynamics, Steps, on_spins, relaxation_delay
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import readout_sequences
 from acquisition.protocol.schema import Check
-from acquisition.sequence import Delay, Dynamics, Steps, on_spins, relaxation_delay
 from acquisition.simulator.sample import Sample
 from acquisition.simulator.spectrometer import Spectrometer
-from acquisition.spins import GYROMAGNETIC_MHZ_PER_T
 from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli_names
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from acquisition.spins import SpinSystem
+from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import to_real, vec
 

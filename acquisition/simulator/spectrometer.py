@@ -8,9 +8,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import i0
 
 from acquisition.bruker.writer import Storage
-from acquisition.sequence import Dynamics, Steps
+from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, spin_operator
 from acquisition.simulator.sample import Sample
-from acquisition.spins import GYROMAGNETIC_MHZ_PER_T, spin_operator
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients
 

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from acquisition.least_squares import Expansion, descend
+from acquisition.common.least_squares import Expansion, descend
 from acquisition.lines.measure import Measurement
-from acquisition.sequence import Steps
+from acquisition.physics.sequence import Steps
 from acquisition.tomography.instrument import Instrument, Settings
 from acquisition.tomography.outliers import outlying_fids
 from acquisition.tomography.problem import Readings, Reconstruction

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.load import ProtocolFile
-from acquisition.sequence import Dynamics, Steps
-from acquisition.spins import SpinSystem
 from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli_names
 

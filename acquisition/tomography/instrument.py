@@ -8,8 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from acquisition.lines.measure import Measurement, Signals
-from acquisition.sequence import Dynamics, Steps
-from acquisition.spins import SpinSystem
+from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
 DRIFT_TERMS = 5

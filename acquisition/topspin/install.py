@@ -7,8 +7,8 @@ import sys
 from importlib.resources import files
 from pathlib import Path
 
-from acquisition.errors import InputError
-from acquisition.files import read_bytes, write_files
+from acquisition.common.errors import InputError
+from acquisition.common.files import read_bytes, write_files
 
 USUAL_PARENTS = (Path("/opt"), Path("C:/Bruker"))
 _LIBRARY = Path("exp", "stan", "nmr")

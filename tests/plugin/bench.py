@@ -4,12 +4,12 @@ import numpy as np
 import yaml
 
 from acquisition.bruker.header import read_header
+from acquisition.physics.spins import SpinSystem, spin_operator, spin_pauli
 from acquisition.protocol.load import load_protocol
-from acquisition.shipped import shipped_protocols
+from acquisition.protocol.shipped import shipped_protocols
 from acquisition.simulator.experiments import simulate
 from acquisition.simulator.sample import Sample, dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
-from acquisition.spins import SpinSystem, spin_operator, spin_pauli
 from nmrqpt.bases import pauli_names
 from nmrqpt.superoperators import precession, relaxation_from_lindblads, to_real
 

@@ -10,7 +10,7 @@ import pytest
 
 from acquisition import load_results, run_protocol
 from acquisition.protocol.load import load_protocol
-from acquisition.shipped import shipped_protocols
+from acquisition.protocol.shipped import shipped_protocols
 from acquisition.simulator.experiments import simulate
 from acquisition.simulator.sample import dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
@@ -79,7 +79,9 @@ def test_an_installation_works_away_from_the_checkout(tmp_path, route):
     else:
         pytest.skip("this is not a git checkout")
     python("-m", "pip", "install", *offline, "--target", "site", source)
-    found = python("-c", "from acquisition.shipped import *; print(*shipped_protocols().values())")
+    found = python(
+        "-c", "from acquisition.protocol.shipped import *; print(*shipped_protocols().values())"
+    )
     assert found.count(str(tmp_path / "site")) == len(SAMPLES)
     assert "every check passes" in python("-X", "utf8", "-m", "acquisition", "demo")
 

@@ -9,7 +9,7 @@ from pytest import approx
 
 from acquisition import read_experiment, run_protocol
 from acquisition.lines.finder import find_lines
-from acquisition.spins import SpinSystem
+from acquisition.physics.spins import SpinSystem
 from tests.plugin.bench import codes, secular_error
 
 

@@ -6,8 +6,8 @@ from pytest import approx
 
 from acquisition import InputError, load_results, run_protocol
 from acquisition.bruker.writer import Storage, write_experiment
+from acquisition.physics.spins import spin_operator
 from acquisition.simulator.sample import Impurity, dibromothiophene
-from acquisition.spins import spin_operator
 from nmrqpt.bases import pauli_names
 from nmrqpt.superoperators import unitary_from
 from tests.plugin.bench import acquire, codes, errors, liquid, protocol, retyped, secular_error

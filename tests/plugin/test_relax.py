@@ -7,10 +7,10 @@ import pytest
 
 from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.writer import write_experiment
-from acquisition.relax.analysis import analyse
-from acquisition.relax.exponential import fit_exponential
-from acquisition.relax.settings import Settings
-from acquisition.relax.stack import transform
+from acquisition.series.analysis import analyse
+from acquisition.series.exponential import fit_exponential
+from acquisition.series.settings import Settings
+from acquisition.series.stack import transform
 
 MHZ, SWEEP_HZ, POINTS = 400.0, 2000.0, 1024
 DELAYS_S = np.array([0.01, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0, 1.5, 2.5, 4.0, 7.0, 10.0])

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from acquisition.relax.analysis import analyse
-from acquisition.relax.settings import Settings
+from acquisition.series.analysis import analyse
+from acquisition.series.settings import Settings
 
 
 def trusted_s(peaks):

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from acquisition.physics.spins import spin_pauli
 from acquisition.report.blocks import Block, Figure, Plot, Series
 from acquisition.report.rates import Rates
 from acquisition.results.store import Results
-from acquisition.spins import spin_pauli
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
 from nmrqpt.model.propagator import Flow

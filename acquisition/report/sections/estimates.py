@@ -6,12 +6,12 @@ from itertools import combinations, count
 
 import numpy as np
 
+from acquisition.physics.spins import spin_pauli
 from acquisition.report.blocks import Block, Cell, Figure, Number, Table, Text
 from acquisition.report.cells import number
 from acquisition.report.rates import Rates
 from acquisition.report.sections.relaxation import relaxation_map
 from acquisition.results.store import Results
-from acquisition.spins import spin_pauli
 from nmrqpt import paper
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
@@ -54,7 +54,7 @@ def blocks(results: Results, progress: Callable[[str], None]) -> Iterator[Block]
 
 
 def _estimates(results: Results, progress: Callable[[str], None]) -> dict[str, Array]:
-    from acquisition.paper_method import distinct_delays  # loads the whole analysis
+    from acquisition.generator.paper_method import distinct_delays  # loads the whole analysis
 
     data = distinct_delays(results.arrays["delays_s"], results.arrays["propagators"])
     budget, counter, hamiltonian = paper.EVALUATIONS, count(), results.hamiltonian

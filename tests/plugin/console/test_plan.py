@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from acquisition.bruker.writer import write_experiment
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
+from acquisition.physics.sequence import Delay, Dynamics, Pulse, Repeat
 from acquisition.plan.checks import echo_train
 from acquisition.plan.design import make_plan
 from acquisition.plan.output import plan_files
 from acquisition.plan.pair import measure_pair
 from acquisition.plan.programs import UNTESTED
 from acquisition.plan.request import Request
-from acquisition.sequence import Delay, Dynamics, Pulse, Repeat
 from tests.plugin.console.bench import PAPER_OPTIONS, QUICK_OPTIONS
 
 PAPER = {"shifts_ppm": (7.599, 7.0605), "j_hz": 5.77, "mhz": 300.13}

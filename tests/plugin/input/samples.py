@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from acquisition.bruker.writer import Storage, parameter_text, write_experiment
-from acquisition.errors import InputError
+from acquisition.common.errors import InputError
 
 PARAMETERS = {
     "BF1": 400.0,

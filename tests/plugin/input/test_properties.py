@@ -18,7 +18,7 @@ from acquisition.bruker.description import describe
 from acquisition.bruker.lists import parse_list
 from acquisition.bruker.parameters import parse_parameters
 from acquisition.bruker.writer import Storage, parameter_text
-from acquisition.files import decode
+from acquisition.common.files import decode
 from acquisition.protocol import quantities
 from acquisition.protocol.load import parse_protocol
 from tests.plugin.input.samples import PROTOCOL, noise, write

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import yaml
 
-from acquisition import limits
+from acquisition.common import limits
 from acquisition.protocol.load import load_protocol, parse_protocol
 from acquisition.protocol.physics import readout_sequences
-from acquisition.shipped import shipped_protocols
+from acquisition.protocol.shipped import shipped_protocols
 from tests.plugin.input.samples import PROTOCOL, refusal, swap
 
 PATH = Path("p.yaml")

@@ -11,11 +11,11 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
-from acquisition import limits
 from acquisition.bruker.description import describe
-from acquisition.relax.curve import REMEDIES
-from acquisition.shipped import shipped_protocols
-from acquisition.validation import validate
+from acquisition.common import limits
+from acquisition.pipeline.validation import validate
+from acquisition.protocol.shipped import shipped_protocols
+from acquisition.series.curve import REMEDIES
 from tests.plugin.input.samples import PROTOCOL, noise, swap, write
 
 ROOT = Path(__file__).resolve().parents[3]

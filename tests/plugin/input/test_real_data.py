@@ -8,7 +8,7 @@ import pytest
 from acquisition import InputError, read_experiment
 from acquisition.bruker.parameters import parse_parameters, read_parameters
 from acquisition.bruker.spectrum import spectra
-from acquisition.files import decode
+from acquisition.common.files import decode
 
 # Rows, points and group delay. The three filters without GRPDLY are in Bruker's table.
 SETS = {

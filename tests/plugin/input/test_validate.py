@@ -10,10 +10,10 @@ import pytest
 
 from acquisition import read_experiment, run_protocol
 from acquisition.bruker.writer import Storage, parameter_text, write_experiment
-from acquisition.dataset import open_dataset
+from acquisition.dataset.survey import open_dataset
+from acquisition.pipeline.validation import validate
 from acquisition.protocol.load import load_protocol
-from acquisition.shipped import shipped_protocols
-from acquisition.validation import validate
+from acquisition.protocol.shipped import shipped_protocols
 from tests.plugin.bench import acquire, liquid
 from tests.plugin.input.samples import (
     PROTOCOL,

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from acquisition import load_results
-from acquisition.rounding import with_error
+from acquisition.common.rounding import with_error
 from nmrqpt import paper
 from tests.plugin.report.texts import TITLE, Page, pdf_text
 

@@ -1,0 +1,1 @@
+"""Which FID is which, and whether all of them have arrived."""

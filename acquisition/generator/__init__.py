@@ -1,0 +1,1 @@
+"""From line amplitudes to the generator: the joint fit."""

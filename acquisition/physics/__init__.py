@@ -1,0 +1,1 @@
+"""Spins, pulse sequences and the sample's ensemble: the one forward model."""

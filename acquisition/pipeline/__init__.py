@@ -1,0 +1,1 @@
+"""The stages in order, and what can be said before any of them runs."""

@@ -1,0 +1,172 @@
+"""Everything that can be said of a protocol and its data without fitting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from acquisition.bruker.experiment import Experiment
+from acquisition.checks.compare import read_schedule
+from acquisition.common import limits
+from acquisition.common.errors import InputError, Notice, noted_in, raise_all
+from acquisition.common.files import decode, read_bytes
+from acquisition.dataset.consistency import referencing_notices
+from acquisition.dataset.survey import Survey, survey
+from acquisition.lines.band import settled_point
+from acquisition.lines.finder import locate
+from acquisition.lines.measure import per_scan
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
+from acquisition.protocol.load import ProtocolFile, check_source
+from acquisition.protocol.parts import sound_part
+from acquisition.protocol.physics import readout_sequences, spin_system
+from acquisition.protocol.schema import Protocol
+from acquisition.protocol.source import Place, Source, parse_source
+from acquisition.report.output import check_reports
+from acquisition.tomography.completeness import check_input_count, check_readouts
+
+# Until there are data the field is unknown, and readouts are tried at each of these.
+USUAL_FIELDS_MHZ = (300, 400, 500, 600, 700, 800)
+_CARRIER_OFFSETS_PPM = (0.0, 0.137)
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """A protocol without faults.
+
+    system: as the reference spectra show it, once they are all there.
+    condition: the readouts', once the field is known. Until then, they are complete at fields_mhz.
+    """
+
+    file: ProtocolFile
+    folder: Path
+    found: Survey
+    system: SpinSystem | None
+    condition: float | None
+    fields_mhz: list[int]
+    notices: list[Notice]
+
+
+def validate(path: Path, data: Path | None = None) -> Validation:
+    """Check a protocol and whatever data exist, or raise InputError with every fault."""
+    text, code_page = decode(read_bytes(path, limits.PROTOCOL_BYTES), path)
+    source = parse_source(text, path)
+    protocol = check_source(source)
+    if protocol is None or source.faults:
+        raise_all(_in_order(path, _protocol_faults(source, text)))
+    assert protocol is not None
+    file, folder = ProtocolFile(protocol, text, source, code_page), data or path.parent
+    faults: list[str] = []
+    for check in (check_input_count, check_reports):
+        with noted_in(faults):
+            check(file)
+    found = Survey()
+    with noted_in(faults):
+        found = survey(file, folder)
+    faults += found.faults
+    references = _read_fids(file, found, faults)
+    guess = system = condition = None
+    with noted_in(faults):
+        guess = _first_guess(protocol, found)
+        system = guess and _as_found(guess, found, references)
+    fields_mhz: list[int] = []
+    with noted_in(faults):
+        if known := system or guess:
+            condition = check_readouts(file, known, readout_sequences(file))
+        else:
+            fields_mhz = _complete_fields(file)
+    raise_all(_in_order(path, faults))
+    notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
+    for nucleus, reference in found.references.items():
+        notices += referencing_notices(reference + found.series[nucleus]) if reference else ()
+    return Validation(file, folder, found, system, condition, fields_mhz, notices)
+
+
+def _protocol_faults(source: Source, text: str) -> list[str]:
+    """The faults noted so far, and those that only deeper checks find in the sound parts."""
+    checks: dict[Place, Callable[[ProtocolFile], object]] = {
+        ("tomography", "inputs"): check_input_count,
+        ("tomography", "readouts"): _complete_fields,
+        ("reports",): check_reports,
+    }
+    faults = source.messages()
+    for place, check in checks.items():
+        if part := sound_part(source, text, place):
+            with noted_in(faults):
+                check(part)
+    return faults
+
+
+def _in_order(path: Path, faults: list[str]) -> list[str]:
+    """The protocol's faults by line, then those of the data."""
+
+    def line(fault: str) -> float:
+        number = fault.removeprefix(f"{path}:").partition(":")[0]
+        return int(number) if number.isdecimal() else np.inf
+
+    return sorted(faults, key=line)
+
+
+def _read_fids(file: ProtocolFile, found: Survey, faults: list[str]) -> dict[Path, Experiment]:
+    """Read every complete EXPNO as the analysis will, and keep the references by their folder."""
+    tomography, references = file.protocol.tomography, {}
+    for expno, header in found.headers.items():
+        if header.shortfall:
+            continue  # the survey has reported it
+        checks = [check for check in file.protocol.checks if check.expno == expno]
+        for check in checks:
+            with noted_in(faults):
+                read_schedule(check, header)
+        skipped = tomography.skipped(expno)
+        with noted_in(faults):
+            settled_point(header)
+            experiment = per_scan(
+                header, None if checks else skipped & {*range(1, header.rows + 1)}
+            )
+            if expno in tomography.reference:
+                references[header.folder] = experiment
+    return references
+
+
+def _first_guess(protocol: Protocol, found: Survey) -> SpinSystem | None:
+    """The spins at the data's field and carriers, if every nucleus has data."""
+    headers = {n: reference + found.series[n] for n, reference in found.references.items()}
+    if not headers or not all(headers.values()):
+        return None
+    return spin_system(protocol, lambda nucleus, ppm: headers[nucleus][0].offset_hz(ppm))
+
+
+def _as_found(guess: SpinSystem, found: Survey, read: dict[Path, Experiment]) -> SpinSystem | None:
+    """The guess moved onto the peaks of the references, if these have all been read."""
+    wanted = [header.folder for headers in found.references.values() for header in headers]
+    if found.faults or not all(found.references.values()) or not read.keys() >= {*wanted}:
+        return None
+    for headers in found.references.values():
+        guess = locate([replace(read[h.folder], header=h) for h in headers], guess).system
+    return guess
+
+
+def _complete_fields(file: ProtocolFile) -> list[int]:
+    """The usual fields at which the readouts are complete; InputError if there is none."""
+    readouts, fields, refusals = readout_sequences(file), [], list[str]()
+    for proton_mhz in USUAL_FIELDS_MHZ:
+        for offset_ppm in _CARRIER_OFFSETS_PPM:
+            with noted_in(refusals):
+                check_readouts(file, _at_field(file.protocol, proton_mhz, offset_ppm), readouts)
+                fields.append(proton_mhz)
+                break
+    if not fields:
+        low, high = USUAL_FIELDS_MHZ[0], USUAL_FIELDS_MHZ[-1]
+        raise InputError(f"{refusals[0]} (Judged without data, for {low} to {high} MHz.)")
+    return fields
+
+
+def _at_field(protocol: Protocol, proton_mhz: float, offset_ppm: float) -> SpinSystem:
+    """The spins with each carrier `offset_ppm` from the middle of its lines."""
+
+    def offset_hz(nucleus: str, ppm: float) -> float:
+        middle = np.mean([s.shift for s in protocol.spins.values() if s.nucleus == nucleus])
+        ratio = abs(GYROMAGNETIC_MHZ_PER_T[nucleus]) / GYROMAGNETIC_MHZ_PER_T["1H"]
+        return float((ppm - middle - offset_ppm) * proton_mhz * ratio)
+
+    return spin_system(protocol, offset_hz)

@@ -1,0 +1,1 @@
+"""`nmrqpt fit`: its files and its summary."""
