@@ -16,7 +16,7 @@ from acquisition.common import limits
 from acquisition.pipeline.validation import validate
 from acquisition.protocol.shipped import shipped_protocols
 from acquisition.series.curve import REMEDIES
-from tests.plugin.input.samples import PROTOCOL, noise, swap, write
+from tests.plugin.samples import PROTOCOL, noise, swap, write
 
 ROOT = Path(__file__).resolve().parents[3]
 

@@ -13,7 +13,7 @@ from acquisition.bruker.lists import read_list
 from acquisition.bruker.spectrum import spectra
 from acquisition.bruker.writer import Storage, parameter_text
 from acquisition.lines.band import Band, settled_point
-from tests.plugin.input.samples import cut, noise, refusal, rewrite, set_parameter, set_rows, write
+from tests.plugin.samples import cut, noise, refusal, rewrite, set_parameter, set_rows, write
 
 ROW_BYTES = 1024  # of 100 points as int32
 

@@ -21,7 +21,7 @@ from acquisition.bruker.writer import Storage, parameter_text
 from acquisition.common.files import decode
 from acquisition.protocol import quantities
 from acquisition.protocol.load import parse_protocol
-from tests.plugin.input.samples import PROTOCOL, noise, write
+from tests.plugin.samples import PROTOCOL, noise, write
 
 PATH = Path("file")
 examples = settings(max_examples=int(os.environ.get("NMRQPT_FUZZ", "50")))

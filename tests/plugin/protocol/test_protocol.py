@@ -12,7 +12,7 @@ from acquisition.common import limits
 from acquisition.protocol.load import load_protocol, parse_protocol
 from acquisition.protocol.physics import readout_sequences
 from acquisition.protocol.shipped import shipped_protocols
-from tests.plugin.input.samples import PROTOCOL, refusal, swap
+from tests.plugin.samples import PROTOCOL, refusal, swap
 
 PATH = Path("p.yaml")
 

@@ -15,7 +15,7 @@ from acquisition.pipeline.validation import validate
 from acquisition.protocol.load import load_protocol
 from acquisition.protocol.shipped import shipped_protocols
 from tests.plugin.bench import acquire, liquid
-from tests.plugin.input.samples import (
+from tests.plugin.samples import (
     PROTOCOL,
     contents,
     cut,
