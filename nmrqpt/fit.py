@@ -6,9 +6,10 @@ import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian
 from nmrqpt.data.arguments import propagator_data, whole_number
+from nmrqpt.data.measurements import Data
 from nmrqpt.data.propagators import PropagatorData
 from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
-from nmrqpt.fitting.gauss_newton import Data, Minimum, minimise
+from nmrqpt.fitting.gauss_newton import Minimum, minimise
 from nmrqpt.fitting.selection import (
     SIGNIFICANCE,
     Stage,
@@ -27,6 +28,8 @@ from nmrqpt.model.structures import STRUCTURES
 
 LARGEST_DIMENSION = 16
 _LARGEST_PHASE = 1e12
+# `liquid` presumes a Zeeman basis, which bare propagators need not have.
+_LADDER = ("thermal", "kite", "symmetric", "general")
 
 
 def fit_generator(
@@ -45,7 +48,7 @@ def fit_generator(
     times: (M,), in any unit and order.
     propagators: (M, d², d²) on column-stacked matrices; arrays or QuTiP superoperators.
     hamiltonian: (d, d) first guess, in radians per unit of time.
-    structure: auto, secular, thermal, kite, symmetric or general.
+    structure: auto, secular, thermal, liquid, kite, symmetric or general.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
         operators: a number, one for each delay, or an array (M, d², d²) with or without the
         trace row. With None it is estimated from the residuals.
@@ -109,7 +112,7 @@ def check_structure(structure: str, generator: Generator) -> None:
 
 
 def fit_structure(
-    data: Data, secular: Minimum, structure: str, ladder: tuple[str, ...] = STRUCTURES[1:]
+    data: Data, secular: Minimum, structure: str, ladder: tuple[str, ...] = _LADDER
 ) -> tuple[Stage, str]:
     """From the secular fit to the structure asked for, and the reason for it."""
     stage = Stage(data, RangePrior(secular.generator), secular)
@@ -122,7 +125,7 @@ def _first_accepted(stage: Stage, reason: str) -> tuple[Stage, str]:
     """After a rejection, fit the wider structures in full: far off, one step foretells little."""
     current = stage.minimum.generator
     if p_value(stage) < SIGNIFICANCE:  # one that only just failed must not climb on noise
-        for structure in STRUCTURES:
+        for structure in _LADDER:
             wide = current.as_structure(structure)
             if is_routine(wide) and contains(wide, current):
                 wider = stage.refit(structure)

@@ -18,7 +18,8 @@ from acquisition.generator.fit import Relaxation
 from acquisition.physics.sequence import Dynamics, Steps, on_spins
 from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check
-from acquisition.results.model import CheckResult, Comparison, Curve, Estimate
+from acquisition.results.model import CheckResult, Comparison, Curve
+from nmrqpt import Estimate
 from nmrqpt.arrays import Array
 
 _FEWEST_ROWS = 4

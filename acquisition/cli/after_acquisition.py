@@ -5,7 +5,8 @@ from pathlib import Path
 
 from acquisition.cli.run import run_and_report
 from acquisition.common.errors import InputError
-from acquisition.dataset.survey import wanted_expnos, watch
+from acquisition.dataset import watch
+from acquisition.dataset.survey import wanted_expnos
 from acquisition.protocol.load import load_protocol
 
 

@@ -37,7 +37,8 @@ def command(
     The exit status is that of the analysis, or 2 if the acquisition stops. It is safe to interrupt
     this command and to start it again.
     """
-    from acquisition.dataset.survey import wanted_expnos, watch
+    from acquisition.dataset import watch
+    from acquisition.dataset.survey import wanted_expnos
     from acquisition.protocol.load import load_protocol
 
     expnos = sorted(wanted_expnos(load_protocol(protocol)))

@@ -2,7 +2,7 @@
 
 PROTOCOL_BYTES = 1 << 20
 YAML_DEPTH = 20
-YAML_NODES = 30_000  # after aliases are expanded
+YAML_NODES = 100_000  # after aliases are expanded
 SPINS = 3
 PARAMETER_FILE_BYTES = 4 << 20
 LIST_BYTES = 1 << 20

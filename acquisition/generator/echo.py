@@ -8,7 +8,7 @@ import numpy as np
 from acquisition.physics.sequence import Dynamics, Pulse
 from acquisition.tomography.calibrate import Tomography
 from nmrqpt.arrays import Array
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import from_real, to_real, vec
 
 # The 180° pulse need not share the readouts' error exactly.
@@ -58,9 +58,11 @@ class Echo:
         errors = (np.array(parts)[:, 1:, 1:] for parts in (strays, losses))
         return cls(ideal[1:, 1:], pulse[1:, 1:], *errors)
 
-    def errors(self, flow: Flow, times_s: Array, inputs: Array, equilibrium: Array) -> Array:
+    def errors(
+        self, propagator: Propagator, times_s: Array, inputs: Array, equilibrium: Array
+    ) -> Array:
         """(C, M, K, n): what each stray pathway adds at each delay alone, and each loss at all."""
-        half = flow.propagators(times_s / 2)[:, 1:, 1:].swapaxes(1, 2)
+        half = propagator.at(times_s / 2)[:, 1:, 1:].swapaxes(1, 2)
         before = (inputs - equilibrium) @ half + equilibrium
         added = before @ self.strays[:, None].swapaxes(2, 3) @ half
         alone = added[:, None] * np.eye(len(times_s))[None, :, :, None, None]

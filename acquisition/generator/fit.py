@@ -25,7 +25,7 @@ from nmrqpt.fitting.state_fit import first_fit, outlying_state, with_own_scatter
 from nmrqpt.inference.result import REJECTION_LEVEL, Fit
 from nmrqpt.inference.verdict import conclude
 from nmrqpt.model.generator import Generator, Setting
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import precession
 
 # The frequencies during the delays need not be exactly those during the FIDs.
@@ -56,14 +56,14 @@ class Relaxation:
     misfit: float
 
     @cached_property
-    def flow(self) -> Flow:
+    def propagator(self) -> Propagator:
         """The fitted propagators."""
-        return _flow(self.fit)
+        return _propagator(self.fit)
 
     @cached_property
     def solution(self) -> Solution:
         """The prepared inputs and the predicted states."""
-        return self.data.solve(self.flow)
+        return self.data.solve(self.propagator)
 
     @cached_property
     def states(self) -> Array:
@@ -101,7 +101,7 @@ class Relaxation:
         an input, and the fitted ones stand in.
         """
         data, rest = self.data, self.data.equilibrium
-        linear, constant = data.maps(self.flow)
+        linear, constant = data.maps(self.propagator)
         states = np.where(data.whole[..., None], data.states, self.solution.predicted)
         direct = self.echo is None and not data.times.min()
         inputs = states[data.times == 0].mean(axis=0) if direct else self.solution.inputs
@@ -127,10 +127,10 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     if any(isinstance(step, Delay) for steps in readouts for step in steps):
         tomography = tomography.with_relaxation(first.relaxation)
         data = _state_data(tomography, times_s, echo)
-    solution = data.solve(first.flow)
+    solution = data.solve(first.propagator)
     errors = [tomography.shared_errors(solution.predicted)]
     if echo is not None:
-        errors.append(echo.errors(first.flow, times_s, solution.inputs, data.equilibrium))
+        errors.append(echo.errors(first.propagator, times_s, solution.inputs, data.equilibrium))
     data = replace(data, calibration=np.concatenate(errors))
 
     system, nominal = tomography.instrument.system, data
@@ -191,16 +191,16 @@ def _as_a_liquid(stage: Stage, plain: Fit, system: SpinSystem, move: bool) -> Fi
     limit = plain.chi2 + _MISMATCH_CHI2 * plain.noise**2
     if move:
         fit = with_liquid_bounds(plain, system, move=True)
-        if stage.data.chi2(_flow(fit)) > limit:
+        if stage.data.chi2(_propagator(fit)) > limit:  # type: ignore[arg-type]
             generator = refit_with_bounds(stage, plain, system)
             fit = replace(fit, matrix=generator.relaxation, hamiltonian=generator.hamiltonian)
-        if stage.data.chi2(_flow(fit)) <= limit:
+        if stage.data.chi2(_propagator(fit)) <= limit:  # type: ignore[arg-type]
             return fit
     return with_liquid_bounds(plain, system, move=False)
 
 
-def _flow(fit: Fit) -> Flow:
-    return Flow(precession(fit.hamiltonian) + fit.matrix)
+def _propagator(fit: Fit) -> Propagator:
+    return Propagator(precession(fit.hamiltonian) + fit.matrix)
 
 
 def _with_own_equilibrium(
@@ -211,8 +211,10 @@ def _with_own_equilibrium(
     secular = fit_secular(data, start)
     freed, best = data, secular
     for attempt in range(3):
-        flow = best.generator.flow
-        constants = np.array([replace(data, equilibrium=part).maps(flow)[1] for part in parts])
+        propagator = best.generator.propagator
+        constants = np.array(
+            [replace(data, equilibrium=part).maps(propagator)[1] for part in parts]
+        )
         modes = np.broadcast_to(constants[:, :, None], (len(parts), *data.states.shape))
         freed = replace(freed, calibration=np.concatenate([modes, data.calibration]))
         best = fit_secular(freed, best.generator)
@@ -220,7 +222,7 @@ def _with_own_equilibrium(
         if not attempt and gain < _MISMATCH_CHI2:
             return data, secular
         if attempt < 2:
-            found = freed.solve(best.generator.flow).calibration[: len(parts)]
+            found = freed.solve(best.generator.propagator).calibration[: len(parts)]
             freed = replace(freed, equilibrium=freed.equilibrium + found @ parts)
     return freed, best
 
@@ -257,6 +259,6 @@ def _setting(tomography: Tomography, times_s: Array, echo: Echo | None) -> Setti
     return Setting(
         resolution(times_s),
         terms=np.tensordot(root, measurement.system.terms, 1),
-        axial=True,
+        axial=measurement.system.axial,
         echo=None if echo is None else block_diag([1.0], echo.ideal),
     )

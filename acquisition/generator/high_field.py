@@ -14,13 +14,14 @@ import numpy as np
 
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from nmrqpt.arrays import Array
-from nmrqpt.fitting.gauss_newton import Data, minimise
+from nmrqpt.data.measurements import Data
+from nmrqpt.fitting.gauss_newton import minimise
 from nmrqpt.fitting.selection import Stage
 from nmrqpt.inference.result import Fit
 from nmrqpt.inference.uncertainty import ErrorModes
 from nmrqpt.lindblad import filter_relaxation
 from nmrqpt.model.generator import Generator
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import from_real, to_real
 
 _SHARE_OF_CROSS_CORRELATION = 0.5
@@ -119,19 +120,27 @@ class _Bounded:
     def count(self) -> int:
         return self.data.count + len(self.bounds)
 
-    def _of(self, flow: Flow, matrices: Array) -> Array:
-        return np.tensordot(matrices, flow.to_lab.T @ self.bounds @ flow.to_lab, ((-2, -1), (1, 2)))
+    def _of(self, propagator: Propagator, matrices: Array) -> Array:
+        return np.tensordot(
+            matrices, propagator.to_lab.T @ self.bounds @ propagator.to_lab, ((-2, -1), (1, 2))
+        )
 
-    def residuals(self, flow: Flow) -> Array:
-        return self.data.residuals(flow)
+    def residuals(self, generator: Generator) -> Array:
+        return self.data.residuals(generator)
 
-    def chi2(self, flow: Flow) -> float:
-        return self.data.chi2(flow) + float(np.sum(self._of(flow, flow.generator) ** 2))
+    def chi2(self, generator: Generator) -> float:
+        propagator = generator.propagator
+        return self.data.chi2(generator) + float(
+            np.sum(self._of(propagator, propagator.generator) ** 2)
+        )
 
-    def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
-        fisher, slope = self.data.normal_equations(flow, directions)
-        jacobian = self._of(flow, directions)
-        return fisher + jacobian @ jacobian.T, slope - jacobian @ self._of(flow, flow.generator)
+    def normal_equations(self, generator: Generator) -> tuple[Array, Array]:
+        propagator, directions = generator.propagator, generator.directions()
+        fisher, slope = self.data.normal_equations(generator)
+        jacobian = self._of(propagator, directions)
+        return fisher + jacobian @ jacobian.T, slope - jacobian @ self._of(
+            propagator, propagator.generator
+        )
 
-    def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
-        return replace(self, data=self.data.resampled(flow, noise, rng))
+    def resampled(self, generator: Generator, noise: float, rng: np.random.Generator) -> Self:
+        return replace(self, data=self.data.resampled(generator, noise, rng))

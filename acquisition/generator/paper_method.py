@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from acquisition.generator.fit import Relaxation
 from nmrqpt.arrays import Array
 from nmrqpt.inference.uncertainty import ErrorModes
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.paper import EVALUATIONS, paper_fit
 from nmrqpt.superoperators import from_real, precession, to_real
 
@@ -33,8 +33,8 @@ def by_paper(relaxation: Relaxation, progress: Callable[[str], None]) -> Relaxat
     matrix = to_real(
         paper_fit(times_s, propagators, default.hamiltonian, on_evaluation=tick).relaxation
     )
-    flow = Flow(precession(default.hamiltonian) + matrix)
-    chi2, modes = data.chi2(flow), default.modes
+    propagator = Propagator(precession(default.hamiltonian) + matrix)
+    chi2, modes = data.chi2(propagator), default.modes
     note = (
         "The paper's method gives no error bars. These are the default fit's, widened by the "
         f"distance to it. That fit reaches χ² = {default.chi2:.0f}, and the verdict rests on it."
@@ -46,7 +46,7 @@ def by_paper(relaxation: Relaxation, progress: Callable[[str], None]) -> Relaxat
         reason="the paper's method",
         chi2=chi2,
         p_value=float(chdtrc(default.dof, chi2)),
-        residual_by_delay=np.sqrt(np.mean(data.residuals(flow) ** 2, axis=(1, 2))),
+        residual_by_delay=np.sqrt(np.mean(data.residuals(propagator) ** 2, axis=(1, 2))),
         notes=(*default.notes, note),
         modes=ErrorModes(
             np.concatenate([modes.relaxation, [matrix - default.matrix]]),

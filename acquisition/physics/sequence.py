@@ -12,18 +12,32 @@ import numpy as np
 
 from acquisition.physics.spins import SpinSystem, spin_operator
 from nmrqpt.arrays import Array
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import precession, rotation, to_real, unitary_from, vec
 
 
 @dataclass(frozen=True)
 class Pulse:
-    """exp(−iθ(Ix cos φ ± Iy sin φ)) on `spins`, or on all; the sign is the console's sense."""
+    """exp(−iθ(Ix cos φ ± Iy sin φ)) on `spins`, or on all; the sign is the console's sense.
+
+    low_power: it shares the locks' errors of strength and phase.
+    """
 
     angle_deg: float
     phase_deg: float = 0.0
     spins: tuple[int, ...] | None = None
     length_s: float = 0.0
+    low_power: bool = False
+
+
+@dataclass(frozen=True)
+class Lock:
+    """A spin lock on the carrier, so long that B1's spread has dephased all that nutates."""
+
+    field_hz: float
+    seconds: float
+    phase_deg: float = 0.0
+    spins: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +67,7 @@ class Repeat:
     count: int
 
 
-Step = Pulse | Delay | Gradient | Unitary | Repeat
+Step = Pulse | Lock | Delay | Gradient | Unitary | Repeat
 Steps = tuple[Step, ...]
 
 
@@ -105,8 +119,8 @@ class Dynamics:
         return generator
 
     @cached_property
-    def _flow(self) -> Flow:
-        return Flow(self.generator)
+    def _propagator(self) -> Propagator:
+        return Propagator(self.generator)
 
     def propagator(self, steps: Sequence[Step]) -> Array:
         """(d², d²) for the steps in time order."""
@@ -123,12 +137,14 @@ class Dynamics:
     def _step(self, step: Step) -> Array:
         match step:
             case Delay():
-                return np.asarray(self._flow.propagators(np.array([step.seconds]))[0])
+                return np.asarray(self._propagator.at(np.array([step.seconds]))[0])
             case Pulse() if step.length_s:
                 driven = self.generator * step.length_s + precession(self._turn(step))
-                return np.asarray(Flow(driven).propagators(np.ones(1))[0])
+                return np.asarray(Propagator(driven).at(np.ones(1))[0])
             case Pulse():
                 return rotation(unitary_from(self._turn(step)))
+            case Lock():
+                raise NotImplementedError
             case Unitary():
                 return rotation(step.matrix)
             case Repeat():

@@ -113,6 +113,11 @@ class SpinSystem:
         """(d,) total m of one kind of spin in each Zeeman state."""
         return np.diag(sum(spin_operator(len(self), "Z", k) for k in self.spins_of(nucleus))).real
 
+    @cached_property
+    def axial(self) -> Array:
+        """(channels, d) twice the total m of each kind of spin, which free evolution conserves."""
+        return np.array([2 * self.magnetic_numbers(nucleus) for nucleus in self.channels])
+
     def lines(self, nucleus: str) -> Lines:
         """The transitions between eigenstates of the full H, in an order that does not vary."""
         hamiltonian = self.hamiltonian.real

@@ -92,7 +92,7 @@ class Forecaster:
         echo = Dynamics(system).propagator([Pulse(180)]) if request.refocus else None
         jumps = coefficients(request.lindblads)[:, 1:]
         generator = Generator.build(
-            Setting(resolution(times_s), FREQUENCY_FLOOR_HZ * system.terms, True, echo),
+            Setting(resolution(times_s), FREQUENCY_FLOOR_HZ * system.terms, system.axial, echo),
             "secular",
             system.hamiltonian,
             (jumps.T @ jumps.conj()).real,
@@ -107,7 +107,7 @@ class Forecaster:
             calibration=np.zeros((0, *shape)),
             echoes=None if echo is None else np.array([echo[1:, 1:]] * len(times_s)),
         )
-        linear, constant = data.maps(generator.flow)
+        linear, constant = data.maps(generator.propagator)
         states = self.inputs @ linear.swapaxes(1, 2) + constant[:, None]
         reference = np.linalg.norm(whitener @ data.equilibrium) * self.reference_scans**0.5
         gain_sigma = np.hypot(1 / reference, _REFERENCE_SIGMA)

@@ -11,12 +11,12 @@ def schema_text() -> str:
     schema = _loosened(Protocol.model_json_schema())
     parts = schema["$defs"]
     schema["properties"]["protocol"]["const"] = FORMAT
-    parts["Readout"]["type"] = ["object", "string"]
+    parts["Readout"]["type"] = parts["Step"]["type"] = ["object", "string"]
     for part, key in (("Step", "spins"), ("Report", "sections")):  # one item stands for its list
         choices = parts[part]["properties"][key]["anyOf"]
         choices.append(choices[0]["items"])
     parts["Report"]["properties"]["format"]["enum"].append("md")
-    for key in ("title", "couplings", "fit", "checks", "reports"):
+    for key in ("title", "couplings", "experiments", "fit", "checks", "reports"):
         schema["properties"][key] = {"anyOf": [schema["properties"][key], {"type": "null"}]}
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "nmrqpt protocol"}
     return json.dumps(head | schema, indent=2, sort_keys=True) + "\n"

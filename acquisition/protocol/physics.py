@@ -13,6 +13,7 @@ from acquisition.common.files import read_bytes, read_text
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Step, Steps, Unitary, letter_pulses
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol import schema
+from acquisition.protocol import steps as words
 from acquisition.protocol.load import ProtocolFile
 from nmrqpt.arrays import Array
 
@@ -30,15 +31,15 @@ def spin_system(protocol: schema.Protocol, offset_hz: Callable[[str, float], flo
     )
 
 
-def sequence_of(steps: Sequence[schema.Step], names: Sequence[str]) -> Steps:
+def sequence_of(steps: Sequence[words.Step], names: Sequence[str]) -> Steps:
     """The steps of a protocol, for spins of these names."""
     result: list[Step] = []
     for step in steps:
         if step.pulse is not None:
             spins = None if step.spins is None else tuple(map(names.index, step.spins))
-            result.append(Pulse(step.pulse, step.phase, spins, step.length))
+            result.append(Pulse(step.pulse, step.phase, spins, float(step.length)))
         else:
-            result.append(Gradient() if step.delay is None else Delay(step.delay))
+            result.append(Gradient() if step.delay is None else Delay(float(step.delay)))
     return tuple(result)
 
 

@@ -46,12 +46,52 @@ def seconds(value: object) -> float:
     return time
 
 
-def pulse_seconds(value: object) -> float:
-    """`10 us`. A bare 10, as TopSpin shows P1, would be ten seconds."""
-    time = seconds(value)
-    if time >= 1:
-        raise ValueError(f"{time:g} s is too long for a pulse; give the unit, like 10 us or 20 ms")
+def correlation_seconds(value: object) -> float:
+    """`2 ps` or `0.3 ns`."""
+    time = _quantity(value, _SECONDS | {"ps": "1e-12"}, "2 ps or 0.3 ns")
+    if not 1e-14 <= time <= 1e-5:
+        raise ValueError(f"{time:g} s is not the tumbling time of a liquid; write it like 2 ps")
     return time
+
+
+def angstroms(value: object) -> float:
+    """`1.09 Å`, `109 pm` or `1.09`."""
+    units = dict.fromkeys(("", "a", "å", "angstrom", "angstroms", "ångström"), "1")
+    length = _quantity(value, units | {"pm": "0.01", "nm": "10"}, "1.09 Å or 109 pm")
+    if not 0.5 <= length <= 20:
+        raise ValueError(f"{length:g} Å is not a distance within a molecule; write it like 1.09 Å")
+    return length
+
+
+def duration(value: object) -> float | str:
+    """Seconds, or where the data set has them: `vdlist`, `vplist`, or a parameter like `d20`."""
+    word = re.sub(r"^([dp]) ", r"\1", _plain(value).lower())
+    if word in ("vd", "vp", "vdlist", "vplist"):
+        return word[:2] + "list"
+    if re.fullmatch(r"[dp]([1-5]?[0-9]|6[0-3])", word):
+        return word
+    try:
+        return seconds(value)
+    except ValueError as error:
+        if word[:1].isalpha():
+            raise ValueError(f"{error}, or name vdlist, vplist or a parameter like d20") from None
+        raise
+
+
+def loop_count(value: object) -> int | str:
+    """A whole number, `vclist`, or a loop counter like `l4`."""
+    word = re.sub("^l ", "l", _plain(value).lower())
+    if word in ("vc", "vclist"):
+        return "vclist"
+    return word if re.fullmatch(r"l([12]?[0-9]|3[01])", word) else whole_number(value)
+
+
+def field_hertz(value: object) -> float:
+    """The nutation frequency of a spin lock, like `160 Hz`."""
+    field = _quantity(value, {"": "1", "hz": "1", "khz": "1e3"}, "160 Hz or 1 kHz")
+    if not 0 < field <= 1e6:
+        raise ValueError(f"{value} is not the strength of a spin lock; write it like 160 Hz")
+    return field
 
 
 def _at_most(limit: float, number: float, remedy: str) -> float:

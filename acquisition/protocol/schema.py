@@ -1,26 +1,38 @@
 """What a protocol may say. Field descriptions are published in the JSON Schema."""
 
 import re
-from collections.abc import Callable
 from pathlib import PurePosixPath, PureWindowsPath
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    WithJsonSchema,
     model_validator,
 )
 
 from acquisition.common import limits
 from acquisition.protocol import quantities
+from acquisition.protocol.fields import (
+    TYPED,
+    FilePath,
+    Name,
+    Names,
+    Number,
+    Numbers,
+    Part,
+    Seconds,
+    Switch,
+    as_list,
+    distinct,
+    folded,
+)
+from acquisition.protocol.steps import Step
 
 FORMAT = 1
+Start = Literal["unknown", "equilibrium", "saturated"]
 Axis = Literal["delay", "input", "readout"]
-Structure = Literal["auto", "secular", "kite", "symmetric", "general"]
+Structure = Literal["auto", "secular", "liquid", "kite", "symmetric", "general"]
 CheckKind = Literal["inversion-recovery", "cpmg", "selective-inversion"]
 ReportFormat = Literal["html", "pdf", "markdown", "csv"]
 Section = Literal[
@@ -40,38 +52,8 @@ Section = Literal[
 # `estimates` takes seconds, so it comes only on request.
 USUAL_SECTIONS = tuple(name for name in get_args(Section) if name != "estimates")
 
-_TYPED = WithJsonSchema({"type": ["string", "number"]})
-_RANGES = WithJsonSchema(
-    {"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}
-)
 SUFFIXES = {".html": "html", ".htm": "html", ".pdf": "pdf", ".md": "markdown", ".csv": "csv"}
 RESULT_FILES = ("arrays.npz", "results.schema.json", "results.json")
-
-
-def _as_list(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _folded(synonyms: dict[str, str] | None = None) -> BeforeValidator:
-    """Keywords in any case, with spaces or underscores for hyphens."""
-
-    def fold(value: object) -> object:
-        word = re.sub("[ _]", "-", value.strip().lower()) if isinstance(value, str) else value
-        return (synonyms or {}).get(word, word) if isinstance(word, str) else word
-
-    return BeforeValidator(fold)
-
-
-def _distinct(what: str, key: Callable[[Any], object] = lambda item: item) -> AfterValidator:
-    def check(items: list[Any]) -> list[Any]:
-        seen = set()
-        for name in map(key, items):
-            if name in seen:
-                raise ValueError(f"the {what} {name} is listed twice; give each its own name")
-            seen.add(name)
-        return items
-
-    return AfterValidator(check)
 
 
 def _version(value: object) -> int:
@@ -79,15 +61,6 @@ def _version(value: object) -> int:
     if version != FORMAT:
         raise ValueError(f"this nmrqpt reads format {FORMAT}, not {version}; upgrade nmrqpt")
     return version
-
-
-def _portable(path: str) -> str:
-    if re.search("[\x00-\x1f\x85\xa0\u2028\u2029]", path):
-        raise ValueError(
-            "in double quotes a backslash starts an escape such as \\n; "
-            "put the path in single quotes, or write it with /"
-        )
-    return path.replace("\\", "/")
 
 
 def _inside_output(name: str) -> str:
@@ -109,31 +82,12 @@ def _complete_order(order: list[str]) -> list[str]:
     return order
 
 
-Seconds = Annotated[float, BeforeValidator(quantities.seconds), _TYPED]
-Number = Annotated[int, BeforeValidator(quantities.whole_number), _TYPED]
-Numbers = Annotated[
-    list[int], Field(min_length=1), BeforeValidator(quantities.number_list), _RANGES
-]
-Switch = Annotated[bool, BeforeValidator(quantities.switch)]
-Name = Annotated[str, Field(min_length=1, max_length=100)]
-Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(_as_list), _distinct("spin")]
-FilePath = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_portable)]
-
-
-class Part(BaseModel):
-    """A part of a protocol: immutable, and unknown keys are faults."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, defer_build=True
-    )
-
-
 class Spin(Part):
     """One spin ½."""
 
     nucleus: Annotated[str, BeforeValidator(quantities.nucleus)]
     """1H, 13C, ..."""
-    shift: Annotated[float, BeforeValidator(quantities.ppm), _TYPED]
+    shift: Annotated[float, BeforeValidator(quantities.ppm), TYPED]
     """A first guess in ppm, as TopSpin shows it."""
 
 
@@ -141,33 +95,8 @@ class Coupling(Part):
     """A scalar coupling."""
 
     spins: Annotated[Names, Field(min_length=2, max_length=2)]
-    j: Annotated[float, BeforeValidator(quantities.hertz), _TYPED]
+    j: Annotated[float, BeforeValidator(quantities.hertz), TYPED]
     """A first guess in Hz. Its sign is taken as given."""
-
-
-class Step(Part):
-    """One of: a pulse, a delay or a gradient."""
-
-    pulse: Annotated[float, BeforeValidator(quantities.degrees), _TYPED] | None = None
-    """The flip angle in degrees."""
-    phase: Annotated[float, BeforeValidator(quantities.phase_degrees), _TYPED] = 0.0
-    """x, y, -x, -y or degrees, as the pulse program has it."""
-    spins: Names | None = None
-    """The spins that the pulse turns; all of them by default."""
-    length: Annotated[float, BeforeValidator(quantities.pulse_seconds), _TYPED] = 0.0
-    """The pulse's duration; instantaneous by default."""
-    delay: Seconds | None = None
-    """Free evolution, such as 1.55 ms."""
-    gradient: Switch = False
-    """A field gradient, which leaves only populations and zero-quantum coherence."""
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if (self.pulse is not None) + (self.delay is not None) + self.gradient != 1:
-            raise ValueError("a step is exactly one of pulse, delay or gradient; split it up")
-        if self.pulse is None and self.model_fields_set & {"phase", "spins", "length"}:
-            raise ValueError("phase, spins and length belong to a pulse; remove them here")
-        return self
 
 
 class Readout(Part):
@@ -205,12 +134,12 @@ class Tomography(Part):
 
     delays: Annotated[list[Seconds], Field(min_length=2)]
     """The relaxation delays, such as 0.4 s or 400 ms; a bare number is in seconds."""
-    inputs: Annotated[list[Name], Field(min_length=1), _distinct("input")]
+    inputs: Annotated[list[Name], Field(min_length=1), distinct("input")]
     """Names only: what was prepared is measured."""
     readouts: Annotated[
-        list[Readout], Field(min_length=1), _distinct("readout", lambda readout: readout.name)
+        list[Readout], Field(min_length=1), distinct("readout", lambda readout: readout.name)
     ]
-    order: Annotated[list[Annotated[Axis, _folded()]], AfterValidator(_complete_order)] = [
+    order: Annotated[list[Annotated[Axis, folded()]], AfterValidator(_complete_order)] = [
         "delay",
         "input",
         "readout",
@@ -222,6 +151,10 @@ class Tomography(Part):
     """EXPNOs with one FID of thermal equilibrium for each readout."""
     refocus: Switch = False
     """A 180° x pulse on all spins halfway through every delay, zero included."""
+    refocusing: list[Step] | None = None
+    """With refocus: the steps of that pulse, if it is a composite one."""
+    hard_pulses: Switch = False
+    """Pulses without a length last as long as the 90° pulse in acqus implies."""
     skip: list[Skip] = []
 
     def skipped(self, expno: int) -> set[int]:
@@ -229,22 +162,73 @@ class Tomography(Part):
         return {row for skip in self.skip if skip.expno == expno for row in skip.rows}
 
 
+class Sequenced(Part):
+    """An EXPNO whose rows are described by steps."""
+
+    expno: Number
+    steps: list[Step] | None = None
+    """From the end of the recycle delay to the FID."""
+    start: Annotated[Start, folded()] = "unknown"
+    """The state before the first step. If it is unknown, each spin's polarisation is fitted."""
+    hard_pulses: Switch = False
+    """Pulses without a length last as long as the 90° pulse in acqus implies."""
+
+
+class Experiment(Sequenced):
+    """More rows for the fit."""
+
+    rows: Numbers | None = None
+    """Counted from 1, as in TopSpin; all of them by default."""
+    row_steps: Annotated[list[list[Step]], Field(min_length=1)] | None = None
+    """In place of steps: one list of steps for each row."""
+
+    @model_validator(mode="after")
+    def _described_once(self) -> Self:
+        if (self.steps is None) == (self.row_steps is None):
+            raise ValueError("an experiment has either steps or row_steps; give one of them")
+        if self.rows and self.row_steps and len(self.rows) != len(self.row_steps):
+            raise ValueError(
+                f"{len(self.rows)} rows have {len(self.row_steps)} row_steps; give one for each"
+            )
+        return self
+
+
+class Distance(Part):
+    """A known distance between two spins."""
+
+    spins: Annotated[Names, Field(min_length=2, max_length=2)]
+    r: Annotated[float, BeforeValidator(quantities.angstroms), TYPED]
+    """Such as 1.09 Å, 109 pm or 0.109 nm; a bare number is in Å."""
+
+
+class Molecule(Part):
+    """What is known of the molecule. It serves the mechanisms, and never changes R."""
+
+    correlation_time: (
+        Annotated[float, BeforeValidator(quantities.correlation_seconds), TYPED] | None
+    ) = None
+    """Of its tumbling, such as 2 ps."""
+    distances: list[Distance] = []
+
+
 class FitOptions(Part):
     """How the generator is fitted."""
 
-    method: Annotated[Literal["default", "paper"], _folded()] = "default"
-    structure: Annotated[Structure, _folded()] = "auto"
+    method: Annotated[Literal["default", "paper"], folded()] = "default"
+    structure: Annotated[Structure, folded()] = "auto"
     bootstrap: Annotated[Number, Field(le=100_000)] = 0
     """The number of replicas to refit, as a second opinion on the error bars."""
     seed: Number = 0
 
 
-class Check(Part):
-    """An ordinary relaxation experiment to compare with the fitted generator."""
+class Check(Sequenced):
+    """An ordinary relaxation experiment to compare with the fitted generator.
 
-    kind: Annotated[CheckKind, _folded()]
-    expno: Number
-    tolerance: Annotated[float, BeforeValidator(quantities.fraction), _TYPED] = 0.1
+    Without steps, it has the usual sequence of its kind.
+    """
+
+    kind: Annotated[CheckKind, folded()]
+    tolerance: Annotated[float, BeforeValidator(quantities.fraction), TYPED] = 0.1
     """How far measurement and prediction may differ, such as 10 %."""
     inverted: Name | None = None
     """For selective-inversion: the spin that is inverted."""
@@ -260,15 +244,15 @@ OutputFile = Annotated[FilePath, AfterValidator(_inside_output)]
 class Report(Part):
     """One file to write."""
 
-    format: Annotated[ReportFormat, _folded({"md": "markdown"})] = "html"
+    format: Annotated[ReportFormat, folded({"md": "markdown"})] = "html"
     file: OutputFile | None = None
     """Inside the output folder; report.html and so on by default."""
     sections: (
         Annotated[
-            list[Annotated[Section, _folded()]],
+            list[Annotated[Section, folded()]],
             Field(min_length=1),
-            BeforeValidator(_as_list),
-            _distinct("section"),
+            BeforeValidator(as_list),
+            distinct("section"),
         ]
         | None
     ) = None
@@ -299,9 +283,13 @@ class Protocol(Part):
     title: Annotated[str, Field(max_length=1000)] = ""
     spins: Annotated[dict[Name, Spin], Field(min_length=1, max_length=limits.SPINS)]
     couplings: list[Coupling] = []
+    molecule: Molecule = Field(default_factory=Molecule)
+    sequences: dict[Name, list[Step]] = {}
+    """Named lists of steps. Elsewhere, such a name stands for its steps."""
     tomography: Tomography
+    experiments: list[Experiment] = []
     fit: FitOptions = Field(default_factory=FitOptions)
     checks: list[Check] = []
-    reports: Annotated[list[Report], _distinct("file", lambda report: report.file_name.lower())] = (
+    reports: Annotated[list[Report], distinct("file", lambda report: report.file_name.lower())] = (
         Field(default_factory=lambda: [Report()])
     )

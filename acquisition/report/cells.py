@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from acquisition.report.blocks import Number
-from acquisition.results.model import Estimate
+from nmrqpt import Estimate
 
 _SMALLEST_TERM = 0.05
 

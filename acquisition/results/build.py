@@ -1,7 +1,6 @@
 """Put the stages' findings into the words and units of results.json."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from itertools import combinations
 from math import isfinite
 
@@ -15,9 +14,9 @@ from acquisition.generator.fit import Relaxation
 from acquisition.physics.spins import spin_pauli
 from acquisition.results import model
 from acquisition.results.arrays import stored_arrays
-from acquisition.results.model import Estimate
 from acquisition.results.provenance import provenance, report_request
 from acquisition.results.store import Results
+from nmrqpt import Estimate
 from nmrqpt.bases import coefficients
 
 _UNDETERMINED_SHARE = 0.3
@@ -47,7 +46,7 @@ def build_results(
         t1_s=dict(zip(names, map(_lifetime, longitudinal), strict=True)),
         t2_s=dict(zip(names, map(_lifetime, transverse), strict=True)),
         cross_relaxation_per_s={
-            f"{names[a]}-{names[b]}": Estimate(**asdict(fit.rate(z[a], z[b])))
+            f"{names[a]}-{names[b]}": fit.rate(z[a], z[b])
             for a, b in combinations(range(len(names)), 2)
         },
         offsets_hz=dict(zip(names, values, strict=False)),

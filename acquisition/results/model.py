@@ -2,36 +2,12 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
-
 from acquisition.protocol.schema import ReportFormat, Section
+from acquisition.results.mechanisms import Mechanisms
+from acquisition.results.part import Part
+from nmrqpt import Estimate
 
 FORMAT = 1
-
-
-class Part(BaseModel):
-    """Immutable, and without NaN. Keys that a later release adds are kept as they are."""
-
-    model_config = ConfigDict(
-        frozen=True,
-        extra="allow",
-        allow_inf_nan=False,
-        use_attribute_docstrings=True,
-        defer_build=True,
-    )
-
-
-class Estimate(Part):
-    """A value and its standard deviation."""
-
-    value: float
-    sigma: float
-    sigma_range: float = 0.0
-    """The part of sigma, in quadrature, due to entries of R that the data do not determine."""
-    determined: bool = True
-    """False if the value is bounded rather than measured."""
-    sigma_bootstrap: float | None = None
-    """The scatter of refitted replicas, if the protocol asked for any."""
 
 
 class RelaxationMatrix(Part):
@@ -43,6 +19,8 @@ class RelaxationMatrix(Part):
     determined: list[list[bool]]
     averaged_by_echo: list[list[bool]] | None = None
     """With refocusing: the entries that change sign under the 180° pulse, and so cancel."""
+    unmeasured: list[str] = []
+    """If only a few directions of R are bounded rather than measured: each, spelt out."""
 
 
 class Lindblad(Part):
@@ -59,7 +37,7 @@ class Lindblad(Part):
 
 
 class Goodness(Part):
-    """How well the generator describes the measured states."""
+    """How well the generator describes the line amplitudes."""
 
     reduced_chi2: float | None
     p_value: float | None
@@ -67,9 +45,13 @@ class Goodness(Part):
     dof: float
     converged: bool
     residual_by_delay: list[float]
-    """The rms residual at each delay, in units of the states' error bars."""
+    """The rms residual at each delay, of the grid, in units of the noise."""
     error_scale: float
     """The factor by which a poor fit has widened the error bars."""
+    misfit: float = 0.0
+    """The rms residual that no known kind of noise explains, as a share of equilibrium's signal."""
+    fids: int | None = None
+    """How many FIDs were fitted."""
 
 
 class FitMethod(Part):
@@ -110,6 +92,14 @@ class Calibration(Part):
     signal_to_noise: float
     """A line of equilibrium, over its error in one FID of the tomography."""
     lines: list[Line]
+    b1_spread: Estimate | None = None
+    """The rms spread of the flip angle over the sample, relative to its mean."""
+    b1_scales: list[float] = []
+    """With b1_shares, a smooth distribution of the flip scale that has the fitted moments."""
+    b1_shares: list[float] = []
+    low_power_scale: Estimate | None = None
+    """The locks' real field over what their power and the calibrated pulse promise."""
+    low_power_phase_deg: Estimate | None = None
 
 
 class Experiment(Part):
@@ -140,6 +130,8 @@ class Comparison(Part):
     allowed: float
     """The largest difference that passes: the tolerance, with both error bars."""
     passed: bool
+    conclusive: bool = True
+    """False if the data cannot predict this well enough for a pass to confirm anything."""
 
 
 class Curve(Part):
@@ -148,6 +140,17 @@ class Curve(Part):
     times_s: list[float]
     signal: list[float]
     sigma: float = 0.0
+
+
+class FittedCurve(Part):
+    """Rows of an experiment that differ only in one duration, and the fit through them."""
+
+    label: str
+    """What the spins did for that time, such as `81 Hz lock on 1H at 7.330 ppm`."""
+    expno: int
+    spin: str
+    points: Curve
+    fitted: Curve
 
 
 class CheckResult(Comparison):
@@ -213,7 +216,11 @@ class Summary(Part):
     lindblads: list[Lindblad]
     relaxation: RelaxationMatrix
     calibration: dict[str, Calibration]
-    tomography: Experiment
+    tomography: Experiment | None
+    """Null if the protocol has no grid."""
+    curves: list[FittedCurve] = []
+    singlet_lifetime_s: dict[str, Estimate] = {}
+    mechanisms: Mechanisms | None = None
     reports: list[ReportRequest]
     provenance: Provenance
     arrays_sha256: str = ""

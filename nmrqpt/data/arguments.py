@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from nmrqpt.arrays import Array, as_array
+from nmrqpt.data.measurements import ROUNDING_VARIANCE
 from nmrqpt.data.propagators import PropagatorData
-from nmrqpt.fitting.gauss_newton import ROUNDING_VARIANCE
 from nmrqpt.superoperators import from_real, to_real
 
 # No entry of a physical map exceeds √d.

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import fdtrc
 
 from nmrqpt.arrays import Array
-from nmrqpt.fitting.gauss_newton import ROUNDING_VARIANCE
-from nmrqpt.model.propagator import Flow
+from nmrqpt.data.measurements import ROUNDING_VARIANCE
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.propagator import Propagator
 
 # Side tests count a hundred times less, so that they leave the p-value of good data uniform.
 _GROSS = 100
@@ -47,28 +48,32 @@ class PropagatorData:
         weights[:, 1:] = np.mean(self.weights[:, 1:] ** -2.0, axis=(1, 2), keepdims=True) ** -0.5
         return replace(self, weights=weights, decorrelators=None, rough=True)
 
-    def residuals(self, flow: Flow) -> Array:
+    def residuals(self, generator: Generator) -> Array:
         """(M, d² − 1, d²), in units of σ."""
-        scaled = ((self.propagators - flow.propagators(self.times)) * self.weights)[:, 1:]
+        return self._residuals(generator.propagator)
+
+    def _residuals(self, propagator: Propagator) -> Array:
+        scaled = ((self.propagators - propagator.at(self.times)) * self.weights)[:, 1:]
         if self.decorrelators is not None:
             scaled = (self.decorrelators @ scaled.reshape(len(scaled), -1, 1)).reshape(scaled.shape)
         return np.asarray(scaled)
 
-    def chi2(self, flow: Flow) -> float:
+    def chi2(self, generator: Generator) -> float:
         """Σ residual²."""
-        return float(np.sum(self.residuals(flow) ** 2))
+        return float(np.sum(self.residuals(generator) ** 2))
 
-    def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
+    def normal_equations(self, generator: Generator) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr, summed a delay at a time since J is large for four spins."""
+        propagator, directions = generator.propagator, generator.directions()
         count, size, _ = directions.shape
-        residuals = self.residuals(flow)
-        if self._even and (flow.normal or self.rough):
+        residuals = self._residuals(propagator)
+        if self._even and (propagator.normal or self.rough):
             pulls = self.weights.copy()
             pulls[:, 1:] *= residuals
-            slope = directions.reshape(count, -1) @ flow.gradient(self.times, pulls).ravel()
-            return flow.overlaps(directions, self.times, self.weights[:, 1, 0]), slope
+            slope = directions.reshape(count, -1) @ propagator.gradient(self.times, pulls).ravel()
+            return propagator.overlaps(directions, self.times, self.weights[:, 1, 0]), slope
         fisher, slope = np.zeros((count, count)), np.zeros(count)
-        derivatives = flow.derivatives(directions)
+        derivatives = propagator.derivatives(directions)
         del directions
         for m, time in enumerate(self.times):
             jacobian = derivatives(time).reshape(count, -1)[:, size:]
@@ -80,10 +85,10 @@ class PropagatorData:
             del jacobian
         return fisher, slope
 
-    def offset_equations(self, flow: Flow) -> tuple[Array, Array]:
+    def offset_equations(self, propagator: Propagator) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr for b = G[1:, 0], in which P is linear: P[1:, 0] = −∫exp(−Gs)ds b."""
-        jacobian = -flow.integrals(self.times)[:, 1:, 1:] * self.weights[:, 1:, :1]
-        residuals = self.residuals(flow)
+        jacobian = -propagator.integrals(self.times)[:, 1:, 1:] * self.weights[:, 1:, :1]
+        residuals = self._residuals(propagator)
         if self.decorrelators is None:
             residuals = residuals[:, :, 0]
         else:
@@ -91,20 +96,20 @@ class PropagatorData:
         jacobian = jacobian.reshape(-1, jacobian.shape[-1])
         return jacobian.T @ jacobian, jacobian.T @ residuals.ravel()
 
-    def vanished(self, flow: Flow, variance: float) -> Array:
+    def vanished(self, propagator: Propagator, variance: float) -> Array:
         """Which eigenmodes of G are within four σ of zero at every delay: (d²,)."""
-        rates = flow.eigenvalues.real
+        rates = propagator.eigenvalues.real
         precision = np.mean(self.weights[:, 1:] ** 2, axis=(1, 2)) / variance
         seen = precision @ np.exp(-2 * np.outer(self.times, np.maximum(rates, 0)))
         return np.asarray((seen < 4**2) & (rates * self.times.min() > 1))
 
-    def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
-        """Gaussian noise on the propagators of `flow`."""
+    def resampled(self, generator: Generator, noise: float, rng: np.random.Generator) -> Self:
+        """Gaussian noise on the propagators of `generator`."""
         scatter: Array = rng.standard_normal(self.weights[:, 1:].shape)
         if self.decorrelators is not None:
             columns = scatter.reshape(len(scatter), -1, 1)
             scatter = np.linalg.solve(self.decorrelators, columns).reshape(scatter.shape)
-        propagators = flow.propagators(self.times).copy()
+        propagators = generator.propagator.at(self.times).copy()
         propagators[:, 1:] += noise * scatter / self.weights[:, 1:]
         return replace(self, propagators=propagators)
 
@@ -119,22 +124,22 @@ class PropagatorData:
             decorrelators=None if self.decorrelators is None else self.decorrelators[kept],
         )
 
-    def lack_of_fit(self, flow: Flow, dof: float) -> float:
+    def lack_of_fit(self, propagator: Propagator, dof: float) -> float:
         """A p-value that needs no σ, or NaN if there are too few delays for one.
 
         A wrong frequency or a decay that is not exponential leaves its residual along the
         generator's own modes, whereas noise falls everywhere. An F-test compares the two.
         """
-        residuals = self.residuals(flow)
+        residuals = self._residuals(propagator)
         total = float(np.sum(residuals**2))
         if total < 100 * ROUNDING_VARIANCE * self.count:
             return 1.0
-        moving = np.argsort(np.linalg.norm(flow.left[:, 1:], axis=1))[1:]
-        left, right = flow.left[moving, 1:], flow.right[:, moving]
+        moving = np.argsort(np.linalg.norm(propagator.left[:, 1:], axis=1))[1:]
+        left, right = propagator.left[moving, 1:], propagator.right[:, moving]
         along = np.einsum("ia,mai->mi", left, residuals @ right)
         along /= np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=0)
         # Whatever a change of the eigenvalue could absorb belongs to the fit, not to this test.
-        exponents = -np.outer(self.times, flow.eigenvalues[moving])
+        exponents = -np.outer(self.times, propagator.eigenvalues[moving])
         shape = self.times[:, None] * np.exp(exponents - exponents.real.max(axis=0))
         shape /= np.linalg.norm(shape, axis=0)
         absorbable = np.sum(shape.conj() * along, axis=0)
@@ -148,7 +153,7 @@ class PropagatorData:
 
         result = chance(float(np.sum(np.abs(along) ** 2)), (len(self.times) - 1) * len(moving))
         # Positivity or the structure may forbid a rate or an offset that the data plainly need.
-        fisher, slope = self.offset_equations(flow)
+        fisher, slope = self.offset_equations(propagator)
         offset = slope @ np.linalg.solve(fisher + 1e-12 * np.diag(np.diag(fisher)), slope)
         for misfit in (float(np.sum(np.abs(absorbable) ** 2)), float(offset)):
             if (gross := _GROSS * chance(misfit, len(moving))) < 0.01:

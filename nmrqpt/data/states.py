@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.generator import Generator
+from nmrqpt.model.propagator import Propagator
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +55,18 @@ class StateData:
         """(M, K): the states of which every coefficient was measured."""
         return np.asarray(np.all(np.any(self.whiteners, axis=-1), axis=-1))
 
-    def maps(self, flow: Flow) -> tuple[Array, Array]:
+    def maps(self, propagator: Propagator) -> tuple[Array, Array]:
         """A (M, n, n) and c (M, n) of ρ(t) = A ρ(0) + c."""
         rest = self.equilibrium
         if self.echoes is None:
-            linear = flow.propagators(self.times)[:, 1:, 1:]
+            linear = propagator.at(self.times)[:, 1:, 1:]
             return linear, rest - linear @ rest
-        half = flow.propagators(self.times / 2)[:, 1:, 1:]
+        half = propagator.at(self.times / 2)[:, 1:, 1:]
         linear = half @ self.echoes @ half
         return linear, rest - linear @ rest + _apply(half, self.echoes @ rest - rest)
 
-    def _projection(self, flow: Flow) -> tuple[Solution, Array, Array, Array]:
-        linear, constant = self.maps(flow)
+    def _projection(self, propagator: Propagator) -> tuple[Solution, Array, Array, Array]:
+        linear, constant = self.maps(propagator)
         size = len(self.equilibrium)
         design = (
             (self.whiteners @ linear[:, None]).swapaxes(0, 1).reshape(-1, linear.size // size, size)
@@ -92,23 +93,24 @@ class StateData:
         whitened = self.whiteners @ np.moveaxis(states, 0, -1)
         return np.asarray(whitened.swapaxes(0, 1).reshape(states.shape[2], -1, len(states)))
 
-    def solve(self, flow: Flow) -> Solution:
-        """The inputs and calibration errors that fit best under `flow`."""
-        return self._projection(flow)[0]
+    def solve(self, propagator: Propagator) -> Solution:
+        """The inputs and calibration errors that fit best under `propagator`."""
+        return self._projection(propagator)[0]
 
-    def residuals(self, flow: Flow) -> Array:
+    def residuals(self, generator: Generator | Propagator) -> Array:
         """(M, K, n), in units of σ."""
-        return self.solve(flow).residuals
+        return self.solve(getattr(generator, "propagator", generator)).residuals  # type: ignore[arg-type]
 
-    def chi2(self, flow: Flow) -> float:
+    def chi2(self, generator: Generator | Propagator) -> float:
         """Σ residual², with the calibration's departure from its prior."""
-        solution = self.solve(flow)
+        solution = self.solve(getattr(generator, "propagator", generator))  # type: ignore[arg-type]
         return float(np.sum(solution.residuals**2) + np.sum(solution.calibration**2))
 
-    def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
+    def normal_equations(self, generator: Generator) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr, with the linear unknowns marginalised."""
-        solution, span, errors, normal = self._projection(flow)
-        derivatives = flow.derivatives(directions)
+        propagator, directions = generator.propagator, generator.directions()
+        solution, span, errors, normal = self._projection(propagator)
+        derivatives = propagator.derivatives(directions)
         departure = solution.inputs - self.equilibrium
         changes = np.empty((len(directions), *self.states.shape))
         for m, time in enumerate(self.times):
@@ -116,7 +118,7 @@ class StateData:
                 changes[:, m] = departure @ derivatives(time)[:, 1:, 1:].swapaxes(1, 2)
                 continue
             slopes = derivatives(time / 2)[:, 1:, 1:].swapaxes(1, 2)
-            half = flow.propagators(np.array([time / 2]))[0, 1:, 1:]
+            half = propagator.at(np.array([time / 2]))[0, 1:, 1:]
             flipped = (departure @ half.T + self.equilibrium) @ self.echoes[m].T - self.equilibrium
             changes[:, m] = flipped @ slopes + departure @ slopes @ (half @ self.echoes[m]).T
         jacobian = self._whiten(changes)
@@ -126,11 +128,13 @@ class StateData:
         fisher = jacobian.T @ jacobian - shared.T @ np.linalg.solve(normal, shared)
         return fisher, jacobian.T @ solution.residuals.swapaxes(0, 1).ravel()
 
-    def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
+    def resampled(self, generator: Generator, noise: float, rng: np.random.Generator) -> Self:
         """Fresh noise and fresh calibration errors on the predicted states."""
         scatter = _apply(np.linalg.pinv(self.whiteners), rng.standard_normal(self.states.shape))
         shared = np.tensordot(rng.standard_normal(len(self.calibration)), self.calibration, 1)
-        return replace(self, states=self.solve(flow).predicted + noise * (scatter + shared))
+        return replace(
+            self, states=self.solve(generator.propagator).predicted + noise * (scatter + shared)
+        )
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -1,48 +1,17 @@
 """Damped Gauss–Newton steps that never leave the completely positive generators."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
 
 import numpy as np
 
 from nmrqpt.arrays import Array
+from nmrqpt.data.measurements import ROUNDING_VARIANCE, Data
 from nmrqpt.model.cone import constrained_step
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior
-from nmrqpt.model.propagator import Flow
 
 _ITERATIONS = 80
 _CONVERGED_CHI2 = 2e-3
-# Below this noise variance the residual is the rounding error of exp(−Gt).
-ROUNDING_VARIANCE = 1e-18
-
-
-class Data(Protocol):
-    """Measurements that a generator can be fitted to."""
-
-    @property
-    def times(self) -> Array:
-        """(M,) delays."""
-
-    @property
-    def count(self) -> int:
-        """The number of independent measurements."""
-
-    @property
-    def noise_known(self) -> bool:
-        """Whether residuals are in units of their standard deviation."""
-
-    def residuals(self, flow: Flow) -> Array:
-        """(M, ...) weighted differences, measured − predicted."""
-
-    def chi2(self, flow: Flow) -> float:
-        """The sum of squares that is minimised."""
-
-    def normal_equations(self, flow: Flow, directions: Array) -> tuple[Array, Array]:
-        """JᵀJ and Jᵀr along `directions` (p, d², d²) of G."""
-
-    def resampled(self, flow: Flow, noise: float, rng: np.random.Generator) -> Self:
-        """The same experiment simulated from `flow`, with weighted noise of this size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +28,19 @@ class Expansion:
     @classmethod
     def at(cls, data: Data, generator: Generator, prior: RangePrior) -> "Expansion":
         """Linearise the prediction."""
-        fisher, slope = data.normal_equations(generator.flow, generator.directions())
+        fisher, slope = data.normal_equations(generator)
         # Widths far beyond anything plausible keep the matrix invertible where data are blind.
         shortest = data.times[data.times > 0].min()
         widths = np.full(generator.size, np.linalg.norm(generator.hamiltonian) + np.pi / shortest)
         widths[: len(generator.rates)] = 10 * max(generator.rates.max(), 1 / data.times.max())
-        if generator.setting.terms is not None:
-            widths[len(generator.rates) :] = np.inf
-        chi2 = data.chi2(generator.flow)
+        widths[generator.size - len(generator.anchored) :] = np.inf
+        chi2 = data.chi2(generator)
         return cls(generator, chi2, fisher, slope, prior.precision(generator), widths)
 
     def penalty(self, generator: Generator) -> float:
         """What prior knowledge adds to χ²."""
-        shifts = generator.shifts @ generator.shifts if generator.setting.terms is not None else 0
-        return float(generator.rates @ self.precision @ generator.rates + shifts)
+        anchored = generator.anchored
+        return float(generator.rates @ self.precision @ generator.rates + anchored @ anchored)
 
     def range_precision(self) -> Array:
         """The part of the curvature that no measurement supplies."""
@@ -88,9 +56,9 @@ class Expansion:
         curvature[np.diag_indices_from(curvature)] *= 1 + 1e-13
         slope = self.slope / variance
         slope[:count] -= self.precision @ generator.rates
-        if generator.setting.terms is not None:
-            curvature[count:, count:] += np.eye(len(generator.shifts))
-            slope[count:] -= generator.shifts
+        last = np.arange(generator.size - len(generator.anchored), generator.size)
+        curvature[last, last] += 1
+        slope[last] -= generator.anchored
         return curvature, slope
 
 
@@ -159,7 +127,7 @@ def _line_search(
     best, best_gain = expansion.generator, 0.0
     for length in (1.0, 0.5, 0.25):
         trial = expansion.generator.moved(length * step)
-        gain = cost - data.chi2(trial.flow) / variance - expansion.penalty(trial)
+        gain = cost - data.chi2(trial) / variance - expansion.penalty(trial)
         if gain > best_gain:
             best, best_gain = trial, gain
         elif best_gain > 0:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from nmrqpt.arrays import inverse_root
-from nmrqpt.fitting.gauss_newton import ROUNDING_VARIANCE, Data, Expansion, Minimum, minimise
+from nmrqpt.data.measurements import ROUNDING_VARIANCE, Data
+from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior, project
 

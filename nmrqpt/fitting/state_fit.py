@@ -39,7 +39,7 @@ def first_fit(data: StateData, setting: Setting, hamiltonian: Array) -> Minimum:
 
 def outlying_state(data: StateData, generator: Generator) -> tuple[int, int] | None:
     """The (delay, input) whose state alone is far from a fit that describes the others."""
-    chi2 = np.sum(data.residuals(generator.flow) ** 2, axis=2)
+    chi2 = np.sum(data.residuals(generator.propagator) ** 2, axis=2)
     # An input's residual is shared among its delays, the earliest of which takes least of it.
     delay, state = np.unravel_index(chi2.argmax(), chi2.shape)
     others = np.delete(chi2, state, axis=1)
@@ -48,7 +48,9 @@ def outlying_state(data: StateData, generator: Generator) -> tuple[int, int] | N
         size + 12 * size**0.5 + 30, 3 * np.quantile(others, 0.9), 8 * np.median(others)
     ):
         return None
-    costs = [without_state(data, m, int(state)).chi2(generator.flow) for m in range(len(chi2))]
+    costs = [
+        without_state(data, m, int(state)).chi2(generator.propagator) for m in range(len(chi2))
+    ]
     return int(np.argmin(costs)), int(state)
 
 
@@ -58,7 +60,7 @@ def with_own_scatter(data: StateData, generator: Generator, groups: Array) -> St
     A model that fails for coherences then neither drags the populations along nor widens their
     error bars. groups: (n,) a label for each coefficient.
     """
-    solution = data.solve(generator.flow)
+    solution = data.solve(generator.propagator)
     missed = data.states - np.tensordot(solution.calibration, data.calibration, 1)
     missed = (missed - solution.predicted) ** 2
     whole = data.whole[..., None]

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.fitting.gauss_newton import Data, minimise
+from nmrqpt.data.measurements import Data
+from nmrqpt.fitting.gauss_newton import minimise
 from nmrqpt.fitting.selection import Stage
 from nmrqpt.inference.parallel import parallel_map
 from nmrqpt.inference.uncertainty import ErrorModes
@@ -34,6 +35,6 @@ def bootstrap_modes(
 def _replica(
     data: Data, fitted: Generator, prior: RangePrior, noise: float, seed: np.random.SeedSequence
 ) -> tuple[Array, Array]:
-    replica = data.resampled(fitted.flow, noise, np.random.default_rng(seed))
+    replica = data.resampled(fitted, noise, np.random.default_rng(seed))
     generator = minimise(replica, fitted, prior).generator
     return generator.relaxation, generator.hamiltonian

@@ -13,7 +13,7 @@ def cautions(
     """The notes that apply to this fit. `left_out` is from `arguments.propagator_data`."""
     generator = stage.minimum.generator
     notes = _aliases(data.times, guess, generator.hamiltonian)
-    if vanished := int(data.vanished(generator.flow, stage.variance).sum()):
+    if vanished := int(data.vanished(generator.propagator, stage.variance).sum()):
         notes.append(
             f"{vanished} of the {len(generator.to_lab) - 1} modes have decayed into the noise by "
             "the first delay: their rates are only lower bounds, and their frequencies unknown. "

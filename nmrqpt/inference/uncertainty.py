@@ -9,7 +9,7 @@ from nmrqpt.data.propagators import PropagatorData
 from nmrqpt.fitting.gauss_newton import Expansion
 from nmrqpt.fitting.selection import Stage, contains, is_routine
 from nmrqpt.model.generator import Generator
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.structures import relaxation_of
 
 # In units of the mean rate: an entry is not a measurement if positivity rather than the data
@@ -40,11 +40,13 @@ class ErrorModes:
 
     relaxation: (K, d², d²) real forms. hamiltonian: (K, d, d).
     range_share: (K,) the share of each mode's variance that is allowed range rather than noise.
+    nuisance: (K, q) the changes of the apparatus's parameters, if any were fitted.
     """
 
     relaxation: Array
     hamiltonian: Array
     range_share: Array
+    nuisance: Array | None = None
 
     def spread(self, changes: Array) -> tuple[Array, Array]:
         """σ and its range part, from a quantity's change along each mode: (K, ...) → (...)."""
@@ -101,24 +103,27 @@ def error_modes(stage: Stage, variance: float) -> ErrorModes:
     if propagators and fitted.family.symmetric:
         parts.append((None, *_offsets(propagators, fitted, variance)))
     if propagators:
-        parts.append((None, *_lower_bounds(propagators, fitted.flow, variance)))
+        parts.append((None, *_lower_bounds(propagators, fitted.propagator, variance)))
 
     shares = np.concatenate([share for _, _, share in parts])
     relaxation = np.zeros((len(shares), size, size))
     hamiltonian = np.zeros((len(shares), *generator.frame.shape), dtype=complex)
-    directions = generator.directions(coherent=False).reshape(generator.size, -1)
+    nuisance = np.zeros((len(shares), len(generator.nuisance)))
+    own = generator.size - len(generator.nuisance)
+    directions = generator.directions(coherent=False).reshape(own, -1)
     start = 0
     for inside, beyond, share in parts:
         rows = slice(start, start := start + len(share))
         changes = relaxation[rows]
         if inside is not None:
-            np.matmul(inside, directions, out=changes.reshape(len(share), -1))
+            np.matmul(inside[:, :own], directions, out=changes.reshape(len(share), -1))
             for part in chunks(len(share), size**2):
                 changes[part] = generator.to_lab @ changes[part] @ generator.to_lab.T
-            hamiltonian[rows] = combine(inside[:, len(generator.rates) :], generator.terms)
+            hamiltonian[rows] = combine(inside[:, len(generator.rates) : own], generator.terms)
+            nuisance[rows] = inside[:, own:]
         if beyond is not None:
             changes[:, :, : beyond.shape[-1]] += beyond
-    return ErrorModes(relaxation, hamiltonian, shares)
+    return ErrorModes(relaxation, hamiltonian, shares, nuisance)
 
 
 def _independent(curvature: Array, range_precision: Array) -> tuple[Array, Array]:
@@ -139,18 +144,20 @@ def _local_noise(stage: Stage, expansion: Expansion, steps: Array) -> tuple[Arra
     return missed, generator.to_lab @ beyond @ generator.to_lab.T, np.ones(len(local))
 
 
-def _lower_bounds(data: PropagatorData, flow: Flow, variance: float) -> tuple[Array, Array]:
+def _lower_bounds(
+    data: PropagatorData, propagator: Propagator, variance: float
+) -> tuple[Array, Array]:
     """A mode that was never seen may decay any faster. A range of its whole rate marks it."""
-    gone = data.vanished(flow, variance)
+    gone = data.vanished(propagator, variance)
     if not gone.any():
-        return np.empty((0, *flow.generator.shape)), np.empty(0)
-    change = (flow.right[:, gone] * flow.eigenvalues[gone].real) @ flow.left[gone]
+        return np.empty((0, *propagator.generator.shape)), np.empty(0)
+    change = (propagator.right[:, gone] * propagator.eigenvalues[gone].real) @ propagator.left[gone]
     return change.real[None], np.ones(1)
 
 
 def _offsets(data: PropagatorData, fitted: Generator, variance: float) -> tuple[Array, Array]:
     """Modes (K, d², 1) of R's first column, which a symmetric fit takes as zero."""
-    fisher, slope = data.offset_equations(fitted.flow)
+    fisher, slope = data.offset_equations(fitted.propagator)
     limit = mean_rate(fitted.relaxation, data.times)  # about what positivity allows
     precision = np.eye(len(slope)) / limit**2
     steps, share = _independent(fisher / variance + precision, precision)

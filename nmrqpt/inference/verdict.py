@@ -16,7 +16,7 @@ def p_value(stage: Stage) -> float:
     """The chance of a misfit at least this large if the generator is right; NaN if untestable."""
     data, minimum = stage.data, stage.minimum
     if isinstance(data, PropagatorData) and not data.noise_known:
-        return data.lack_of_fit(minimum.generator.flow, minimum.dof)
+        return data.lack_of_fit(minimum.generator.propagator, minimum.dof)
     return float(chdtrc(minimum.dof, minimum.chi2)) if minimum.dof >= 0.5 else float("nan")
 
 
@@ -45,7 +45,7 @@ def conclude(
         notes += ("The fit did not converge. Check the first guess of H, and the unit of time.",)
 
     unit = 1.0 if data.noise_known else variance
-    squares = data.residuals(generator.flow).reshape(len(data.times), -1) ** 2
+    squares = data.residuals(generator).reshape(len(data.times), -1) ** 2
     return Fit(
         hamiltonian=generator.hamiltonian,
         matrix=generator.relaxation,

@@ -1,14 +1,21 @@
 """A Lindblad generator as a point that a fit can move."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from nmrqpt.arrays import Array, chunks, combine, dagger
 from nmrqpt.bases import coefficients, gell_mann, magnetic_numbers
-from nmrqpt.model.propagator import Flow
-from nmrqpt.model.structures import FOLLOWS_HAMILTONIAN, NON_UNITAL, Family, family_of
+from nmrqpt.model.propagator import Propagator
+from nmrqpt.model.structures import (
+    FOLLOWS_HAMILTONIAN,
+    NON_UNITAL,
+    Family,
+    family_of,
+    liquid_family,
+    order_codes,
+)
 from nmrqpt.superoperators import unitary_from
 
 
@@ -19,13 +26,14 @@ class Setting:
     resolution: angular frequencies closer than this count as equal.
     terms: (q, d, d) one-sigma changes that H may make, if it is known beforehand. With None,
         every entry of H is free.
-    axial: H conserves total Z, and secular R must keep coherence order too.
+    axial: (c, d) twice the magnetic number of each level, for each kind of spin whose total Z
+        H conserves. Secular and liquid R then keep each of those coherence orders too.
     echo: (d², d²) real form of a refocusing pulse, which hides the part of R odd under it.
     """
 
     resolution: float
     terms: Array | None = None
-    axial: bool = False
+    axial: Array | None = None
     echo: Array | None = None
 
 
@@ -33,7 +41,9 @@ class Setting:
 class Generator:
     """G = i[H, ·] + R. R has the `rates` of a family whose levels are the columns of `frame`.
 
-    A step holds the changes of the rates, then those of H. `shifts` sums the latter.
+    A step holds the changes of the rates, then those of H, which `shifts` sums, then those of
+    `nuisance`: parameters of the apparatus, which only the data know the meaning of. Each is in
+    units of its prior σ, counted from its prior mean.
     """
 
     setting: Setting
@@ -43,6 +53,7 @@ class Generator:
     rates: Array
     hamiltonian: Array
     shifts: Array
+    nuisance: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def build(
@@ -59,11 +70,15 @@ class Generator:
         symmetric = structure not in NON_UNITAL
         if structure in FOLLOWS_HAMILTONIAN:
             # A large Zeeman term keeps degenerate levels of different m from mixing.
-            zeeman = 4 * (np.linalg.norm(hamiltonian) + setting.resolution) * setting.axial
-            energies, frame = np.linalg.eigh(hamiltonian + zeeman * np.diag(numbers))
-            orders = np.round(2 * numbers @ np.abs(frame) ** 2) if setting.axial else None
-            levels = energies if orders is None else energies - zeeman * orders / 2
+            zeeman = 4 * (np.linalg.norm(hamiltonian) + setting.resolution)
+            codes = np.zeros(dimension) if setting.axial is None else order_codes(setting.axial)
+            energies, frame = np.linalg.eigh(hamiltonian + zeeman * np.diag(codes))
+            orders = np.round(codes @ np.abs(frame) ** 2)
+            levels = energies - zeeman * orders
             family = family_of(levels, setting.resolution, symmetric, orders)
+        elif structure == "liquid":
+            frame = np.eye(dimension, dtype=complex)
+            family = liquid_family(2 * numbers[None] if setting.axial is None else setting.axial)
         else:
             frame = np.eye(dimension, dtype=complex)
             family = family_of(numbers * (structure == "kite"), 0.5, symmetric)
@@ -76,9 +91,10 @@ class Generator:
     def as_structure(self, structure: str) -> "Generator":
         """The nearest generator of another structure, or of this one for the present H."""
         if structure not in self._relatives:
-            self._relatives[structure] = self.build(
+            relative = self.build(
                 self.setting, structure, self.hamiltonian, self.kossakowski, self.shifts
             )
+            self._relatives[structure] = replace(relative, nuisance=self.nuisance)
         return self._relatives[structure]
 
     @cached_property
@@ -88,7 +104,14 @@ class Generator:
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return len(self.rates) + len(self.shifts)
+        return len(self.rates) + len(self.shifts) + len(self.nuisance)
+
+    @property
+    def anchored(self) -> Array:
+        """The last parameters, those with a standard normal prior: known shifts, and nuisance."""
+        if self.setting.terms is None:
+            return self.nuisance
+        return np.concatenate([self.shifts, self.nuisance])
 
     @cached_property
     def to_lab(self) -> Array:
@@ -111,12 +134,12 @@ class Generator:
         return np.asarray(self.to_lab @ self._frame_relaxation @ self.to_lab.T)
 
     @cached_property
-    def flow(self) -> Flow:
+    def propagator(self) -> Propagator:
         """The propagators."""
         matrix = self._precession(self.hamiltonian) + self._frame_relaxation
         # Rounding errors in the trace row mislead LAPACK's balancing, which costs seven digits.
         matrix[0] = 0
-        return Flow(matrix, self.to_lab)
+        return Propagator(matrix, self.to_lab)
 
     @cached_property
     def terms(self) -> Array:
@@ -126,9 +149,9 @@ class Generator:
         return np.asarray(self.frame @ gell_mann(len(self.frame))[1:] @ dagger(self.frame))
 
     def directions(self, coherent: bool = True) -> Array:
-        """∂G/∂step in the frame, or ∂R/∂step if not `coherent`: (size, d², d²)."""
+        """∂G/∂step in the frame, or ∂R/∂step if not `coherent`: (rates + shifts, d², d²)."""
         relaxation = self._frame_relaxation
-        result = np.zeros((self.size, *relaxation.shape))
+        result = np.zeros((len(self.rates) + len(self.shifts), *relaxation.shape))
         result[: len(self.rates)] = self.family.directions
         by_shift = result[len(self.rates) :]
         for part in chunks(len(by_shift), relaxation.size):
@@ -145,7 +168,7 @@ class Generator:
         Entries of δH between distant levels are applied as a rotation. Added directly, they
         would move the frequencies in second order, which long delays do not forgive.
         """
-        shift = step[len(self.rates) :]
+        shift, nuisance = np.split(step[len(self.rates) :], [len(self.shifts)])
         change = combine(shift, self.terms)
         turn = self._turn(change)
         unitary = unitary_from(turn)
@@ -159,6 +182,7 @@ class Generator:
             frame=unitary @ self.frame if self.structure in FOLLOWS_HAMILTONIAN else self.frame,
             hamiltonian=(hamiltonian + dagger(hamiltonian)) / 2,
             shifts=self.shifts + shift,
+            nuisance=self.nuisance + nuisance,
         )
 
     @cached_property

@@ -15,7 +15,7 @@ _SPARSE_SIZE = 100
 _NEGLIGIBLE = 1e-10
 
 
-class Flow:
+class Propagator:
     """P(t) = O exp(−Gt) Oᵀ, for G (n, n) in a frame that the orthogonal O turns to the lab.
 
     `normal` says that G's eigenvectors are orthonormal, `defective` that they are of no use.
@@ -48,7 +48,7 @@ class Flow:
         self._upper = self.eigenvalues.imag >= 0
         self._multiplicity = np.where(self.eigenvalues[self._upper].imag > 0, 2, 1)
 
-    def propagators(self, times: Array) -> Array:
+    def at(self, times: Array) -> Array:
         """(M,) → (M, n, n)."""
         if self.defective:
             inner = expm(-self.generator * times[:, None, None])
@@ -82,7 +82,7 @@ class Flow:
         right = self.right[:, self._upper] * self._multiplicity
         right = np.hstack([right.real, -right.imag])
 
-        def at(time: float) -> Array:
+        def derivative(time: float) -> Array:
             differences = self._divided_differences(np.array([time]))[0]
             result = np.empty((count, size, size))
             for part in chunks(count, size**2):
@@ -91,7 +91,7 @@ class Flow:
                 np.matmul(right, np.concatenate([rows.real, rows.imag], axis=1), out=result[part])
             return result
 
-        return at
+        return derivative
 
     def gradient(self, times: Array, weights: Array) -> Array:
         """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (M, n, n) → (n, n)."""

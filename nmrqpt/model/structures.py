@@ -7,6 +7,7 @@ matrix C, in Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), block diagonal,
 |-----------|-----------------------------|-------------|
 | secular   | equal Bohr frequency        | symmetric   |
 | thermal   | equal Bohr frequency        | non-unital  |
+| liquid    | equal order of each nucleus | symmetric, and real in the Zeeman basis |
 | kite      | equal coherence order       | symmetric   |
 | symmetric | all                         | symmetric   |
 | general   | all                         | non-unital  |
@@ -24,7 +25,7 @@ from nmrqpt.bases import gell_mann
 from nmrqpt.model.cone import Cone
 from nmrqpt.superoperators import relaxation_from_choi, vec
 
-STRUCTURES = ("secular", "thermal", "kite", "symmetric", "general")
+STRUCTURES = ("secular", "thermal", "liquid", "kite", "symmetric", "general")
 FOLLOWS_HAMILTONIAN = ("secular", "thermal")
 NON_UNITAL = ("thermal", "general")
 
@@ -113,9 +114,7 @@ def family_of(
     first, second = np.nonzero(~np.tri(len(levels), dtype=bool))
     spacing = levels[first] - levels[second]
     order = np.zeros(len(first)) if orders is None else orders[first] - orders[second]
-    sign = np.where((spacing < 0) if orders is None else (order < 0), -1, 1)
-    if orders is not None:
-        sign = np.where((order == 0) & (spacing < 0), -1, sign)
+    sign = np.where((order < 0) | ((order == 0) & (spacing < 0)), -1, 1)
     spacing, order = sign * spacing, sign * order
     labels = np.zeros(len(first), dtype=int)
     label, previous = 0, (0.0, 0.0)
@@ -125,17 +124,43 @@ def family_of(
     return _family(len(levels), tuple(labels.tolist()), symmetric)
 
 
+def order_codes(axial: Array) -> Array:
+    """(d,) whole numbers whose differences are equal only for equal orders of every kind.
+
+    axial: (c, d) twice the magnetic number of each level, for each kind of spin.
+    """
+    halves = np.round((axial - axial.min(axis=1, keepdims=True)) / 2)
+    return np.asarray((2 * halves.max() + 1) ** np.arange(len(axial)) @ halves)
+
+
+def liquid_family(axial: Array) -> Family:
+    """R that keeps each kind of spin's coherence order, and is real in the Zeeman basis.
+
+    Isotropic tumbling has this symmetry. It leaves 22 rates for two like spins, 14 for two unlike
+    ones and 80 for three unlike ones.
+    """
+    codes = order_codes(axial)
+    first, second = np.nonzero(~np.tri(len(codes), dtype=bool))
+    labels = (codes[first] - codes[second]).astype(int)
+    return _family(len(codes), tuple(labels.tolist()), symmetric=True, real=True)
+
+
 @lru_cache(maxsize=6)
-def _family(dimension: int, labels: tuple[int, ...], symmetric: bool) -> Family:
-    """`labels` numbers each pair's sector: 0 if static, and signed by the sense of precession."""
+def _family(dimension: int, labels: tuple[int, ...], symmetric: bool, real: bool = False) -> Family:
+    """`labels` numbers each pair's sector: 0 if static, and signed by the sense of precession.
+
+    With `real`, operators that are real matrices never share a jump with imaginary ones.
+    """
     unit = np.eye(dimension**2 - 1)
     x, y, diagonal = unit[0 : 1 - dimension : 2], unit[1 : 1 - dimension : 2], unit[1 - dimension :]
     sector = np.array(labels)
     blocks = [(np.vstack([x[sector == 0], y[sector == 0], diagonal]), not symmetric)]
+    if real:
+        blocks = [(np.vstack([x[sector == 0], diagonal]), False), (y[sector == 0], False)]
     for label in sorted({abs(label) for label in labels} - {0}):
         chosen = np.abs(sector) == label
         ladder = (x[chosen] + 1j * np.sign(sector[chosen])[:, None] * y[chosen]) / np.sqrt(2)
-        blocks.append((ladder, True))
+        blocks.append((ladder, not real))
         if not symmetric:
             blocks.append((ladder.conj(), True))
     cone = Cone.of_blocks([(len(operators), is_complex) for operators, is_complex in blocks])

@@ -18,7 +18,7 @@ from tests.core.systems import SYSTEMS, measured
 UNGUARDED = """
 import threading
 import numpy as np
-from nmrqpt import parallel
+from nmrqpt.inference import parallel
 from tests.core.systems import measured
 
 print("started")

@@ -132,9 +132,8 @@ import importlib, pkgutil, sys
 for name in "acquisition qutip click rich matplotlib nmrglue yaml pydantic jinja2".split():
     sys.modules[name] = None  # importing it now fails
 import nmrqpt
-for module in pkgutil.iter_modules(nmrqpt.__path__):
-    importlib.import_module("nmrqpt." + module.name)
-    print(open(sys.modules["nmrqpt." + module.name].__file__, encoding="utf-8").read())
+for module in pkgutil.walk_packages(nmrqpt.__path__, "nmrqpt."):
+    print(open(importlib.import_module(module.name).__file__, encoding="utf-8").read())
 """
     run = subprocess.run([sys.executable, "-Xutf8", "-c", script], capture_output=True, check=True)
     assert b"def fit_generator" in run.stdout

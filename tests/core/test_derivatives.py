@@ -10,7 +10,7 @@ from nmrqpt.arrays import inverse_root
 from nmrqpt.bases import hermitian_basis
 from nmrqpt.model.cone import Cone, constrained_step
 from nmrqpt.model.generator import Generator, Setting
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.structures import STRUCTURES
 from nmrqpt.superoperators import from_real, precession, to_real
 from tests.core.systems import SYSTEMS, TIMES, coupled_protons, jumps, random_system
@@ -31,29 +31,31 @@ GENERATORS = {
     for name in ("nothing", "no H", "exceptional point", "cascade", "one jump", "local damping")
 }
 GENERATORS["nearly defective"] = GENERATORS["exceptional point"] + np.diag([0, 0, 1e-7, 0])
-GENERATORS["degenerate"] = isotropic("secular", SYSTEMS["symmetric"][0]).flow.generator
+GENERATORS["degenerate"] = isotropic("secular", SYSTEMS["symmetric"][0]).propagator.generator
 
 
 @pytest.mark.parametrize("name", GENERATORS)
-def test_flow_agrees_with_scipy(name):
+def test_propagator_agrees_with_scipy(name):
     matrix, rng, times = GENERATORS[name], np.random.default_rng(0), TIMES[[0, 3]]
     turn = np.linalg.qr(rng.normal(size=matrix.shape)).Q
-    flow, directions = Flow(matrix, turn), rng.normal(size=(3, *matrix.shape))
+    propagator, directions = Propagator(matrix, turn), rng.normal(size=(3, *matrix.shape))
     exact = np.array([[expm_frechet(-t * matrix, -t * e)[1] for e in directions] for t in times])
     exact = turn @ exact @ turn.T
     maps = turn @ expm(-matrix * times[:, None, None]) @ turn.T
-    assert_allclose(flow.propagators(times), maps, atol=1e-11)
-    assert_allclose([flow.derivatives(directions)(t) for t in times], exact, atol=1e-7)
+    assert_allclose(propagator.at(times), maps, atol=1e-11)
+    assert_allclose([propagator.derivatives(directions)(t) for t in times], exact, atol=1e-7)
     weights = rng.normal(size=maps.shape)
-    slopes = np.tensordot(directions, flow.gradient(times, weights), 2)
+    slopes = np.tensordot(directions, propagator.gradient(times, weights), 2)
     assert_allclose(slopes, np.einsum("mkij,mij->k", exact, weights), atol=1e-7)
     area = quad_vec(lambda t: expm(-matrix * t), 0, 0.01)[0]
-    assert_allclose(flow.integrals(np.array([0.01]))[0], turn @ area @ turn.T, atol=1e-11)
-    assert flow.defective == (name in ("exceptional point", "cascade"))
-    assert flow.normal == (name in ("nothing", "no H", "degenerate"))
-    if flow.normal:
+    assert_allclose(propagator.integrals(np.array([0.01]))[0], turn @ area @ turn.T, atol=1e-11)
+    assert propagator.defective == (name in ("exceptional point", "cascade"))
+    assert propagator.normal == (name in ("nothing", "no H", "degenerate"))
+    if propagator.normal:
         overlaps = np.einsum("m,mkij,mlij->kl", [4, 9], exact, exact)
-        assert_allclose(flow.overlaps(directions, times, np.array([2, 3])), overlaps, rtol=1e-9)
+        assert_allclose(
+            propagator.overlaps(directions, times, np.array([2, 3])), overlaps, rtol=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +91,7 @@ def test_sparse_eigenvectors_of_a_large_secular_generator():
     matrix = block_diag(*rng.normal(size=(25, 4, 4))) + 1e-15 * rng.normal(size=(100, 100))
     direction = rng.normal(size=(100, 100))
     exact = expm_frechet(-0.3 * matrix, -0.3 * direction)[1]
-    assert_allclose(Flow(matrix).derivatives(direction[None])(0.3)[0], exact, atol=1e-9)
+    assert_allclose(Propagator(matrix).derivatives(direction[None])(0.3)[0], exact, atol=1e-9)
 
 
 def test_constrained_step_meets_the_conditions_for_a_minimum():

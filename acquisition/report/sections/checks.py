@@ -9,8 +9,9 @@ import numpy as np
 from acquisition.report.blocks import Block, Cell, Figure, Outcome, Plot, Series, Table, Text
 from acquisition.report.cells import number
 from acquisition.report.sections.summary import remarks
-from acquisition.results.model import CheckResult, Estimate
+from acquisition.results.model import CheckResult
 from acquisition.results.store import Results
+from nmrqpt import Estimate
 
 # Without an NOE, the panel would otherwise magnify its noise.
 _LEAST_RANGE = (0.98, 1.02)

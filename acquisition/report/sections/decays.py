@@ -10,7 +10,7 @@ from acquisition.report.rates import Rates
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
-from nmrqpt.model.propagator import Flow
+from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import precession, to_real
 
 _CURVE_POINTS = 40
@@ -58,8 +58,8 @@ def blocks(results: Results) -> Iterator[Block]:
 
 def _maps(generator: Array, times_s: Array, echo: Array | None) -> Array:
     if echo is None:
-        return Flow(generator).propagators(times_s)
-    half = Flow(generator).propagators(times_s / 2)
+        return Propagator(generator).at(times_s)
+    half = Propagator(generator).at(times_s / 2)
     return np.asarray(half @ echo @ half)
 
 

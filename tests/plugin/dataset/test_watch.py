@@ -9,7 +9,7 @@ import pytest
 from acquisition.bruker.header import read_header
 from acquisition.bruker.writer import parameter_text
 from acquisition.common.errors import InputError
-from acquisition.dataset.survey import watch
+from acquisition.dataset import watch
 from tests.plugin.console.bench import spoil_check
 
 RUNNING = "##AUDIT TRAIL=\n(   1,<>,<>,<>,<go4>,<>,\n      <acquisition in progress>)\n##END=\n"

@@ -87,10 +87,10 @@ def test_every_warning_code_is_documented():
             if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Notice":
                 if isinstance(node.args[0], ast.Constant):
                     codes.add(
-                        (node.args[0].value, "relax.md" if home == "relax" else "messages.md")
+                        (node.args[0].value, "relax.md" if home == "series" else "messages.md")
                     )
                 else:
-                    assert home == "relax", f"{path}: a code that this test cannot see"
+                    assert home == "series", f"{path}: a code that this test cannot see"
     assert ("field-inhomogeneity", "messages.md") in codes
     assert not {(code, name) for code, name in codes if f"`{code}`" not in page(name)}
     listed = re.findall(r"^\| `([a-z]+(?:-[a-z]+)+)` ", page("messages.md"), re.MULTILINE)
