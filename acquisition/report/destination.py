@@ -68,7 +68,8 @@ class Destination:
 def protocol_inputs(protocol: Protocol) -> Iterable[str]:
     """The files that a protocol names, relative to itself."""
     templates = [report.template for report in protocol.reports]
-    return filter(None, templates + [readout.unitary for readout in protocol.tomography.readouts])
+    readouts = protocol.tomography.readouts if protocol.tomography else []
+    return filter(None, templates + [readout.unitary for readout in readouts])
 
 
 def first_fault(error: ValidationError) -> str:

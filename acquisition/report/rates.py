@@ -20,6 +20,12 @@ def order_name(order: int) -> str:
     return _COHERENCES[order]
 
 
+def durations_s(results: Results) -> Array:
+    """The times for which the spins were left to relax, in the grid and in the other rows."""
+    times_s = [time_s for curve in results.summary.curves for time_s in curve.points.times_s]
+    return np.array([*results.arrays.get("delays_s", []), *times_s] or [1.0])
+
+
 class Rates:
     """Matrices are (n, n) between the orthonormal Pauli products, without the identity."""
 
@@ -29,7 +35,7 @@ class Rates:
         self.matrix = np.array(stored.matrix)
         self.modes = ErrorModes(arrays["error_modes"], np.empty(0), arrays["error_range_share"])
         self.cancelled = np.array(stored.averaged_by_echo or np.zeros(self.matrix.shape), float)
-        self.scale = mean_rate(np.pad(self.matrix, (1, 0)), arrays["delays_s"])
+        self.scale = mean_rate(np.pad(self.matrix, (1, 0)), durations_s(results))
 
     def number(self, weights: Array) -> Number:
         """Σ weights ⊙ R, for weights (d², d²) on column-stacked matrices."""

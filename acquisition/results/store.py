@@ -55,6 +55,8 @@ class Results:
         """`equilibrium`, `inputs`, `states` or `states_fitted` as traceless (..., d, d)."""
         if name not in _STATES:
             raise ValueError(f"name: expected one of {', '.join(_STATES)}, got {name!r}")
+        if name not in self.arrays:
+            raise ValueError(f"name: this run has no {name}, since its protocol has no tomography")
         return np.tensordot(self.arrays[name], self.arrays["basis"], 1)
 
     def __dir__(self) -> list[str]:
@@ -182,15 +184,16 @@ def _unpack(raw: bytes, path: Path) -> dict[str, Array]:
 
 def _check_shapes(summary: Summary, arrays: dict[str, Array], path: Path) -> None:
     d, plan = 2 ** len(summary.t1_s), summary.tomography
-    n, delays, inputs = d * d - 1, len(plan.delays_s), len(plan.inputs)
+    n = d * d - 1
     shapes = {
         "hamiltonian": (d, d),
         "relaxation": (d * d, d * d),
         "lindblads": (len(summary.lindblads), d, d),
         "basis": (n, d, d),
-        "states": (delays, inputs, n),
-        "propagators": (delays, d * d, d * d),
     }
+    if plan is not None:
+        shapes["states"] = (len(plan.delays_s), len(plan.inputs), n)
+        shapes["propagators"] = (len(plan.delays_s), d * d, d * d)
     for name, shape in shapes.items():
         if name not in arrays or arrays[name].shape != shape:
             raise InputError(

@@ -60,7 +60,7 @@ def render(document: Document) -> bytes:
         _paragraph(document.byline, _style(7.5, colour=FAINT)),
     ]
     for section in document.sections:
-        groups = [group for block in section.blocks for group in _groups(block)]
+        groups = [group for block in section.blocks for group in _groups(block)] or [[]]
         # An introduction stays with what it introduces.
         lead = next((k for k, b in enumerate(section.blocks) if not isinstance(b, Text)), 0)
         groups[: lead + 1] = [[part for group in groups[: lead + 1] for part in group]]

@@ -14,6 +14,8 @@ def blocks(results: Results) -> Iterator[Block]:
     columns = [_channel(channel) for channel in channels.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
+    if plan is None:
+        return
     tomography: dict[str, Cell] = {
         "Delays × inputs × readouts": (
             f"{len(plan.delays_s)} × {len(plan.inputs)} × {len(plan.readouts)}"

@@ -19,6 +19,8 @@ _CURVE_POINTS = 40
 def blocks(results: Results) -> Iterator[Block]:
     """Each curve is the mean diagonal of a propagator over a few operators, less precession."""
     arrays = results.arrays
+    if results.summary.tomography is None:
+        return
     delays_s, used = arrays["delays_s"], arrays["states_used"][..., None]
     times_s = np.concatenate([delays_s, np.linspace(0, delays_s.max(), _CURVE_POINTS)])
     coherent = precession(results.hamiltonian)[1:, 1:]

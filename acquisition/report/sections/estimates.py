@@ -21,6 +21,9 @@ from nmrqpt.superoperators import to_real
 
 def blocks(results: Results, progress: Callable[[str], None]) -> Iterator[Block]:
     """The two simplex fits take seconds for two spins, and minutes for three."""
+    if results.summary.tomography is None:
+        yield Text("The paper's estimates do not apply to this run. They need a tomography grid.")
+        return
     if results.summary.tomography.refocus:
         yield Text(
             "The paper's estimates do not apply to this run. They need free delays, and these "

@@ -6,7 +6,7 @@ import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Number, Table, Text
 from acquisition.report.cells import operator_sum
-from acquisition.report.rates import Rates
+from acquisition.report.rates import Rates, durations_s
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array, combine
 from nmrqpt.fit import resolution
@@ -75,7 +75,7 @@ def _secular(results: Results, changes: Array) -> Array:
     """
     energies, vectors = np.linalg.eigh(results.hamiltonian)
     frame, gaps = np.kron(vectors.conj(), vectors), vec(np.subtract.outer(energies, energies))
-    kept = np.abs(np.subtract.outer(gaps, gaps)) <= resolution(results.arrays["delays_s"])
+    kept = np.abs(np.subtract.outer(gaps, gaps)) <= resolution(durations_s(results))
     return np.asarray(frame @ (frame.conj().T @ changes @ frame * kept) @ frame.conj().T)
 
 

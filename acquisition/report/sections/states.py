@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table
+from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
 from acquisition.results.store import Results
 
 _RESIDUAL_LIMIT = 5.0
@@ -13,6 +13,9 @@ _RESIDUAL_LIMIT = 5.0
 def blocks(results: Results) -> Iterator[Block]:
     """The first, a middle and the last delay, and the residuals of the worst."""
     summary, arrays = results.summary, results.arrays
+    if summary.tomography is None:
+        yield Text("This protocol has no tomography grid, so no states were reconstructed.")
+        return
     inputs, basis = summary.tomography.inputs, summary.relaxation.basis
     delays_s, states, sigmas = arrays["delays_s"], arrays["states"], arrays["states_sigma"]
     used = np.broadcast_to(arrays["states_used"][..., None], states.shape)

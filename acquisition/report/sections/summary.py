@@ -58,8 +58,10 @@ def remarks(summary: Summary) -> list[Alert]:
 def _goodness(summary: Summary) -> str:
     goodness = summary.goodness
     chance = "" if goodness.p_value is None else f", p = {goodness.p_value:.2g}"
+    fids = goodness.fids or (summary.tomography.fids if summary.tomography else None)
+    counted = f"{fids} FIDs, " if fids else ""
     return (
-        f"{summary.tomography.fids} FIDs, {summary.fit.structure} structure, "
+        f"{counted}{summary.fit.structure} structure, "
         f"χ² = {goodness.chi2:.0f} for {goodness.dof:.0f} degrees of freedom"
         f"{', p < 1e-300' if goodness.p_value == 0 else chance}"
     )
