@@ -1,5 +1,6 @@
 """Orthonormal Hermitian operator bases. The first element is always I/√d."""
 
+from collections.abc import Mapping
 from functools import cache, reduce
 from itertools import combinations, product
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from nmrqpt.arrays import Array
 
+# A term below this share of the largest holds a quarter of a per cent of the operator's rate.
+_SMALLEST_TERM = 0.05
 _PAULI = {
     "I": np.array([[1, 0], [0, 1]], dtype=complex),
     "X": np.array([[0, 1], [1, 0]], dtype=complex),
@@ -45,6 +48,25 @@ def basis_names(dimension: int) -> list[str]:
         return pauli_names(spins)
     pairs = [f"{axis}{i}_{j}" for i, j in combinations(range(dimension), 2) for axis in "XY"]
     return ["I", *pairs, *(f"Z{k}" for k in range(1, dimension))]
+
+
+def named_operator(name: str, dimension: int) -> Array:
+    """The (d, d) operator of one of `basis_names`, with Tr A² = d as for a Pauli product.
+
+    Raises ValueError for any other name.
+
+    >>> named_operator("Z1", 3).diagonal().real.round(3)
+    array([ 1.225, -1.225,  0.   ])
+    """
+    names = basis_names(dimension)
+    if name not in names:
+        raise ValueError(
+            f"{name[:40]!r} names no operator for d = {dimension}: use {names[1]}, {names[2]}, ... "
+            f"{names[-1]}, or give a matrix"
+        )
+    if spin_count(dimension):
+        return pauli(name)
+    return np.asarray(np.sqrt(dimension) * gell_mann(dimension)[names.index(name)])
 
 
 @cache
@@ -108,7 +130,7 @@ def transition_basis(spins: int) -> tuple[list[str], Array, list[int]]:
         key = (block, spins - word.count("I"), word.translate(str.maketrans("+-ZI", "0123")))
         for part in (operator + operator.conj().T, 1j * (operator.conj().T - operator)):
             if np.any(part):
-                name, sign = _spelled(part, spins)
+                name, sign = _transition_name(part, spins)
                 entries.append((key, name, sign * part))
     entries.sort(key=lambda entry: entry[0])
     sizes = np.bincount([key[0] for key, _, _ in entries])
@@ -116,13 +138,49 @@ def transition_basis(spins: int) -> tuple[list[str], Array, list[int]]:
     return [name for _, name, _ in entries], operators, [int(size) for size in sizes if size]
 
 
-def _spelled(operator: Array, spins: int) -> tuple[str, float]:
+def spell_operator(
+    terms: Mapping[str, complex], most: int = 6, floor: float = 0.0, decimals: int | None = None
+) -> str:
+    """An operator as text, from its coefficient on each named basis operator.
+
+    Terms stand largest first, and in the given order where they round to the same size. Those
+    beyond the first `most` become "+ …". Those under 5 % of the largest, or under `floor`, are left
+    out. Coefficients have `decimals` places, by default enough for three digits of the largest,
+    and one that rounds to 1 is not written.
+
+    >>> spell_operator({"XY": -0.017j, "ZI": 0.245, "IZ": 0.001})
+    '0.245 ZI − 0.017i XY'
+    >>> spell_operator({"XX": 1, "YY": 1.01, "ZZ": -2}, decimals=1)
+    '−2.0 ZZ + XX + YY'
+    """
+    parts = [
+        (value, unit, name)
+        for name, term in terms.items()
+        for unit, value in (("", complex(term).real), ("i", complex(term).imag))
+        if value
+    ]
+    if not parts:
+        return "0"
+    largest = max(abs(value) for value, _, _ in parts)
+    smallest = min(max(_SMALLEST_TERM * largest, floor), largest)
+    places = max(2 - int(f"{largest:e}".partition("e")[2]), 0) if decimals is None else decimals
+    parts = [part for part in parts if abs(part[0]) >= smallest]
+    parts.sort(key=lambda part: -round(abs(part[0]), places))
+    words = []
+    for value, unit, name in parts[:most]:
+        size = "" if round(abs(value), places) == 1 else f"{abs(value):.{places}f}"
+        words += ["−" if value < 0 else "+", f"{size}{unit} {name}".strip()]
+    if len(parts) > most:
+        words += ["+", "…"]
+    return words[0].strip("+") + " ".join(words[1:])
+
+
+def _transition_name(operator: Array, spins: int) -> tuple[str, float]:
     """A name such as XY−YX, and the sign that makes its first term positive."""
     weights = coefficients(operator).real
-    present = np.flatnonzero(np.abs(weights) > 1e-9)
-    sign = float(np.sign(weights[present[0]]))
-    names = pauli_names(spins)
-    return "".join("+−"[int(sign * weights[k] < 0)] + names[k] for k in present)[1:], sign
+    first = weights[np.abs(weights) > 1e-9][0]  # all that are present have the same size
+    terms = dict(zip(pauli_names(spins), weights / first, strict=True))
+    return spell_operator(terms, most=len(terms)).replace(" ", ""), float(np.sign(first))
 
 
 def kite_mask(block_sizes: list[int]) -> Array:

@@ -1,10 +1,7 @@
 """Read measured propagators from a JSON or NPZ file."""
 
 import difflib
-import io
 import json
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isqrt
@@ -15,6 +12,7 @@ import numpy as np
 
 from acquisition.common.errors import InputError, Notice
 from acquisition.common.files import read_bytes, read_text
+from acquisition.common.npz import unpack_npz
 from nmrqpt.arrays import Array, as_array
 from nmrqpt.bases import basis_names, pauli, spin_count
 from nmrqpt.data.repeats import standard_errors
@@ -69,20 +67,8 @@ def _json(path: Path) -> dict[str, Any]:
 
 
 def _npz(path: Path) -> dict[str, Any]:
-    raw = io.BytesIO(read_bytes(path, _LIMIT_BYTES))
-    try:
-        with zipfile.ZipFile(raw) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LIMIT_BYTES:
-                raise ValueError(f"it unpacks to more than {_LIMIT_BYTES:,} bytes")
-        raw.seek(0)
-        with np.load(raw, allow_pickle=False) as arrays:
-            return {key: arrays[key] if key in _KEYS else None for key in arrays.files}
-    except (ValueError, OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile,
-            zlib.error) as error:  # fmt: skip
-        raise InputError(
-            f"{path}: cannot be read as NPZ ({error}). Save plain arrays of numbers with "
-            "numpy.savez; pickled objects are never loaded."
-        ) from None
+    remedy = "Save arrays of numbers with numpy.savez; pickled objects are never loaded."
+    return unpack_npz(read_bytes(path, _LIMIT_BYTES), path, _LIMIT_BYTES, remedy, _KEYS)
 
 
 def _interpret(

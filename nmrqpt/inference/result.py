@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian, chunks, combine
-from nmrqpt.bases import basis_names, coefficients, hermitian_basis, pauli
+from nmrqpt.bases import basis_names, coefficients, hermitian_basis, named_operator
 from nmrqpt.inference.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.lindblad import lindblad_operators, projected_choi
 from nmrqpt.superoperators import choi, from_real, vec
@@ -185,7 +185,8 @@ class Fit:
         return Estimate(value, float(sigma), float(sigma_range), determined, scatter)
 
     def _operator(self, operator: Any, name: str) -> Array:
-        operator = pauli(operator) if isinstance(operator, str) else operator
+        if isinstance(operator, str):
+            operator = named_operator(operator, len(self.hamiltonian))
         matrix = as_hermitian(operator, name, len(self.hamiltonian))
         if not matrix.any():
             raise ValueError(f"{name}: the operator is zero, so it cannot be normalised")

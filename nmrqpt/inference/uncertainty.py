@@ -16,6 +16,8 @@ from nmrqpt.model.structures import relaxation_of
 # sets more than the first of these, or if its whole error bar exceeds the second.
 _RANGE_LIMIT = 0.04
 _SIGMA_LIMIT = 0.3
+# Far below 1/(the longest delay that is accepted), and its square is still a normal float.
+_SMALLEST_RATE = 1e-60
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,27 @@ class Estimate:
     sigma_range: float = 0.0
     determined: bool = True
     sigma_bootstrap: float | None = None
+
+    def reciprocal(self) -> "Estimate":
+        """The lifetime T = 1/rate of a rate, with σ(T) = σ/rate².
+
+        That error bar means little for a rate within three σ of zero, so T is then marked as not
+        determined, as it is if the rate was. A rate below σ/10 is taken as σ/10, which keeps T
+        positive and finite.
+
+        >>> Estimate(0.5, 0.01).reciprocal()
+        Estimate(value=2.0, sigma=0.04, sigma_range=0.0, determined=True, sigma_bootstrap=None)
+        >>> Estimate(0.02, 0.01).reciprocal().determined
+        False
+        """
+        rate = max(self.value, self.sigma / 10, _SMALLEST_RATE)
+        return Estimate(
+            value=1 / rate,
+            sigma=self.sigma / rate**2,
+            sigma_range=self.sigma_range / rate**2,
+            determined=bool(self.determined and self.value > 3 * self.sigma),
+            sigma_bootstrap=self.sigma_bootstrap and self.sigma_bootstrap / rate**2,
+        )
 
 
 @dataclass(frozen=True, eq=False)
