@@ -15,7 +15,8 @@ from acquisition.checks.variations import Variations
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Dataset
 from acquisition.generator.fit import Relaxation
-from acquisition.physics.sequence import Dynamics, Steps, on_spins
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Steps, on_spins
 from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check
 from acquisition.results.model import CheckResult, Comparison, Curve

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from acquisition.generator.fit import Relaxation
 from acquisition.generator.high_field import isotropic_change
-from acquisition.physics.sequence import Dynamics
+from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import axial_part

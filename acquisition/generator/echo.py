@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from acquisition.physics.sequence import Dynamics, Pulse
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Pulse
 from acquisition.tomography.calibrate import Tomography
 from nmrqpt.arrays import Array
 from nmrqpt.model.propagator import Propagator

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from acquisition.common.errors import InputError
 from acquisition.generator.echo import Echo, likely_echoes
 from acquisition.generator.high_field import refit_with_bounds, with_liquid_bounds
-from acquisition.physics.sequence import Delay, Dynamics
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Delay
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.load import ProtocolFile
 from acquisition.tomography.calibrate import Tomography

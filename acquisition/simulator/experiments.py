@@ -10,7 +10,8 @@ from acquisition.bruker.writer import Value, write_experiment
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
 from acquisition.dataset.survey import grid_rows
-from acquisition.physics.sequence import Delay, Dynamics, Steps, on_spins, relaxation_delay
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Delay, Steps, on_spins, relaxation_delay
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import readout_sequences

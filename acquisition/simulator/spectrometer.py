@@ -8,7 +8,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import i0
 
 from acquisition.bruker.writer import Storage
-from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Steps
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, spin_operator
 from acquisition.simulator.sample import Sample
 from nmrqpt.arrays import Array

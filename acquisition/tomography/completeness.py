@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from acquisition.common.errors import InputError
-from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Steps
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.load import ProtocolFile
 from nmrqpt.arrays import Array

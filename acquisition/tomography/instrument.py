@@ -8,7 +8,8 @@ from itertools import combinations
 import numpy as np
 
 from acquisition.lines.measure import Measurement, Signals
-from acquisition.physics.sequence import Dynamics, Steps
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Steps
 from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
