@@ -158,15 +158,23 @@ class Run:
 
         Each channel's power counts as a share of that of its calibrated pulse.
         """
+        return float(self.loads().sum(axis=(1, 2)).max())
+
+    def loads(self) -> Array:
+        """(seconds, 2, channels): the duty cycle of hard pulses, and that of low power.
+
+        The seconds are all that begin or end where the power changes, so the worst is among them.
+        """
         scans = []
         for scan in map(self._scan, self.rows):
             scans += [scan] * min(self.scans, 2 + int(1 / scan[:, 0].sum()))
-        seconds, shares = np.concatenate([np.zeros((1, 2)), *scans]).T
-        times_s, energy = np.cumsum(seconds), np.cumsum(seconds * shares)
-        # The worst second begins or ends where the power changes.
-        ahead = np.interp(times_s + 1, times_s, energy) - energy
-        behind = energy - np.interp(times_s - 1, times_s, energy)
-        return float(max(ahead.max(), behind.max()))
+        times_s, *energies = np.concatenate([0 * scans[0][:1], *scans]).cumsum(axis=0).T
+        starts_s = np.concatenate([times_s, times_s - 1])
+        spent = [
+            np.interp(starts_s + 1, times_s, energy) - np.interp(starts_s, times_s, energy)
+            for energy in energies
+        ]
+        return np.transpose(spent).reshape(-1, 2, len(self.channels))
 
     @property
     def locks(self) -> list[Lock]:
@@ -177,22 +185,26 @@ class Run:
         return self._timeline((Delay(DISK_S), *as_run(row), Delay(self.fid_s)))
 
     def _timeline(self, steps: Steps) -> Array:
-        """(intervals, 2): the length of each in s, and its mean share of full power."""
-        intervals: list[Array | list[tuple[float, float]]] = []
+        """(intervals, 1 + 2 channels): each one's length, and its energies as in `loads`, in s."""
+        count, intervals = len(self.channels), []
         for step in steps:
+            interval = np.zeros((1, 1 + 2 * count))
             match step:
                 case Repeat():
-                    intervals.append(np.tile(self._timeline(step.steps), (step.count, 1)))
+                    interval = np.tile(self._timeline(step.steps), (step.count, 1))
                 case Delay():
-                    intervals.append([(step.seconds, 0.0)])
+                    interval[0, 0] = step.seconds
                 case Lock() | Pulse(low_power=True):
-                    field_hz, seconds = low_power_field(step)
-                    shares = [power_share(field_hz, self.p90_us[n]) for n in self.channels_of(step)]
-                    intervals.append([(seconds, sum(shares))])
+                    field_hz, interval[0, 0] = low_power_field(step)
+                    for nucleus in self.channels_of(step):
+                        energy_s = interval[0, 0] * power_share(field_hz, self.p90_us[nucleus])
+                        interval[0, 1 + count + self.channels.index(nucleus)] = energy_s
                 case Pulse():
-                    quarters = step.angle_deg / 90
-                    lengths_s = [1e-6 * self.p90_us[n] * quarters for n in self.channels_of(step)]
-                    intervals.append([(max(lengths_s), sum(lengths_s) / max(lengths_s))])
+                    for nucleus in self.channels_of(step):
+                        length_s = 1e-6 * self.p90_us[nucleus] * step.angle_deg / 90
+                        interval[0, 1 + self.channels.index(nucleus)] = length_s
+                    interval[0, 0] = interval.max()
+            intervals.append(interval)
         return np.concatenate(intervals)
 
 

@@ -1,0 +1,61 @@
+"""What the operator is told of a plan's EXPNOs, on the sheet and in the terminal."""
+
+from collections.abc import Sequence
+
+from acquisition.common.expnos import ranges
+from acquisition.plan.runs import Run, power_share
+
+SCHEDULE_HEADS = ("EXPNO", "Experiment", "Observed", "Rows", "NS", "Time")
+UNDECOUPLED = (
+    "Nothing is decoupled. A coupling to a nucleus outside the plan splits the lines, and that "
+    "nucleus's own relaxation then counts as part of R."
+)
+
+
+def schedule(runs: Sequence[Run]) -> list[tuple[str, ...]]:
+    """Rows under `SCHEDULE_HEADS`, one for each title and observed nucleus."""
+    groups: dict[tuple[str, str], list[Run]] = {}
+    for run in runs:
+        groups.setdefault((run.title, run.observed), []).append(run)
+    return [
+        (
+            ranges(run.expno for run in group),
+            title,
+            observed,
+            str(sum(len(run.rows) for run in group)),
+            ", ".join(map(str, sorted({run.scans for run in group}))),
+            clock(sum(run.duration_s for run in group)),
+        )
+        for (title, observed), group in groups.items()
+    ]
+
+
+def load_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
+    """Labelled lines on what the probe has to bear, with the pulses that the plan assumes."""
+    hottest = max(runs, key=lambda run: run.duty_cycle)
+    duty = f"{100 * hottest.duty_cycle:.2g} % of full power in any second (EXPNO {hottest.expno})"
+    locks = [(lock, run) for run in runs for lock in run.locks]
+    if not locks:
+        return [("Highest duty cycle", duty)]
+    longest, run = max(locks, key=lambda pair: (pair[0].seconds, pair[0].field_hz))
+    share = max(
+        power_share(lock.field_hz, run.p90_us[nucleus])
+        for lock, run in locks
+        for nucleus in run.channels_of(lock)
+    )
+    return [
+        ("Highest duty cycle", duty),
+        (
+            "Longest lock",
+            f"{longest.seconds:.3g} s at {longest.field_hz:.4g} Hz (EXPNO {run.expno}); "
+            f"no lock has more than {100 * share:.2g} % of full power",
+        ),
+    ]
+
+
+def clock(seconds: float) -> str:
+    """`5 h 08 min`, `12 min` or `40 s`."""
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"{hours} h {minutes:02d} min" if hours else f"{minutes} min"
