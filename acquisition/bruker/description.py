@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.header import Header
-from acquisition.bruker.lists import Kind, find_list, parse_list
-from acquisition.common import limits
+from acquisition.bruker.lists import Kind, find_list, is_repeated, stored_list
+from acquisition.common.archives import find_expno, opened
 from acquisition.common.errors import noted_in
-from acquisition.common.files import read_text
 
 T = TypeVar("T")
 _ROWS_NAMED = 10
@@ -18,6 +17,13 @@ _ROWS_NAMED = 10
 
 def describe(folder: Path) -> dict[str, Any]:
     """The JSON of `nmrqpt inspect`. What does not keep the FIDs from being read is a `problem`."""
+    with opened(folder) as source:
+        facts = _describe(find_expno(source.folder))
+    problems = [source.shown(problem) for problem in facts["problems"]]
+    return facts | {"folder": source.shown(facts["folder"]), "problems": problems}
+
+
+def _describe(folder: Path) -> dict[str, Any]:
     experiment = read_experiment(folder)
     header, rows = experiment.header, len(experiment.fids)
     acqus, broken = header.acqus, experiment.broken_rows()
@@ -39,6 +45,7 @@ def describe(folder: Path) -> dict[str, Any]:
         "temperature_k": optional(lambda: acqus.number("TE", 0) or None),
         "rows": rows,
         "rows_planned": max(header.rows_planned, header.rows_recorded),
+        "non_uniform": header.non_uniform,
         "broken_rows": list(broken),
         "points": header.points,
         "scans": header.scans,
@@ -53,6 +60,7 @@ def describe(folder: Path) -> dict[str, Any]:
         "exponent": acqus.integer("NC", 0),
         "checksum_verified": experiment.checksum_verified,
         "vdlist_s": optional(lambda: _list(header, "vd", rows, problems)),
+        "vplist_s": optional(lambda: _list(header, "vp", rows, problems)),
         "vclist": optional(lambda: _list(header, "vc", rows, problems)),
         "problems": problems,
     }
@@ -65,12 +73,12 @@ def _date(header: Header) -> str | None:
 
 
 def _list(header: Header, kind: Kind, rows: int, problems: list[str]) -> list[float] | None:
-    if (path := find_list(header.acqus, kind)) is None:
+    if (values := stored_list(header.acqus, kind)) is None:
         return None
-    values = parse_list(read_text(path, limits.LIST_BYTES), kind, path)
-    if len(values) < rows:
+    if len(values) < rows and not is_repeated(values, max(rows, header.rows_planned)):
         problems.append(
-            f"{path}: has {len(values)} entries for {rows} rows. Unless the pulse program goes "
-            "through it again or steps it in an outer loop, it is not the list that was used."
+            f"{find_list(header.acqus, kind)}: has {len(values)} entries for {rows} rows. Unless "
+            "the pulse program goes through it again or steps it in an outer loop, it is not the "
+            "list that was used."
         )
     return [round(value) if kind == "vc" else value for value in values[:rows]]

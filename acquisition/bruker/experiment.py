@@ -3,12 +3,14 @@
 import hashlib
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from acquisition.bruker.header import Header, read_header
+from acquisition.common.archives import find_expno, opened
 from acquisition.common.errors import InputError
 from acquisition.common.files import reading
 from nmrqpt.arrays import Array
@@ -58,8 +60,21 @@ class Experiment:
 
 
 def read_experiment(folder: str | os.PathLike[str]) -> Experiment:
-    """Read the rows that were acquired. Missing rows are reported, never filled in."""
-    header = read_header(Path(folder))
+    """Read the FIDs that were acquired. Missing rows are reported, never filled in.
+
+    `folder` is an EXPNO, a folder or zip that holds exactly one, or a path into a zip such as
+    `data.zip/sample/10`. Raises InputError, naming the file and the remedy, for data that are
+    absent, damaged or not complex.
+    """
+    with opened(Path(folder)) as source:
+        header = read_header(find_expno(source.folder))
+        if source.folder != source.given:
+            with suppress(InputError):
+                header.reference_mhz  # noqa: B018 (read while procs is still unpacked)
+        return _read_fids(header)
+
+
+def _read_fids(header: Header) -> Experiment:
     header.group_delay  # noqa: B018 (an unknown filter is refused now rather than mid-analysis)
     if not header.rows:
         raise InputError(

@@ -1,5 +1,6 @@
 """What a data set is and how far it has got, from its parameter files alone."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,8 +8,9 @@ from pathlib import Path
 from acquisition.bruker.audit import Audit, read_audit
 from acquisition.bruker.parameters import Parameters, read_parameters
 from acquisition.common import limits
+from acquisition.common.archives import find_expnos, other_format
 from acquisition.common.errors import InputError
-from acquisition.common.files import reading
+from acquisition.common.files import read_text, reading
 
 BLOCK_BYTES = 1024
 _DAMAGED = "Check that acqus belongs to these data, and copy the data set again."
@@ -18,11 +20,41 @@ _PROCESS_AGAIN = (
 )
 
 
+_NON_UNIFORM = 2  # FnTYPE
+_MODES = {1: "QF", 2: "QSEQ", 3: "TPPI", 4: "States", 5: "States-TPPI", 6: "echo-antiecho"}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An indirect dimension, F1 or F2 of a 3D set. `status` is its acqu2s or acqu3s."""
+
+    dimension: int
+    status: Parameters
+    recorded: int
+    planned: int
+
+    @property
+    def size(self) -> int:
+        """The rows along this axis once the acquisition has finished."""
+        return max(self.recorded, self.planned)
+
+    @property
+    def mode(self) -> str | None:
+        """FnMODE by name, or None if it is undefined."""
+        return _MODES.get(self.status.integer("FnMODE", 0))
+
+    @property
+    def is_frequency(self) -> bool:
+        """Whether FnMODE says that this axis is to be Fourier transformed."""
+        return self.mode not in (None, "QF")
+
+
 @dataclass(frozen=True)
 class Header:
     """One EXPNO. Rows are `planned` in acqu2, `recorded` in acqu2s, and `on_disk` in the file.
 
     procs: the file whose SF is the zero of the ppm scale, or None for BF1.
+    axes: the indirect dimensions in the order of their files, acqu2s first.
     """
 
     folder: Path
@@ -40,6 +72,18 @@ class Header:
     procs: Path | None
     scans: int
     audit: Audit | None
+    axes: tuple[Axis, ...] = ()
+
+    @property
+    def axes_by_speed(self) -> tuple[Axis, ...]:
+        """The indirect dimensions, from the one that changes with every row to the slowest."""
+        swapped = len(self.axes) == 2 and self.acqus.integer("AQSEQ", 0) == 1  # aqseq 312
+        return self.axes[::-1] if swapped else self.axes
+
+    @property
+    def non_uniform(self) -> bool:
+        """Whether only the increments of a sampling schedule (NUS) were acquired."""
+        return _is_non_uniform(self.acqus)
 
     @property
     def rows(self) -> int:
@@ -124,19 +168,21 @@ def read_header(folder: Path) -> Header:
 def _why_no_acqus(folder: Path) -> str:
     if not folder.is_dir():
         problem = "is not a folder" if folder.exists() else "does not exist"
-        return f"{problem}. Give the numbered folder that holds acqus."
-    if has_data(folder):
+        return other_format(folder) or f"{problem}. Give the numbered folder that holds acqus."
+    if has_data(folder) and not (folder / "procpar").exists():
         return "has data but no acqus to describe them. Copy the whole data set again."
     parts = folder.absolute().parts
     if "pdata" in parts[-2:]:
         expno = folder.absolute().parents[int(parts[-1] != "pdata")]
         return f"has no acqus, only processed spectra. Give the EXPNO itself, {expno}."
-    if inside := sorted(int(p.name) for p in folder.iterdir() if p.name.isdecimal()):
+    if inside := find_expnos(folder):
+        return f"is not an EXPNO, but holds {len(inside)}. Give one of them, such as {inside[0]}."
+    if inside := sorted(path for path in folder.iterdir() if path.name.isdecimal()):
         return (
-            "has no acqus: it is not an EXPNO, but holds numbered folders. "
-            f"Give the one with acqus in it, such as {folder / str(inside[0])}."
+            f"holds numbered folders, such as {inside[0]}, but none with an acqus. "
+            "Acquire the experiment, or copy the whole data set again."
         )
-    return (
+    return other_format(folder) or (
         "has no acqus, so nothing has been acquired here. "
         "Give the numbered folder of a finished experiment."
     )
@@ -153,7 +199,11 @@ def _read_header(folder: Path) -> Header:
             "calls for. Acquire the experiment, or copy the data set again."
         )
     words = _within(acqus, "TD", 2, limits.TD)
-    recorded, planned = _row_counts(folder, dimensions)
+    axes = _read_axes(folder, dimensions)
+    recorded = math.prod(axis.recorded for axis in axes)
+    planned = math.prod(axis.planned for axis in axes)
+    if axes and _is_non_uniform(acqus):
+        planned = _scheduled_rows(acqus, axes)
     audit = read_audit(folder)
     if audit and audit.completed and audit.rows == recorded:
         planned = recorded  # acqu2 can be edited after the run
@@ -201,6 +251,7 @@ def _read_header(folder: Path) -> Header:
         procs=procs if procs.is_file() else None,
         scans=_within(acqus, "NS", 1, 1 << 31, default=1),
         audit=audit,
+        axes=axes,
     )
 
 
@@ -224,8 +275,8 @@ def _number_format(acqus: Parameters) -> str:
     return "<>"[_within(acqus, "BYTORDA", 0, 1)] + ("f8" if kind else "i4")
 
 
-def _row_counts(folder: Path, dimensions: int) -> tuple[int, int]:
-    recorded = planned = 1
+def _read_axes(folder: Path, dimensions: int) -> tuple[Axis, ...]:
+    axes = []
     for axis in range(2, dimensions + 2):
         status, setup = folder / f"acqu{axis}s", folder / f"acqu{axis}"
         if not status.exists():
@@ -233,10 +284,25 @@ def _row_counts(folder: Path, dimensions: int) -> tuple[int, int]:
                 f"{status}: is missing, so the number of rows is unknown. "
                 "Wait for the acquisition to finish, or copy the data set again."
             )
-        done = _within(read_parameters(status), "TD", 0, limits.ROWS)
-        recorded *= done
-        planned *= _within(read_parameters(setup), "TD", 0, limits.ROWS) if setup.exists() else done
-    return recorded, planned
+        parameters = read_parameters(status)
+        done = _within(parameters, "TD", 0, limits.ROWS)
+        planned = _within(read_parameters(setup), "TD", 0, limits.ROWS) if setup.exists() else done
+        axes.append(Axis(dimensions + 2 - axis, parameters, done, planned))
+    return tuple(axes)
+
+
+def _is_non_uniform(acqus: Parameters) -> bool:
+    return acqus.integer("FnTYPE", 0) == _NON_UNIFORM
+
+
+def _scheduled_rows(acqus: Parameters, axes: tuple[Axis, ...]) -> int:
+    """The rows of a finished NUS experiment, whose acqu2 holds the size of the full grid."""
+    rows_a_point = math.prod(1 if axis.mode == "QF" else 2 for axis in axes)
+    if (schedule := acqus.path.with_name("nuslist")).is_file():
+        lines = read_text(schedule, limits.LIST_BYTES).split("\n")
+        return rows_a_point * sum(bool(line.strip()) for line in lines)
+    grid = math.prod(axis.status.integer("NusTD", 0) or axis.planned for axis in axes)
+    return rows_a_point * int(grid / rows_a_point * acqus.number("NusAMOUNT", 100) / 100)
 
 
 def _within(file: Parameters, name: str, low: int, high: int, default: int | None = None) -> int:

@@ -24,4 +24,4 @@ def print_facts(
 
 def counted(count: int, noun: str) -> str:
     """`1 row`, `8 rows`."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

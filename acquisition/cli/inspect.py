@@ -19,7 +19,8 @@ _ENTRIES_SHOWN = 16
 def command(folder: Path, as_json: bool) -> None:
     """Say what a data set is, and whether it is complete.
 
-    The exit status is 0 if its FIDs can be read, complete or not, and else 2.
+    EXPNO_DIR may be a zip, or lie inside one. The exit status is 0 if its FIDs can be read,
+    complete or not, and else 2.
     """
     from acquisition.bruker.description import describe
 
@@ -27,9 +28,9 @@ def command(folder: Path, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(facts, indent=2, allow_nan=False))
     elif facts["complete"]:
-        print_facts(f"{folder} is complete.", "green", _lines(facts))
+        print_facts(f"{facts['folder']} is complete.", "green", _lines(facts))
     else:
-        print_facts(f"{folder} is not complete.", "yellow", _lines(facts))
+        print_facts(f"{facts['folder']} is not complete.", "yellow", _lines(facts))
 
 
 def _lines(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -39,7 +40,8 @@ def _lines(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     def entries(key: str, unit: str) -> str:
         values = facts[key] or []
         shown = ", ".join(f"{value:.9g}" for value in values[:_ENTRIES_SHOWN])
-        return shown and shown + ", ..." * (len(values) > _ENTRIES_SHOWN) + unit
+        more = ", ..." if len(values) > _ENTRIES_SHOWN else ""
+        return shown and shown + more + unit
 
     yield "Pulse program", facts["pulse_program"]
     yield "Acquired", (facts["date"] or "").replace("T", " ").replace("+00:00", " UTC")
@@ -49,6 +51,7 @@ def _lines(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Carrier", f"{facts['carrier_mhz']:.6f} MHz" + stated("carrier_ppm", ", {:.3f} ppm")
     yield "Sweep", f"{facts['sweep_hz']:.7g} Hz"
     yield "Rows", f"{facts['rows']} of {facts['rows_planned']} planned"
+    yield "Sampling", "non-uniform (NUS)" if facts["non_uniform"] else ""
     yield "Points", f"{facts['points']} complex, {facts['points'] / facts['sweep_hz']:.4g} s"
     yield "Scans", counted(facts["scans"], "scan") + stated("receiver_gain", " at RG {:g}")
     yield "Group delay", f"{facts['group_delay']:.7g} points"
@@ -59,6 +62,7 @@ def _lines(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     )
     yield "Checksum", "matches audita.txt" if facts["checksum_verified"] else "none to compare with"
     yield "vdlist", entries("vdlist_s", " s")
+    yield "vplist", entries("vplist_s", " s")
     yield "vclist", entries("vclist", "")
     for problem in facts["problems"]:
         yield "Problem", problem

@@ -175,7 +175,7 @@ def test_data_are_never_taken_from_another_folder(tmp_path):
     assert refusal(read_experiment, below).startswith(f"{below}: has parameters but no fid")
     (below / "acqus").rename(below / "acqu")
     assert refusal(read_experiment, below).startswith(f"{below}: has no acqus")
-    assert f"such as {tmp_path / '1'}" in refusal(read_experiment, tmp_path)
+    assert f"such as {tmp_path / '1'}" in refusal(read_header, tmp_path)
 
 
 @pytest.mark.parametrize(
