@@ -1,20 +1,24 @@
 """An interpreter for the text of Bruker pulse programs. It imports nothing of nmrqpt.
 
 It refuses whatever it does not know, and what a console would refuse: an undefined name, a
-negative delay, a gradient while the amplifier is blanked.
+negative delay, a gradient while the amplifier is blanked, a pulse on a channel that has no
+nucleus or no power level.
 """
 
 import re
 from collections import namedtuple
+from itertools import pairwise
 
 Wait = namedtuple("Wait", "seconds")
-Rf = namedtuple("Rf", "seconds phase_deg")
-Spoil = namedtuple("Spoil", "seconds")
+Drive = namedtuple("Drive", "nucleus watts phase_deg")
+Rf = namedtuple("Rf", "seconds drives")
+Spoil = namedtuple("Spoil", "seconds percent")
 Loop = namedtuple("Loop", "events count")
 Scan = namedtuple("Scan", "events receiver_deg")
 
 UNITS = {"s": 1.0, "m": 1e-3, "u": 1e-6}
 LITERAL = r"(\d+(?:\.\d*)?)([smu])\b"
+PULSE = r"\((\w+)(?:\*([\d.]+))? (ph\d+)\):f([123])"
 
 
 class Interpreter:
@@ -25,11 +29,10 @@ class Interpreter:
         self.parameters, self.list_texts = parameters, lists
         self.values = {"td1": int(parameters["1 TD"])}
         for name, value in parameters.items():
-            if match := re.fullmatch(r"([PDL]) (\d+)", name):
-                self.values[match[1].lower() + match[2]] = float(value) * (
-                    1e-6 if match[1] == "P" else 1
-                )
-        self.lists, self.includes, self.declared = {}, set(), set()
+            if match := re.fullmatch(r"(P|D|L|CNST|PLW) (\d+)", name):
+                unit = 1e-6 if match[1] == "P" else 1
+                self.values[match[1].lower() + match[2]] = float(value) * unit
+        self.lists, self.includes, self.declared, self.watts = {}, set(), {}, {}
         lines = [line.split(";")[0].strip() for line in text.splitlines()]
         lines = [line for line in lines if line]
         start, end = lines.index("1 ze"), lines.index("exit")
@@ -46,8 +49,8 @@ class Interpreter:
     def declare(self, line):
         if match := re.fullmatch(r"#include <(Avance|Grad|Delay)\.incl>", line):
             self.includes.add(match[1])
-        elif match := re.fullmatch(r"define delay (\w{1,11})", line):
-            self.declared.add(match[1])
+        elif match := re.fullmatch(r"define (delay|pulse) (\w{1,11})", line):
+            self.declared[match[2]] = match[1]
         elif match := re.fullmatch(r"define list<(delay|loopcounter)> (\w+) = <\$(\w+)>", line):
             assert match[3] == {"delay": "VDLIST", "loopcounter": "VCLIST"}[match[1]]
             read = self.evaluate if match[1] == "delay" else int
@@ -55,20 +58,21 @@ class Interpreter:
             self.values[match[2]] = self.lists[match[2]][0]
         else:
             name, formula = re.fullmatch(r'"(\w+)=(.*)"', line).groups()
-            assert name in self.declared or re.fullmatch(r"[pdl]\d+|acqt0", name), name
+            assert name in self.declared or re.fullmatch(r"(p|d|l|plw)[0-6]?\d", name), name
             self.values[name] = self.evaluate(formula)
 
     def evaluate(self, formula):
         if formula in self.values:
             return self.values[formula]
         formula = re.sub(LITERAL, lambda m: repr(float(m[1]) * UNITS[m[2]]), formula)
-        assert re.fullmatch(r"[\w.+\-*/%= ]+", formula), formula
-        return eval(formula, {"__builtins__": {}}, self.values)
+        formula = formula.replace("||", "or")
+        assert re.fullmatch(r"[\w.+\-*/%=(), ]+", formula), formula
+        return eval(formula, {"__builtins__": {"pow": pow}}, self.values)
 
     def run(self):
         """The scans of each row that is written, and the events after the last of them."""
         rows, scans, events = [], [], []
-        place, unblanked, passes, marks = 0, False, {}, {}
+        place, unblanked, marks, rounds = 0, False, {}, 0
         while place < len(self.body):
             line, marks[place] = self.body[place], len(events)
             place += 1
@@ -80,13 +84,13 @@ class Interpreter:
                 assert self.body[place] == "{"
                 if not self.evaluate(match[1]):
                     place = self.body.index("}", place)
-            elif match := re.fullmatch(r"(p\d+) (ph\d+)", line):
-                events.append(Rf(self.values[match[1]], self.phase(match[2], len(scans))))
-            elif match := re.fullmatch(r"(p\d+):gp(\d)", line):
-                assert unblanked and "Grad" in self.includes
-                assert float(self.parameters[f"GPZ {match[2]}"])
-                assert self.parameters[f"GPNAM {match[2]}"]
-                events.append(Spoil(self.values[match[1]]))
+            elif line.startswith("("):
+                events += self.pulses(line, len(scans))
+            elif match := re.fullmatch(r"(p\d+):gp(\d+)", line):
+                assert unblanked and "Grad" in self.includes and int(match[2]) < 32
+                percent = float(self.parameters[f"GPZ {match[2]}"])
+                assert 0 < abs(percent) <= 100 and self.parameters[f"GPNAM {match[2]}"]
+                events.append(Spoil(self.values[match[1]], percent))
             elif match := re.fullmatch(r"go=(\d+) (ph\d+)", line):
                 assert not unblanked
                 scans.append(Scan(tuple(events), self.phase(match[2], len(scans))))
@@ -94,17 +98,17 @@ class Interpreter:
                 if len(scans) < int(self.parameters["NS"]):
                     place = self.labels[match[1]]
             elif match := re.fullmatch(r"lo to (\d+) times (\w+)", line):
-                target, count = self.labels[match[1]], int(self.values[match[2]])
+                target, count = self.labels[match[1]], int(self.evaluate(match[2]))
                 assert count >= 1
-                if all(re.fullmatch(r"d\d+|p\d+ ph\d+", s) for s in self.body[target : place - 1]):
+                if not any(s.startswith("go=") for s in self.body[target:place]):
                     events[marks[target] :] = [Loop(tuple(events[marks[target] :]), count)]
-                else:
-                    passes[place] = (passes.get(place, 0) + 1) % count
-                    place = target if passes[place] else place
+                elif (rounds := rounds + 1) < count:
+                    place = target
             else:
                 duration, *commands = line.replace(" #0", "#0").split()
+                assert self.declared.get(duration) != "pulse"
                 seconds = self.evaluate(duration)
-                assert seconds >= 0, line
+                assert seconds > 0, line
                 events.append(Wait(seconds))
                 for command in commands:
                     if command == "wr#0":
@@ -116,15 +120,36 @@ class Interpreter:
                         self.obey(command)
         return rows, events
 
+    def pulses(self, line, scan):
+        """The pulses of one line, cut into spans during which no channel changes."""
+        centred = re.fullmatch(r"\(center (.*)\)", line)
+        written = centred[1] if centred else line
+        assert re.fullmatch(f"({PULSE} ?)+", written), line
+        spans = []
+        for name, factor, phase, channel in re.findall(PULSE, written):
+            assert re.fullmatch(r"p\d+", name) or self.declared[name] == "pulse"
+            seconds = self.values[name] * float(factor or 1)
+            nucleus = self.parameters[f"NUC{channel}"]
+            assert seconds > 0 and nucleus != "off"
+            drive = Drive(nucleus, self.watts[channel], self.phase(phase, scan))
+            spans.append((-seconds / 2, seconds / 2, drive) if centred else (0, seconds, drive))
+        edges = sorted({edge for span in spans for edge in span[:2]})
+        return [
+            Rf(b - a, tuple(drive for start, end, drive in spans if start <= a and b <= end))
+            for a, b in pairwise(edges)
+        ]
+
     def obey(self, command):
         if match := re.fullmatch(r"iu(\d+)", command):
             self.values["l" + match[1]] += 1
+        elif match := re.fullmatch(r"pl(\d+):f([123])", command):
+            self.watts[match[2]] = self.values["plw" + match[1]]
         elif match := re.fullmatch(r"(\w+)\.inc", command):
             entries = self.lists[match[1]]
             entries.append(entries.pop(0))
             self.values[match[1]] = entries[0]
         else:
-            assert command in ("pl1:f1", "if#0"), command
+            assert command == "if#0", command
 
     def phase(self, name, scan):
         return self.phases[name][scan % len(self.phases[name])]
@@ -132,8 +157,16 @@ class Interpreter:
 
 def phase_program(line):
     name, parts, entries = re.fullmatch(r"(ph\d+)=(?:\((\d+)\) )?([\d ]+)", line).groups()
-    assert int(name[2:]) < 32
+    assert int(name[2:]) < 32 and int(parts or 4) <= 65536
     return name, [int(entry) * 360 / int(parts or 4) for entry in entries.split()]
+
+
+def unrolled(events):
+    for event in events:
+        if isinstance(event, Loop):
+            yield from list(unrolled(event.events)) * event.count
+        else:
+            yield event
 
 
 def length_s(events):

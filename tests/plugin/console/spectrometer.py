@@ -1,183 +1,236 @@
-"""Two spins in a console that runs pulse programs. Of nmrqpt it uses only the file writer.
+"""A console that runs pulse programs on a tube of spins. Of nmrqpt it uses only the file writer.
 
-Pulses have their real length and are a little off in angle; the spins relax throughout, and
-carry their state from one scan into the next.
+Pulses have their real length, the spins relax throughout, and they carry their state from one scan
+into the next. A gradient dephases for good; the tests hold the strengths to that separately.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, reduce
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
 from acquisition.bruker.writer import write_experiment
-from tests.plugin.console.pulse_language import Interpreter, Loop, Rf, Spoil, Wait, length_s
-from tests.plugin.console.topspin import stored_parameters
+from tests.plugin.console.pulse_language import Interpreter, Loop, Rf, Spoil, length_s
+from tests.plugin.console.sample import FREQUENCY_RATIOS, turning
+from tests.plugin.console.topspin import FULL_WATTS, stored_parameters
 
-ONE = np.eye(2)
-HALF = [np.array(m) / 2 for m in ([[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]])]
-IX, IY, IZ = (np.kron(half, ONE) for half in HALF)
-SX, SY, SZ = (np.kron(ONE, half) for half in HALF)
-IP, SP = IX + 1j * IY, SX + 1j * SY
-EQUILIBRIUM = (IZ + SZ).ravel().astype(complex)
 GROUP_DELAY = 67.984
 DEAD_TIME_S = 6.5e-6
-
-
-def acting(left, right):
-    """ρ → left ρ right, on matrices flattened row by row."""
-    return np.kron(left, right.T)
-
-
-def turning(hamiltonian):
-    return -1j * (acting(hamiltonian, np.eye(4)) - acting(np.eye(4), hamiltonian))
-
-
-def damping(jump):
-    """The rate superoperator of a jump and its adjoint, at half of the rate each."""
-    total = 0
-    for a in (jump, jump.conj().T):
-        loss = a.conj().T @ a
-        total += (acting(loss, np.eye(4)) + acting(np.eye(4), loss)) / 4 - acting(a, a.conj().T) / 2
-    return total
+LOCK_STEP_S = 0.1
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Rates in 1/s: each spin's flips and dephasing by random fields, and dipolar relaxation."""
+class Probe:
+    """What is wrong with a spectrometer. Along the coil, z runs from −1 to 1.
 
-    shifts_ppm: tuple
-    j_hz: float
-    flips: tuple
-    dephasing: tuple
-    dipolar: float = 0.0
+    b0_hz, b1: functions of z; protons' offset, and the RF field in units of its mean.
+    flip: the true angle over the nominal one. sense: −1 if phase y acts as −y.
+    low_power: below full power, the field over what the watts promise, and its phase in degrees.
+    wander_hz: the rms error of the lock, which it keeps for about `wander_s`.
+    drift_hz_per_h: of the first spin's shift. clip: the receiver's range over the first FID's size.
+    """
 
-    @cached_property
-    def relaxation(self):
-        total = 0
-        for plus, z, flip, dephase in zip(
-            (IP, SP), (IZ, SZ), self.flips, self.dephasing, strict=True
-        ):
-            total += flip * damping(plus) + 2 * dephase * damping(z)
-        # Fast tumbling: W0 : W1 : W2 = 2 : 3 : 12, and `dipolar` is their share of 1/T1.
-        for weight, jump in (
-            (0.2, IP @ SP.T),
-            (1.6, IZ @ SZ),
-            (1.2, IP @ SZ),
-            (1.2, IZ @ SP),
-            (1.2, IP @ SP),
-        ):
-            total += weight * self.dipolar * damping(jump)
-        return total
-
-    def rate(self, a, b=None):
-        b = a if b is None else b
-        return np.vdot(a, self.relaxation @ b.ravel()).real / np.linalg.norm(a) / np.linalg.norm(b)
-
-    @property
-    def t1_s(self):
-        return [1 / self.rate(IZ), 1 / self.rate(SZ)]
-
-    @property
-    def t2_s(self):
-        return [2 / (self.rate(x) + self.rate(x @ z)) for x, z in ((IX, SZ), (SX, IZ))]
-
-    @property
-    def cross_per_s(self):
-        return self.rate(IZ, SZ)
-
-
-@dataclass
-class Console:
-    """snr: a line's height over the rms noise in one 90° scan, after a matched filter."""
-
-    sample: Sample
-    library: object
-    snr: float
-    sense: int = 1
+    b0_hz: object = np.zeros_like
+    b1: object = np.ones_like
+    slices: int = 1
     flip: float = 1.0
-    seed: int = 0
+    sense: int = 1
+    low_power: tuple = (1.0, 0.0)
+    wander_hz: float = 0.0
+    wander_s: float = 2.0
+    drift_hz_per_h: float = 0.0
+    clip: float = np.inf
 
-    def program(self, folder):
-        parameters = stored_parameters(folder)
-        lists = {
-            name: (self.library / kind / parameters[name]).read_text("ascii")
-            for name, kind in (("VDLIST", "vd"), ("VCLIST", "vc"))
-            if name in parameters
-        }
-        text = (self.library / "pp" / "user" / parameters["PULPROG"]).read_text("ascii")
-        return Interpreter(text, parameters, lists)
+
+# A saddle coil that sits a little low, and shims that leave a z and a z³ term.
+WORN = Probe(
+    b0_hz=lambda z: 0.2 * z + 0.3 * z**3 + 0.15 * z**2,
+    b1=lambda z: 1 / (1 + 0.2 * (z - 0.1) ** 4),
+    slices=12,
+    flip=0.98,
+    sense=-1,
+    low_power=(1.04, -3.0),
+    wander_hz=0.01,
+    drift_hz_per_h=0.05,
+)
+
+
+def program_of(folder, library):
+    """The program of an EXPNO as it is set up."""
+    parameters = stored_parameters(folder)
+    lists = {
+        name: (library / kind / parameters[name]).read_text("ascii")
+        for name, kind in (("VDLIST", "vd"), ("VCLIST", "vc"))
+        if name in parameters
+    }
+    text = (library / "pp" / "user" / parameters["PULPROG"]).read_text("ascii")
+    return Interpreter(text, parameters, lists)
+
+
+class Console:
+    """snr: a first spin's line over the rms noise in one 90° scan, after a matched filter.
+
+    States are (slices, d² + 1): ρ, and a 1 that carries the pull toward equilibrium.
+    """
+
+    def __init__(self, sample, topspin, snr, probe=None, seed=0):
+        self.sample, self.topspin, self.snr, self.probe = sample, topspin, snr, probe or Probe()
+        probe, self.rng, self.clock_s = self.probe, np.random.default_rng(seed), 0.0
+        edges = np.linspace(-1, 1, probe.slices + 1)
+        z = (edges[1:] + edges[:-1]) / 2
+        self.b0_hz = probe.b0_hz(z) - probe.b0_hz(z).mean()
+        self.weights = probe.b1(z) / probe.b1(z).sum()  # reciprocity
+        self.b1 = probe.flip * probe.b1(z) / (self.weights @ probe.b1(z))
+        self.b1_steps = np.diff(probe.b1(edges))
+
+        self.t2_s = sample.t2_s[0]
+        self.rest = np.append(sample.zeeman.ravel(), 1).astype(complex)
+        self.state = np.tile(self.rest, (probe.slices, 1))
+        self.orders = {n: self.orders_of(sample.total("z", n)) for n in set(sample.nuclei)}
+        self.field_orders = self.orders_of(sample.zeeman)
+
+        memory = np.exp(-LOCK_STEP_S / probe.wander_s)
+        kicks = self.rng.normal(0, probe.wander_hz * np.sqrt(1 - memory**2), 150_000)
+        self.lock_turns = np.cumsum(lfilter([1], [1, -memory], kicks)) * LOCK_STEP_S
+
+    @staticmethod
+    def orders_of(diagonal):
+        return np.append(np.subtract.outer(*[np.diag(diagonal).real] * 2).ravel(), 0)
+
+    def affine(self, hamiltonian):
+        generator = np.zeros((len(self.rest),) * 2, dtype=complex)
+        generator[:-1, :-1] = turning(hamiltonian) - self.sample.relaxation
+        generator[:-1, -1] = self.sample.relaxation @ self.rest[:-1]
+        return generator
+
+    def turns(self, seconds):
+        """(slices, times): how far each slice's own field turns a proton from now on."""
+        times_s = self.clock_s + np.append(0, seconds)
+        step, within = np.divmod(times_s / LOCK_STEP_S, 1)
+        before, after = (self.lock_turns[step.astype(int) + k] for k in (0, 1))
+        lock = before + within * (after - before)
+        return np.outer(self.b0_hz, seconds) + lock[1:] - lock[0]
 
     def acquire(self, folder):
-        """Run the EXPNO as it is set up, and write its data. Returns the time that it took."""
-        program = self.program(folder)
+        """Run the EXPNO as it is set up, and write its data."""
+        sample, program = self.sample, program_of(folder, self.topspin.lists)
         setup = program.parameters
         rows, tail = program.run()
         assert len(rows) == int(setup["1 TD"])
-        base, zero, o1 = (float(setup[name]) for name in ("BF1", "SF", "O1"))
-        carrier = base + o1 * 1e-6
-        sweep, points = float(setup["SW"]) * carrier, int(setup["TD"]) // 2
-        first, second = ((zero - carrier) * 1e6 + ppm * zero for ppm in self.sample.shifts_ppm)
-        coupling = self.sample.j_hz * (IX @ SX + IY @ SY + IZ @ SZ)
-        free = turning(2 * np.pi * (first * IZ + second * SZ + coupling)) - self.sample.relaxation
-        advance = self.propagators(free, self.flip * np.pi / 2 / program.values["p1"])
+        status = {name: setup[name] for name in ("PULPROG", "VDLIST", "VCLIST") if name in setup}
+        carriers_mhz = {}
+        for f in "123":
+            if (nucleus := setup.get(f"NUC{f}", "off")) != "off":
+                base, offset = float(setup[f"BF{f}"]), float(setup[f"O{f}"])
+                carriers_mhz[nucleus] = base + 1e-6 * offset
+                status |= {f"NUC{f}": nucleus, f"BF{f}": base, f"O{f}": offset}
+                status[f"SFO{f}"] = carriers_mhz[nucleus]
+        zeros_mhz = self.topspin.zeros_mhz
+        hamiltonian_hz = sample.coupling_hz + sum(
+            ((zeros_mhz[n] - carriers_mhz[n]) * 1e6 + ppm * zeros_mhz[n]) * sample.operator("z", k)
+            for k, (n, ppm) in enumerate(zip(sample.nuclei, sample.shifts_ppm, strict=True))
+        )
+        matrices = self.matrices(2 * np.pi * hamiltonian_hz)
+        sweep_hz, points, observed = float(setup["SWH"]), int(setup["TD"]) // 2, setup["NUC1"]
+        times_s = (np.arange(points) - GROUP_DELAY) / sweep_hz + DEAD_TIME_S
 
-        times = (np.arange(points) - GROUP_DELAY) / sweep + DEAD_TIME_S
-        rates, modes = np.linalg.eig(free)
-        seen = (IP + SP).T.ravel() @ modes
-        shapes = seen[:, None] * np.exp(np.outer(rates, times.clip(0))) * (times >= 0)
-        unmix = np.linalg.inv(modes)
-        state = np.append(EQUILIBRIUM, 1)
-        amplitudes = np.zeros((len(rows), 16), dtype=complex)
-        seconds = length_s(tail)
-        for row, scans in enumerate(rows):
+        fids = np.zeros((len(rows), points), dtype=complex)
+        for fid, scans in zip(fids, rows, strict=True):
+            drift_hz = self.probe.drift_hz_per_h * self.clock_s / 3600
+            drifted = 2 * np.pi * (hamiltonian_hz + drift_hz * sample.operator("z", 0))
+            self.rates, self.modes = np.linalg.eig(turning(drifted) - sample.relaxation)
+            self.unmix = np.linalg.inv(self.modes)
             for scan in scans:
                 for event in scan.events:
-                    state = advance(event) @ state
-                receiver = np.exp(-1j * self.sense * np.radians(scan.receiver_deg))
-                amplitudes[row] += receiver * (unmix @ (state[:16] - EQUILIBRIUM))
-                state = advance(Wait(points / sweep)) @ state
-                seconds += length_s(scan.events) + points / sweep
+                    self.obey(event, matrices)
+                receiver = np.exp(-1j * self.probe.sense * np.radians(scan.receiver_deg))
+                fid += receiver * self.record(observed, times_s)
+                self.wait(points / sweep_hz)
+        self.wait(length_s(tail))
 
-        # Each of the four lines has amplitude ½ after a 90° pulse.
-        envelope = np.exp(-times[times >= 0] / np.mean(self.sample.t2_s))
-        sigma = 0.5 * np.linalg.norm(envelope) / self.snr * np.sqrt(int(setup["NS"]))
-        rng = np.random.default_rng([self.seed, int(folder.name)])
-        noise = rng.normal(0, sigma, (len(rows), 2 * points)).view(complex)
-        status = {
-            "BF1": base,
-            "SFO1": carrier,
-            "O1": o1,
-            "SW_h": sweep,
-            "NS": int(setup["NS"]),
-            "RG": 32,
-            "DE": DEAD_TIME_S * 1e6,
-            "DIGMOD": 1,
-            "DSPFVS": 20,
-            "GRPDLY": GROUP_DELAY,
-            "D": [program.values.get(f"d{k}", 0) for k in range(64)],
-            "P": [program.values.get(f"p{k}", 0) * 1e6 for k in range(64)],
-        } | {name: setup[name] for name in ("NUC1", "PULPROG", "VDLIST", "VCLIST") if name in setup}
-        write_experiment(folder, 1e6 * np.exp(2.2j) * (amplitudes @ shapes + noise), status)
-        return seconds
+        status |= {"SW_h": sweep_hz, "NS": int(setup["NS"]), "RG": float(setup["RG"])}
+        status |= {"DE": DEAD_TIME_S * 1e6, "DIGMOD": 1, "DSPFVS": 20, "GRPDLY": GROUP_DELAY}
+        status["DATE"] = 1_800_000_000 + round(self.clock_s)
+        for name, unit in (("D", 1), ("P", 1e6), ("PLW", 1), ("CNST", 1)):
+            status[name] = [program.values.get(f"{name.lower()}{k}", 0) * unit for k in range(64)]
+        write_experiment(folder, 1e6 * fids, status)
 
-    def propagators(self, free, nutation):
-        """Event → matrix on (ρ, 1), where the 1 carries the pull toward equilibrium."""
-        pull = self.sample.relaxation @ EQUILIBRIUM
-        orders = np.subtract.outer(*[np.diag(IZ + SZ)] * 2).ravel()
+    def record(self, nucleus, times_s):
+        """One scan's FID, with its noise."""
+        sample, since_s = self.sample, times_s.clip(0)
+        seen = sample.total("+", nucleus).T.ravel() @ self.modes
+        lines = np.abs(seen) > 1e-9
+        amplitudes = (self.state - self.rest)[:, :-1] @ self.unmix[lines].T * seen[lines]
+        fields = np.exp(2j * np.pi * FREQUENCY_RATIOS[nucleus] * self.turns(since_s))
+        shapes = np.exp(np.outer(self.rates[lines], since_s)) * (times_s >= 0)
+        fid = np.sum((self.weights * amplitudes.T) @ fields * shapes, axis=0)
+        # After a 90° pulse each line of a spin has the amplitude γ/2γ(¹H).
+        height = FREQUENCY_RATIOS[sample.nuclei[0]] / 2
+        sigma = height * np.linalg.norm(np.exp(-times_s[times_s >= 0] / self.t2_s)) / self.snr
+        values = (np.exp(2.2j) * fid).view(float) + self.rng.normal(0, sigma, 2 * len(fid))
+        top = self.probe.clip * abs(np.vdot(sample.total("z", nucleus), sample.zeeman))
+        return values.clip(-top, top).view(complex)
+
+    def wait(self, seconds):
+        away = (self.state - self.rest)[:, :-1] @ self.unmix.T * np.exp(self.rates * seconds)
+        self.state[:, :-1] = self.rest[:-1] + away @ self.modes.T
+        self.state *= np.exp(-2j * np.pi * self.turns([seconds]) * self.field_orders)
+        self.clock_s += seconds
+
+    def obey(self, event, matrices):
+        if isinstance(event, Rf | Loop):
+            self.state = np.einsum("sab,sb->sa", matrices(event), self.state)
+            self.clock_s += length_s([event])
+            return
+        if isinstance(event, Spoil):
+            self.state *= np.abs(self.field_orders) < 1e-9
+        self.wait(event.seconds)
+
+    def matrices(self, hamiltonian):
+        """Event → (slices, d² + 1, d² + 1). The lock's wander and the drift are left out here."""
+        free = self.affine(hamiltonian) - 2j * np.pi * np.multiply.outer(
+            self.b0_hz, np.diag(self.field_orders)
+        )
 
         @cache
-        def advance(event):
-            if isinstance(event, Loop):
-                once = np.linalg.multi_dot([advance(inner) for inner in event.events[::-1]])
-                return np.linalg.matrix_power(once, event.count)
-            generator = np.zeros((17, 17), dtype=complex)
-            generator[:16, :16], generator[:16, 16] = free, pull
-            if isinstance(event, Rf):
-                phase = self.sense * np.radians(event.phase_deg)
-                axis = np.cos(phase) * (IX + SX) + np.sin(phase) * (IY + SY)
-                generator[:16, :16] += turning(nutation * axis)
-            kept = np.append(orders == 0, True) if isinstance(event, Spoil) else np.ones(17)
-            return kept[:, None] * expm(generator * event.seconds)
+        def driven(powers):
+            """Each slice's eigenmodes under x pulses, and how fast B1 changes their frequencies."""
+            field = sum(
+                self.nutation(*power) * self.sample.total("x", power[0]) for power in powers
+            )
+            nutation = np.pad(turning(field), (0, 1))
+            rates, modes = np.linalg.eig(free + np.multiply.outer(self.b1, nutation))
+            unmix = np.linalg.inv(modes)
+            return rates, modes, unmix, np.einsum("sii->si", unmix @ nutation @ modes).imag
 
-        return advance
+        @cache
+        def matrix(event):
+            if isinstance(event, Loop):
+                once = reduce(np.matmul, map(matrix, event.events[::-1]))
+                return np.linalg.matrix_power(once, event.count)
+            if not isinstance(event, Rf):
+                assert not isinstance(event, Spoil), "each round would undo the gradient before it"
+                return expm(free * event.seconds)
+            rates, modes, unmix, slopes = driven(tuple(drive[:2] for drive in event.drives))
+            # B1 varies within a slice: evenly along it, and by 2 % across it.
+            turns = slopes * event.seconds / (2 * np.pi)
+            kept = np.sinc(turns * self.b1_steps[:, None]) * np.exp(
+                -2 * (np.pi * 0.02 * turns) ** 2
+            )
+            about_x = modes * (np.exp(rates * event.seconds) * kept)[:, None] @ unmix
+            turn = np.exp(-1j * sum(self.phase(d) * self.orders[d.nucleus] for d in event.drives))
+            return turn[:, None] * about_x / turn
+
+        return matrix
+
+    def nutation(self, nucleus, watts):
+        """In rad/s, at the mean B1."""
+        scale = self.probe.low_power[0] if watts < FULL_WATTS[nucleus] else 1
+        full = np.pi / 2 / (1e-6 * self.topspin.p90_us[nucleus])
+        return scale * full * np.sqrt(watts / FULL_WATTS[nucleus])
+
+    def phase(self, drive):
+        shift_deg = self.probe.low_power[1] if drive.watts < FULL_WATTS[drive.nucleus] else 0
+        return np.radians(self.probe.sense * drive.phase_deg + shift_deg)

@@ -11,27 +11,39 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+from acquisition.bruker.writer import parameter_text
+from tests.plugin.console.sample import FREQUENCY_RATIOS
+
 STAND_INS = Path(__file__).with_name("stand_ins.jython")
+FULL_WATTS = {"1H": 18.0, "13C": 75.0, "19F": 24.0}
 
 
 class TopSpin:
-    """An installation, and a data set whose EXPNO 2 is an empty 2D template. Paths have spaces."""
+    """An installation, and a data set with an empty 2D template for each nucleus, from EXPNO 2 on.
 
-    def __init__(self, root, mhz=300.13, p90_us=10, nucleus="1H"):
+    mhz: of protons. p90_us: nucleus → its true 90° pulse, in the order of the spins. Paths have
+    spaces. A template knows only its own nucleus's pulse, and is referenced: 0 ppm is not BF1.
+    """
+
+    def __init__(self, root, mhz=300.13, p90_us=None):
+        self.p90_us = p90_us or {"1H": 10}
         self.home = root / "Top Spin 4"
         self.lists = self.home / "exp" / "stan" / "nmr" / "lists"
         self.lists.mkdir(parents=True)
         self.data = root / "my data" / "sample 1"
-        self.template = self.data / "2"
-        (self.template / "pdata" / "1").mkdir(parents=True)
-        zero_mhz = f"{mhz + 12e-6:.8f}"  # referenced, so that ppm are not against BF1
-        for name, values in {
-            "acqu": {"NUC1": nucleus, "BF1": mhz, "SF": zero_mhz, "P 1": p90_us, "PULPROG": "zg"},
-            "acqu2": {"TD": 256},
-            "pdata/1/procs": {"SF": zero_mhz},
-        }.items():
-            text = "".join(f"##${key}= <{value}>\n" for key, value in values.items())
-            (self.template / name).write_text(text + "##END=\n", "ascii")
+        bases_mhz = {n: round(mhz * FREQUENCY_RATIOS[n], 6) for n in self.p90_us}
+        self.zeros_mhz = {n: base + 12e-6 * len(n) for n, base in bases_mhz.items()}
+        self.templates = {n: self.data / str(k) for k, n in enumerate(self.p90_us, 2)}
+        for nucleus, folder in self.templates.items():
+            values = {"PULPROG": "zg", "RG": 32, "DIGMOD": "baseopt", "NUC2": "off", "NUC3": "off"}
+            values |= {"P 1": self.p90_us[nucleus], "PLW 1": FULL_WATTS[nucleus]}
+            for f, routed in enumerate(dict.fromkeys([nucleus, *self.p90_us]), 1):
+                values |= {f"NUC{f}": routed, f"BF{f}": bases_mhz[routed]}
+            change(folder / "acqu", values)
+            change(folder / "acqu2", {"TD": 256, "FnMODE": "undefined"})
+            zero = {"SF": self.zeros_mhz[nucleus]}
+            change(folder / "pdata/1/proc", zero)
+            (folder / "pdata/1/procs").write_text(parameter_text(zero), "ascii")
 
     def job(self, script, *arguments, expno="2", dropped=()):
         return {
@@ -43,14 +55,23 @@ class TopSpin:
         }
 
     def expnos(self):
-        return sorted(p for p in self.data.iterdir() if p.name.isdigit() and p != self.template)
+        folders = (path for path in self.data.iterdir() if path.name.isdigit())
+        return sorted(path for path in folders if path not in self.templates.values())
+
+
+def load(path):
+    return dict(re.findall(r"##\$(.*)= <?([^>\n]*)", path.read_text("ascii")))
+
+
+def change(path, values):
+    """Edit a file of set-up parameters, as the operator does in TopSpin."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    values = (load(path) if path.exists() else {}) | values
+    path.write_text("".join(f"##${k}= <{v}>\n" for k, v in values.items()) + "##END=\n", "ascii")
 
 
 def stored_parameters(folder):
-    def load(name):
-        return dict(re.findall(r"##\$(.*)= <?([^>\n]*)", (folder / name).read_text("ascii")))
-
-    return load("acqu") | {"1 TD": load("acqu2")["TD"]}
+    return load(folder / "acqu") | {f"1 {k}": v for k, v in load(folder / "acqu2").items()}
 
 
 def run_in_python(job):

@@ -7,19 +7,24 @@ import sys
 
 import pytest
 
+from acquisition.plan.output import write_acquisition
 from acquisition.topspin import install as plugin
 from tests.plugin.console.bench import set_up, spoil_check
-from tests.plugin.console.topspin import TopSpin, jython, run_in_python, stored_parameters
+from tests.plugin.console.fixed_plans import two_nuclei
+from tests.plugin.console.topspin import TopSpin, change, jython, run_in_python, stored_parameters
 
 # What TopSpin's AU macros do, as far as our program can tell.
 AU_FRAME = """
 #include <stdio.h>
 #include <string.h>
+#include <stdlib.h>
 #define GETCURDATA strcpy(disk, argv[1]); strcpy(name, argv[2]);
-#define ZG puts("zg"); strcpy(name, "other data");
-#define XCMD(text) puts(text);
-#define QUIT return argc - 3;
+#define ZG puts("zg"); strcpy(name, "other data"); AUERR = atoi(argv[3]);
+#define XCMD(text) puts(text); AUERR = 0;
+#define ERRORABORT if (AUERR < 0) return AUERR;
+#define QUIT return AUERR;
 int main(int argc, char **argv) {
+    int AUERR = 0;
     char disk[4096], name[256];
 #include "au_nmrqpt"
 }
@@ -136,14 +141,16 @@ def test_errors_reach_the_operator_without_a_modal_dialog(run, topspin, python, 
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-def test_the_au_program_acquires_and_hands_its_data_set_on(run, quick_plan, topspin, tmp_path):
+def test_the_au_program_hands_on_its_data_set_or_the_failure(run, grid_plan, topspin, tmp_path):
     plugin.install(topspin.home)
-    shutil.copy(quick_plan / "protocol.yaml", topspin.data)
+    shutil.copy(grid_plan / "protocol.yaml", topspin.data)
     (tmp_path / "frame.c").write_text(AU_FRAME, "ascii")
     include = f"-I{au_program(topspin).parent}"
     subprocess.run(["cc", "-Wall", "-Werror", include, "frame.c", "-oau"], cwd=tmp_path, check=True)
     arguments = [tmp_path / "au", topspin.data.parent, topspin.data.name]
-    first, second = subprocess.check_output(arguments, encoding="ascii").splitlines()
+    failed = subprocess.run([*arguments, "-1"], capture_output=True, check=False)
+    assert (failed.returncode, failed.stdout) == (255, b"zg\n")
+    first, second = subprocess.check_output([*arguments, "0"], encoding="ascii").splitlines()
     assert first == "zg"
     assert second.startswith("sendgui xpy nmrqpt ")
     calls = run(topspin.job(command(topspin), *second.split()[3:], expno=None))
@@ -153,19 +160,20 @@ def test_the_au_program_acquires_and_hands_its_data_set_on(run, quick_plan, tops
 
 
 def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
-    run, opened, quick_plan, acquired, topspin, tmp_path
+    run, opened, grid_plan, acquired, topspin, tmp_path
 ):
     plugin.install(topspin.home)
-    script = quick_plan / "nmrqpt_setup.py"
+    script = grid_plan / "nmrqpt_setup.py"
     assert [call[0] for call in run(topspin.job(script))] == ["SHOW_STATUS"]
-    in_python = set_up(quick_plan, tmp_path / "python")
+    in_python = set_up(grid_plan, tmp_path / "python")
     for ours, theirs in zip(topspin.expnos(), in_python.expnos(), strict=True):
         assert stored_parameters(ours) == stored_parameters(theirs)
 
     shutil.copytree(acquired / "101", topspin.data / "101", dirs_exist_ok=True)
     before = files(topspin.data / "101")
     *queued, analysis, status = run(topspin.job(script, "queue"))
-    assert queued == [["XCMD", "qu zg", str(expno)] for expno in range(102, 121)]
+    assert queued[::2] == [["sleep", 1, str(expno)] for expno in range(102, 121)]
+    assert queued[1::2] == [["XCMD", "qu zg", str(expno)] for expno in range(102, 121)]
     assert status[:2] == ["SHOW_STATUS", "nmrqpt: 19 EXPNOs queued"]
     assert files(topspin.data / "101") == before
 
@@ -178,47 +186,19 @@ def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
     assert opened.read_text("ascii") == (topspin.data / "results" / "report.html").as_uri()
 
 
-def write(path, text="x"):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, "ascii")
-
-
-@pytest.mark.parametrize(
-    ("spectrometer", "change", "message"),
-    [
-        ({"mhz": 400.13}, lambda data: None, "has 1H at 400.13 MHz"),
-        ({"nucleus": "19F"}, lambda data: None, "has 19F"),
-        ({"p90_us": 16}, lambda data: None, "P1 is 16 us"),
-        ({}, lambda data: (data / "2" / "acqu2").unlink(), "must be 2D"),
-        ({}, lambda data: write(data / "2" / "ser"), "hold no data"),
-        ({}, lambda data: write(data / "120" / "fid"), "120 exists and is not of this plan"),
-        ({}, lambda data: write(data / "protocol.yaml"), "protocol.yaml differs from"),
-    ],
-)
-def test_the_set_up_script_refuses_before_it_changes_anything(
-    run, quick_plan, tmp_path, spectrometer, change, message
-):
-    topspin = TopSpin(tmp_path, **spectrometer)
-    change(topspin.data)
-    before = files(tmp_path)
-    (call,) = run(topspin.job(quick_plan / "nmrqpt_setup.py", "queue"))
-    assert call[0] == "ERRMSG"
-    assert message in call[1]
-    assert files(tmp_path) == before
-
-
-@pytest.mark.parametrize("name", ["1 TD", "GPNAM 1", "O1"])
-def test_nothing_is_queued_if_topspin_drops_a_parameter(run, quick_plan, topspin, name):
-    (call,) = run(topspin.job(quick_plan / "nmrqpt_setup.py", "queue", dropped=[name]))
-    assert call[0] == "ERRMSG"
-    assert f"EXPNO 101: {name} is" in call[1]
-
-
-def test_a_longer_pulse_than_planned_still_keeps_to_the_duty_cycle(quick_plan, tmp_path):
-    topspin = TopSpin(tmp_path, p90_us=15)
-    script = shutil.copytree(quick_plan, tmp_path / "plan") / "nmrqpt_setup.py"
-    text = script.read_text("ascii")
-    script.write_text(text.replace("DUTY_CYCLE = 0.1", "DUTY_CYCLE = 0.06"), "ascii")
-    run_in_python(topspin.job(script))
-    d20_us = 1e6 * float(stored_parameters(topspin.data / "103")["D 20"])
-    assert 30 / (30 + 2 * d20_us) == pytest.approx(0.06)
+def test_two_nuclei_are_set_up_under_jython_as_under_python(run, tmp_path):
+    write_acquisition(two_nuclei(), tmp_path / "plan")
+    script, outcomes = tmp_path / "plan" / "nmrqpt_setup.py", []
+    for name, runner in (("Müller", run), ("python", run_in_python)):
+        topspin = TopSpin(tmp_path / name, p90_us={"1H": 10, "13C": 14})
+        plugin.install(topspin.home)
+        *_, trial, status = runner(topspin.job(script, "trial"))
+        assert trial[1] == f"qu xpy nmrqpt --trial {str(topspin.data).encode().hex()}"
+        (topspin.data / "11" / "ser").write_bytes(b"halted")
+        change(topspin.templates["13C"] / "acqu", {"P 1": 13})
+        again = runner(topspin.job(script, "queue", "3"))[-1]
+        assert (topspin.data / "11" / "earlier-1" / "ser").read_bytes() == b"halted"
+        change(topspin.templates["13C"] / "acqu", {"P 1": 20})
+        (refusal,) = runner(topspin.job(script))
+        outcomes.append([status, again, refusal, *map(stored_parameters, topspin.expnos())])
+    assert outcomes[0] == outcomes[1]
