@@ -5,7 +5,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ from pydantic import ValidationError
 from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_bytes, read_text, reading, write_files
+from acquisition.common.npz import unpack_npz
 from acquisition.results.model import FORMAT, Summary
 from nmrqpt.arrays import Array
 
@@ -28,10 +28,7 @@ _RUN_AGAIN = "Restore the folder from a copy, or make it again with `nmrqpt run`
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """`summary` is results.json, and `arrays` is arrays.npz; docs/results.md describes both.
-
-    The keys of the summary are attributes too: `results.t1_s["H1"].value`.
-    """
+    """results.json and arrays.npz in memory. Users get its subclass in report/notebook.py."""
 
     summary: Summary
     arrays: dict[str, Array]
@@ -70,7 +67,11 @@ class Results:
     def files(self) -> dict[str, bytes | str]:
         """The contents of the folder, by name."""
         stream = io.BytesIO()
-        np.savez(stream, allow_pickle=False, **self.arrays)
+        # Not np.savez, which under NumPy 2.0 stores `allow_pickle` as one more array.
+        with zipfile.ZipFile(stream, "w") as archive:
+            for name, array in self.arrays.items():
+                with archive.open(f"{name}.npy", "w") as entry:
+                    np.save(entry, array, allow_pickle=False)
         digest = hashlib.sha256(stream.getvalue()).hexdigest()
         content = self.summary.model_copy(update={"arrays_sha256": digest}).model_dump(mode="json")
         entries = (
@@ -126,7 +127,9 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
                 f"{path}: does not exist. Give a folder that `nmrqpt run` wrote{hint}."
             )
     summary = _read_summary(path)
-    arrays = _unpack(_matching_arrays(summary, path), path.with_name("arrays.npz"))
+    raw = _matching_arrays(summary, path)
+    arrays = unpack_npz(raw, path.with_name("arrays.npz"), limits.RESULTS_BYTES, _RUN_AGAIN)
+    arrays.pop("allow_pickle", None)  # release 0.1.0 wrote one by mistake under NumPy 2.0
     _check_shapes(summary, arrays, path)
     return Results(summary, arrays)
 
@@ -169,17 +172,6 @@ def _matching_arrays(summary: Summary, beside: Path) -> bytes:
         if hashlib.sha256(raw).hexdigest() == summary.arrays_sha256:
             return raw
     raise InputError(f"{path}: is not the one that results.json was written with. {_RUN_AGAIN}")
-
-
-def _unpack(raw: bytes, path: Path) -> dict[str, Array]:
-    with (
-        suppress(ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error),
-        zipfile.ZipFile(io.BytesIO(raw)) as packed,
-    ):
-        if sum(entry.file_size for entry in packed.infolist()) <= limits.RESULTS_BYTES:
-            with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-                return {name: np.asarray(archive[name]) for name in archive}
-    raise InputError(f"{path}: is not an archive of plain arrays of a likely size. {_RUN_AGAIN}")
 
 
 def _check_shapes(summary: Summary, arrays: dict[str, Array], path: Path) -> None:

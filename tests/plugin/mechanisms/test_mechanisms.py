@@ -1,0 +1,160 @@
+"""From a measured R back to the molecule that made it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from acquisition.physics.redfield import Anisotropy, dephasing, random_fields, tumbling
+from nmrqpt import fit_generator
+from nmrqpt.bases import pauli
+from nmrqpt.superoperators import from_real, relaxation_from_lindblads, to_real
+from tests import paper_system
+from tests.plugin.mechanisms.fits import CH, MHZ, PROTONS, explained, fit_of, pair
+
+BOND = [{"spins": ["B", "A"], "r": 1.09}]
+SINGLET = np.isin(np.arange(16), [5, 10, 15]) / np.sqrt(3)
+
+
+def small_molecule():
+    return pair(2e-12, 1.09, CH, fields=(0.07, 0.03))
+
+
+def shares(mechanisms, spin, time):
+    budget = next(b for b in mechanisms.budgets if (b.spin, b.time) == (spin, time))
+    return {" + ".join(part.mechanisms): part.share for part in budget.contributions}
+
+
+@pytest.mark.parametrize("tau", [3e-10, 4.45e-10, 1.5e-9], ids=["NOE > 0", "NOE = 0", "NOE < 0"])
+def test_the_error_bars_hold_over_seeds(tau):
+    r, pulls = pair(tau), []
+    for seed in range(30):
+        found, lifetimes = explained(fit_of(r, seed=seed))
+        singlet_s = 1 / (SINGLET @ r @ SINGLET)
+        truths = [
+            (found.correlation_time_s, tau),
+            (found.dipolar["A-B"].distance_angstrom, 2.2),
+            (found.dipolar["A-B"].rate_per_s, pair(tau, ppm=0, fields=(0, 0))[12, 12]),
+            (shares(found, "B", "T1")["local fields"], 0.25 / r[3, 3]),
+            (lifetimes["A-B"], singlet_s),
+            (found.singlet_over_t1["A-B"], singlet_s * (r[3, 3] + r[12, 12]) / 2),
+        ]
+        pulls.append([(estimate.value - truth) / estimate.sigma for estimate, truth in truths])
+        assert found.correlation_time_s.sigma < 0.1 * tau and not found.remarks
+    # The rms of 30 standard normal draws is 1 ± 0.13.
+    assert np.sqrt(np.mean(np.square(pulls), axis=0)) == approx(np.ones(6), abs=0.4)
+
+
+def test_precise_data_give_every_number():
+    r = pair(3e-10) + dephasing([0.1, 0.1], correlation=1)
+    found, _ = explained(fit_of(r, error=1e-4))
+    dipolar, shift = found.dipolar["A-B"], found.shift_anisotropy["A"]
+    alone = tumbling(PROTONS[:1], MHZ, 3e-10, [(0, 0, 0)], [Anisotropy(0, 12, (0, 0, 1))])[3, 3]
+    assert dipolar.tau_over_r6_s_per_angstrom6.value == approx(3e-10 / 2.2**6, rel=1e-3)
+    assert (shift.least_ppm.value, shift.least_rate_per_s.value) == approx((12, alone), rel=0.01)
+    assert list(found.shift_anisotropy) == ["A"]
+    correlation = 0.5 * np.sqrt(0.2 / (0.2 + alone))
+    assert found.field_correlation["A-B"].value == approx(correlation, rel=0.01)
+    rate = np.diag(r)[[1, 2, 13, 14]].mean()
+    parts = shares(found, "B", "T2")
+    assert parts["dephasing"].value == approx(0.1 / rate, rel=0.01)
+    assert parts["local fields"].value == approx((0.25 + (0.2 + alone) / 2) / rate, rel=0.01)
+    assert sum(part.value for part in parts.values()) == approx(1, abs=1e-3)
+    assert found.described and found.unexplained < 1e-3
+
+
+def test_a_small_molecule_gives_only_the_product():
+    for seed in range(10):
+        found, lifetimes = explained(fit_of(small_molecule(), CH, seed=seed), CH)
+        dipolar = found.dipolar["A-B"]
+        assert (found.correlation_time_s, dipolar.distance_angstrom, lifetimes) == (None, None, {})
+        product = dipolar.tau_over_r6_s_per_angstrom6
+        assert product.value == approx(2e-12 / 1.09**6, abs=4 * product.sigma)
+        assert "too fast" in found.remarks[0] and "`molecule`" in found.remarks[0]
+
+
+def test_either_known_value_gives_the_other():
+    fit = fit_of(small_molecule(), CH, error=0.005)
+    found, _ = explained(fit, CH, distances=BOND)
+    assert found.correlation_time_s.value == approx(2e-12, rel=0.03)
+    assert found.dipolar["A-B"].distance_given and not found.correlation_time_given
+    found, _ = explained(fit, CH, correlation_time="2 ps")
+    assert found.dipolar["A-B"].distance_angstrom.value == approx(1.09, rel=0.005)
+    assert found.correlation_time_given and not found.dipolar["A-B"].distance_given
+
+
+def test_a_known_value_that_the_data_contradict_is_not_used():
+    found, _ = explained(fit_of(pair(3e-10)), correlation_time="30 ps")
+    assert "contradicts" in found.remarks[0] and not found.correlation_time_given
+    assert found.correlation_time_s.value == approx(3e-10, rel=0.1)
+
+
+def test_one_bond_of_three_spins_gives_the_other_distances():
+    nuclei, places = ("1H", "19F", "13C"), [(0, 0, 1.09), (1.3, 0, -0.46), (0, 0, 0)]
+    r = tumbling(nuclei, MHZ, 1e-11, places) + random_fields(nuclei, (0.12, 0.15, 0.1))
+    fit = fit_of(r, nuclei, error=0.003)
+    found, _ = explained(fit, nuclei, distances=[{"spins": ["A", "C"], "r": 1.09}])
+    distances = [dipolar.distance_angstrom.value for dipolar in found.dipolar.values()]
+    assert distances == approx([np.hypot(1.3, 1.55), 1.09, np.hypot(1.3, 0.46)], rel=0.01)
+
+
+def test_one_spin_has_fields_and_dephasing():
+    r = random_fields(["1H"], [0.3]) + dephasing([0.1])
+    found, _ = explained(fit_of(r, ["1H"], error=0.001), ["1H"])
+    values = {name: share.value for name, share in shares(found, "A", "T2").items()}
+    assert values == approx({"local fields": 0.75, "dephasing": 0.25}, abs=0.01)
+    assert (found.correlation_time_s, found.dipolar, found.remarks) == (None, {}, [])
+
+
+def test_what_a_prior_holds_decides_nothing():
+    """The prior holds the ROE at zero, far from the truth. It must not count against the model."""
+    r, hidden = pair(3e-10), np.zeros((16, 16))
+    hidden[[1, 4, 2, 8], [4, 1, 8, 2]] = 1
+    fit = fit_of(r, error=0.005, unmeasured=[hidden])
+    assert fit.matrix[1, 4] == approx(0) and r[1, 4] > 0.5
+    found, _ = explained(fit)
+    assert found.described and found.dipolar["A-B"].distance_angstrom.value == approx(2.2, rel=0.01)
+    believed = replace(fit, modes=replace(fit.modes, range_share=0 * fit.modes.range_share))
+    assert not explained(believed)[0].described
+
+
+def test_mechanisms_that_the_data_cannot_tell_apart_are_reported_together():
+    r = random_fields(["1H"], [0.3]) + dephasing([0.1])
+    fit = fit_of(r, ["1H"], error=0.001, unmeasured=[np.diag([0, 0, 0, 1.0])])
+    together = shares(explained(fit, ["1H"])[0], "A", "T2")
+    assert list(together) == ["local fields + dephasing"]
+    assert together["local fields + dephasing"].value == approx(1, abs=0.01)
+
+
+def test_a_fluctuating_coupling_is_left_unexplained_and_gives_no_distance():
+    extra = to_real(relaxation_from_lindblads(np.array([0.3 * pauli("ZZ")])))
+    r = pair(3e-10) + extra
+    found, _ = explained(fit_of(r, error=0.003), distances=[{"spins": ["A", "B"], "r": 2.2}])
+    assert not found.described and "do not describe" in found.remarks[-1]
+    assert found.correlation_time_s is None and found.dipolar["A-B"].distance_angstrom is None
+    assert 0.3 < found.unexplained / (np.linalg.norm(extra) / np.linalg.norm(r)) < 1.1
+
+
+def by_free_evolution(relaxation, times_s, noise):
+    h = paper_system.hamiltonian()
+    measured = paper_system.propagators(h, relaxation, times_s, noise)
+    return explained(fit_generator(times_s, measured, h, sigma=noise), locked=False)
+
+
+@pytest.mark.parametrize("noise", [0.001, 0.02])
+def test_the_papers_r_gives_no_distance(noise):
+    """With much noise, tumbling at ωτ = 1.12 would describe it."""
+    found, lifetimes = by_free_evolution(paper_system.relaxation(), paper_system.TIMES_S, noise)
+    assert found.described == (noise > 0.01)
+    assert found.correlation_time_s is None and found.dipolar["A-B"].distance_angstrom is None
+    assert "no cross-relaxation" in found.remarks[0]
+    assert not lifetimes["A-B"].determined
+
+
+def test_free_evolution_gives_the_distance_but_only_bounds_the_singlet():
+    found, lifetimes = by_free_evolution(from_real(pair(3e-10)), paper_system.TIMES_S / 4, 0.003)
+    assert found.dipolar["A-B"].distance_angstrom.value == approx(2.2, rel=0.01)
+    assert not lifetimes["A-B"].determined and not found.singlet_over_t1["A-B"].determined
+    assert not explained(fit_of(pair(3e-10)), locked=False)[1]["A-B"].determined
+    assert explained(fit_of(pair(3e-10)))[1]["A-B"].determined
