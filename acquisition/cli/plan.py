@@ -1,6 +1,6 @@
 """`nmrqpt plan`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +9,25 @@ import click
 from acquisition.common.errors import InputError
 
 if TYPE_CHECKING:
-    from acquisition.plan.design import Plan
+    from acquisition.plan.runs import Acquisition
 
 
 @click.command()
-@click.option("--shifts", metavar="PPM,PPM", help="The two shifts, as TopSpin shows them.")
-@click.option("--j", "j_hz", type=float, metavar="HZ", help="Their coupling.")
-@click.option("--mhz", type=float, metavar="MHZ", help="The frequency of this nucleus.")
+@click.option(
+    "--shifts", "shifts_ppm", metavar="PPM,PPM", help="One to three, as TopSpin shows them."
+)
+@click.option(
+    "--j", "j_hz", metavar="HZ", help="The coupling; for three spins, those of 1-2, 1-3 and 2-3."
+)
+@click.option("--mhz", type=float, metavar="MHZ", help="The frequency of the first nucleus.")
+@click.option(
+    "--nucleus", metavar="NAME", help="1H, 19F, 13C, ...; one, or one for each spin.  [default: 1H]"
+)
 @click.option(
     "--spectrum",
     type=click.Path(path_type=Path),
     metavar="EXPNO_DIR",
-    help="Take the pair, the field, P1 and the noise from a 1D spectrum. Rough --shifts then "
+    help="Take a pair, the field, P1 and the noise from a 1D spectrum. Rough --shifts then "
     "choose among several pairs.",
 )
 @click.option(
@@ -29,114 +36,181 @@ if TYPE_CHECKING:
     metavar="DIR",
     help="Where to write. Without it, only the time and the error bars are shown.",
 )
-@click.option("--t1", "t1_s", metavar="TIME", help="A rough T1.  [default: 5.6s]")
+@click.option(
+    "--minutes",
+    type=float,
+    metavar="N",
+    help="The magnet time to spend, all on the rows that measure R best. Without it, one or two "
+    "spins also get the complete tomography grid.",
+)
+@click.option(
+    "--t1", "t1_s", metavar="TIME", help="A rough T1; within a factor of two.  [default: 5.6s]"
+)
 @click.option("--t2", "t2_s", metavar="TIME", help="A rough T2.  [default: 0.46 T1]")
 @click.option(
     "--snr",
-    type=float,
     metavar="RATIO",
     help="A line's height over the rms noise, in one 90° scan with LB equal to the line width; "
-    "twice what sino shows.  [default: 200]",
+    "twice what sino shows. A single value is the first nucleus's.  [default: 200]",
 )
-@click.option(
-    "--delays",
-    default="paper",
-    show_default=True,
-    metavar="paper|optimal|S,S,...",
-    help="The paper's are 0, 0.4, 0.8, 1.6 and 3.2 s; optimal ones suit --t1 and --t2.",
-)
-@click.option(
-    "--refocus/--free-delays",
-    default=True,
-    help="A 180° pulse halfway through each delay, or none as in the paper.  [default: refocus]",
-)
-@click.option("--scans", type=click.IntRange(1, 4096), metavar="N", help="NS.  [default: 1]")
-@click.option("--recycle", "recycle_s", metavar="TIME", help="D1.  [default: 7 T1]")
-@click.option("--p90", "p90_us", type=float, metavar="US", help="The 90° pulse.  [default: 10]")
+@click.option("--p90", "p90_us", metavar="US", help="The 90° pulse.  [default: 10]")
 @click.option(
     "--duty-cycle",
     metavar="PERCENT",
-    help="What the probe allows during a CPMG train of a few seconds.  [default: 10%]",
+    help="The mean power that the probe allows in any second, as a share of full power.  "
+    "[default: 1%]",
 )
-@click.option("--nucleus", metavar="NAME", help="1H, 19F, 31P, ...  [default: 1H]")
+@click.option(
+    "--checks",
+    metavar="KIND,...|none",
+    help="Which of inversion-recovery, cpmg and selective-inversion to acquire.  [default: all]",
+)
+@click.option(
+    "--delays",
+    "delays_s",
+    metavar="paper|optimal|S,S,...",
+    help="Those of the grid. The paper's are 0, 0.4, 0.8, 1.6 and 3.2 s; optimal ones suit --t1 "
+    "and --t2. With --minutes, this asks for a grid.  [default: paper]",
+)
+@click.option(
+    "--refocus/--free-delays",
+    default=None,
+    help="A 180° pulse halfway through each delay of the grid, or none as in the paper.  "
+    "[default: refocus]",
+)
+@click.option(
+    "--scans",
+    type=click.IntRange(1, 4096),
+    metavar="N",
+    help="NS.  [default: 1, or more where there is time]",
+)
+@click.option(
+    "--recycle",
+    "recycle_s",
+    metavar="TIME",
+    help="D1, the recovery after saturation.  [default: about 2 T1]",
+)
 @click.option(
     "--first-expno", type=click.IntRange(1, 99_000_000), metavar="N", help="[default: 101]"
 )
-def command(
-    shifts: str | None, spectrum: Path | None, out: Path | None, delays: str, **options: Any
-) -> None:
-    """Plan the acquisition for a homonuclear pair.
+def command(spectrum: Path | None, out: Path | None, **options: Any) -> None:
+    """Plan the acquisition for one, two or three spins ½.
 
     Says how long it will take and what error bars to expect. Writes pulse programs, lists, a
     TopSpin script, a sheet for the operator and protocol.yaml. The programs and the script have
     not yet run on a spectrometer; the sheet says what to check.
-    """
-    from acquisition.plan.design import make_plan
-    from acquisition.plan.output import write_plan
-    from acquisition.plan.request import Request, rounded
-    from acquisition.protocol import quantities
 
-    given = {name: value for name, value in options.items() if value is not None}
-    rough = _parsed("--shifts", shifts, quantities.ppm) if shifts is not None else None
-    if rough is not None and len(rough) != 2:
-        raise InputError("--shifts: give two, with decimal points, like --shifts 7.599,7.059.")
-    for name in given.keys() & {"t1_s", "t2_s", "recycle_s"}:
-        try:
-            given[name] = quantities.seconds(given[name])
-        except ValueError as error:
-            raise InputError(f"--{name.removesuffix('_s')}: {error}.") from None
-    if "nucleus" in given:
-        given["nucleus"] = _parsed("--nucleus", given["nucleus"], quantities.nucleus)[0]
-    if "duty_cycle" in given:
-        percent = given["duty_cycle"].replace(",", ".").rstrip("% ") + " %"
-        given["duty_cycle"] = _parsed("--duty-cycle", percent, quantities.fraction)[0]
-    if delays != "paper":
-        optimal = delays == "optimal"
-        given["delays_s"] = delays if optimal else _parsed("--delays", delays, quantities.seconds)
-    if "t1_s" in given:
-        given.setdefault("t2_s", rounded(given["t1_s"] * Request.t2_s / Request.t1_s, 2))
+    --t1, --t2, --snr and --p90 take one value, or one for each spin, like --t1 9,14.
+    """
+    from acquisition.cli.terminal import progress
+    from acquisition.plan.design import make_plan
+    from acquisition.plan.output import write_acquisition
+    from acquisition.plan.protocol import acquisition_of
+    from acquisition.plan.request import make_request
+
+    given = _understood({name: value for name, value in options.items() if value is not None})
     if spectrum is not None:
         from acquisition.plan.pair import measure_pair
 
+        rough = given.pop("shifts_ppm", None)
+        if rough is not None and len(rough) != 2:
+            raise InputError(
+                "--shifts: give two with --spectrum, with decimal points, like --shifts 7.6,7.06."
+            )
         given = measure_pair(spectrum, rough) | given
-    elif rough is None or not {"j_hz", "mhz"} <= given.keys():
+    elif not {"shifts_ppm", "mhz"} <= given.keys():
         raise InputError("Give --shifts, --j and --mhz, or a 1D spectrum with --spectrum.")
-    else:
-        given["shifts_ppm"] = rough
 
-    plan = make_plan(Request(**given))
+    request = make_request(**given)
+    with progress() as report:
+        acquisition = acquisition_of(make_plan(request, report))
     if out is not None:
-        write_plan(plan, out)
-    _show(plan, out)
+        write_acquisition(acquisition, out, record=request)
+    _show(acquisition, out)
 
 
-def _parsed(option: str, text: str, parse: Callable[[str], Any]) -> tuple[Any, ...]:
+def _understood(given: dict[str, Any]) -> dict[str, Any]:
+    """The options with their texts parsed, as `make_request` takes them."""
+    from acquisition.plan.request import CHECKS, PAPER_DELAYS_S
+    from acquisition.protocol import quantities
+
+    parsers: dict[str, tuple[str, Callable[[str], Any]]] = {
+        "shifts_ppm": ("--shifts", _each(quantities.ppm)),
+        "j_hz": ("--j", _each(quantities.hertz)),
+        "nucleus": ("--nucleus", _each(quantities.nucleus)),
+        "t1_s": ("--t1", _each(quantities.seconds)),
+        "t2_s": ("--t2", _each(quantities.seconds)),
+        "snr": ("--snr", _each(_number)),
+        "p90_us": ("--p90", _each(_number)),
+        "recycle_s": ("--recycle", quantities.seconds),
+        "duty_cycle": (
+            "--duty-cycle",
+            lambda text: quantities.fraction(text.replace(",", ".").rstrip("% ") + " %"),
+        ),
+        "delays_s": (
+            "--delays",
+            _each(quantities.seconds, paper=PAPER_DELAYS_S, optimal="optimal"),
+        ),
+        "checks": ("--checks", _each(lambda text: _one_of(text, CHECKS), none=(), all=CHECKS)),
+    }
+    parsed = dict(given)
+    for name, (option, parse) in parsers.items():
+        try:
+            if name in given:
+                parsed[name] = parse(given[name])
+        except ValueError as error:
+            raise InputError(f"{option}: {error}.") from None
+    return parsed
+
+
+def _each(parse: Callable[[str], Any], **words: Any) -> Callable[[str], Any]:
+    """A parser of lists with commas, or of one of the `words` that stand for a whole list."""
+
+    def parse_all(text: str) -> Any:
+        word = text.strip().lower()
+        return words[word] if word in words else tuple(map(parse, text.split(",")))
+
+    return parse_all
+
+
+def _number(text: str) -> float:
     try:
-        return tuple(parse(part) for part in text.split(","))
-    except ValueError as error:
-        raise InputError(f"{option}: {error}.") from None
+        return float(text)
+    except ValueError:
+        raise ValueError(f"cannot read {text!r}; write a plain number, like 12.5") from None
 
 
-def _show(plan: "Plan", out: Path | None) -> None:
+def _one_of(text: str, choices: Sequence[str]) -> str:
+    if (word := text.strip().lower()) not in choices:
+        raise ValueError(f"{text!r} is not a check; name some of {', '.join(choices)}, or none")
+    return word
+
+
+def _show(acquisition: "Acquisition", out: Path | None) -> None:
     from rich.table import Table
 
     from acquisition.cli.terminal import console
-    from acquisition.plan import programs, summary
+    from acquisition.plan import sheet
+    from acquisition.plan.pulse_program import UNTESTED
 
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="bold", no_wrap=True)
-    for row in [("Pair", summary.pair(plan)), *summary.facts(plan)]:
+    for row in [
+        ("Spins", acquisition.title),
+        *acquisition.facts,
+        *sheet.load_facts(acquisition.runs),
+    ]:
         facts.add_row(*row)
-    schedule = Table(*summary.SCHEDULE_HEADS, box=None, pad_edge=False)
-    for cells in summary.schedule(plan).values():
+    schedule = Table(*sheet.SCHEDULE_HEADS, box=None, pad_edge=False)
+    for cells in sheet.schedule(acquisition.runs):
         schedule.add_row(*cells)
     console().print(facts, "", schedule, "", sep="\n")
 
     errors = console(stderr=True)
-    for warning in plan.warnings:
+    for warning in (*acquisition.warnings, sheet.UNDECOUPLED):
         errors.print(f"Warning: {warning}", style="yellow")
     if out is None:
         errors.print("Nothing was written. Add --out DIR for the programs and the protocol.")
     else:
         errors.print(f"Written. Begin with {out / 'sheet.html'}", soft_wrap=True)
-        errors.print(programs.UNTESTED)
+        errors.print(UNTESTED)

@@ -1,178 +1,195 @@
-"""The whole acquisition: which EXPNO runs which program, with what, and for how long."""
+"""The whole acquisition: which rows are acquired in the time there is, and in what order."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-
-import numpy as np
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from acquisition.common.errors import InputError
 from acquisition.physics.sequence import Steps
-from acquisition.plan import checks, programs
-from acquisition.plan.forecast import Forecast, Forecaster
-from acquisition.plan.request import Request, rounded
-from acquisition.plan.sequences import find_inputs, find_readouts, prepared_states, readout_design
+from acquisition.plan.calibration import calibration, plain_echoes
+from acquisition.plan.checks import Check, checks
+from acquisition.plan.curves import Family, families
+from acquisition.plan.driven import driven_runs
+from acquisition.plan.evolutions import evolutions, refocusing
+from acquisition.plan.forecast import Forecast, forecast
+from acquisition.plan.grid import Grid, make_grid
+from acquisition.plan.request import Request
+from acquisition.plan.runs import Run
+from acquisition.plan.saturation import saturation
+from acquisition.plan.scan import Scan, best_recovery_s, fid_s, sweeps_hz
 
-# Every state is measured against the reference, so its noise is worth a few more scans.
-_REFERENCE_SCANS = 4
-_GOOD_CONDITION = 3
-_WORST_CONDITION = 30
+# Numbers of driven rows for one, two and three spins. With the fewest, R is just determined. The
+# usual number is that of a plan without a budget. Beyond the most, rows get more scans instead.
+_FEWEST_ROWS = {1: 6, 2: 36, 3: 150}
+_USUAL_ROWS = {1: 24, 2: 180, 3: 1000}
+_MOST_ROWS = {1: 60, 2: 500, 3: 1500}
+# What a protocol file can hold, when --scans leaves no other way to use the time.
+_ROW_LIMIT = 3000
+_CHECKS_SHARE = 0.15
+_CALIBRATION_SHARE = 0.05
+# With this signal-to-noise ratio, the calibration rows alone give the flip angle to about 1 %.
+_CALIBRATION_SIGNAL_TO_NOISE = 50.0
+# A budget that is tight gets a shorter recovery, down to this share of the best one.
+_HURRY = (1.0, 0.8, 0.6, 0.45, 0.3)
+# The grid has many rows, whose error bars are not what limits R; it recovers for about one T1.
+_GRID_RECOVERY = 0.55
+# Left over for what TopSpin needs between two EXPNOs.
+_SLACK = 0.01
 
 
-@dataclass(frozen=True)
-class Run:
-    """One EXPNO.
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The EXPNOs chosen for a request, and what to expect of them.
 
-    program: its key in `Plan.programs`. row_times_s: the length of each row's own sequence.
-    delays_s, counts: its vdlist or vclist. parameters: what else TopSpin must be told.
+    runs: all EXPNOs in the order of acquisition, those of `checks` and `grid` among them.
+    sequences: names for steps that many rows share, with # in place of a running number.
     """
 
-    expno: int
-    program: str
-    scans: int
-    carrier_ppm: float
-    row_times_s: tuple[float, ...]
-    delays_s: tuple[float, ...] = ()
-    counts: tuple[int, ...] = ()
-    parameters: dict[str, int] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The sequences and delays chosen for a request, and what to expect of them."""
-
     request: Request
-    inputs: tuple[Steps, ...]
-    readouts: tuple[Steps, ...]
-    input_condition: float
-    readout_condition: float
-    delays_s: tuple[float, ...]
-    train: checks.EchoTrain
+    scan: Scan
+    runs: tuple[Run, ...]
+    checks: tuple[Check, ...]
+    grid: Grid | None
+    sequences: dict[Steps, str]
     forecast: Forecast
-    warnings: tuple[str, ...]
 
     @property
-    def sweep_hz(self) -> float:
-        """Wide enough that the filter is flat at the lines and soon done with its transient."""
-        request = self.request
-        span_hz = request.separation_hz + abs(request.j_hz)
-        return rounded(max(1000, 4 * span_hz, min(2000 / request.t2_s, 20_000)), 2)
+    def duration_s(self) -> float:
+        """The magnet time."""
+        return _duration_s(self.runs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    """What a plan holds besides the rows that are picked, and the time that is left for those."""
+
+    scan: Scan
+    calibrations: list[Run]
+    checks: list[Check]
+    fitted: list[Run]
+    driven_s: float
 
     @property
-    def td(self) -> int:
-        """Real points in an FID of 2 T2, or of 4 s if that is shorter."""
-        return 256 * math.ceil(2 * self.sweep_hz * min(2 * self.request.t2_s, 4) / 256)
-
-    @cached_property
-    def programs(self) -> dict[str, str]:
-        """The text of each pulse program."""
-        request = self.request
-        return {
-            "ref": programs.reference_program(self.readouts),
-            "tomo": programs.tomography_program(self.inputs, self.readouts, request.refocus),
-            "ir": programs.recovery_program(
-                "Inversion recovery: 180x, gradient, delay, 90x.", checks.INVERSION
-            ),
-            "cpmg": programs.cpmg_program(request.duty_cycle),
-            "sel": programs.recovery_program(
-                "Selective inversion recovery: 90x, delay, 90x and a gradient invert the spin on "
-                f"the carrier, which must be at {request.shifts_ppm[0]:g} ppm; then delay, 90x.",
-                checks.selective_inversion(request),
-            ),
-        }
-
-    @cached_property
     def runs(self) -> list[Run]:
-        """The reference and the checks come first: they are short, and show faults early."""
-        request, train = self.request, self.train
-        first, scans, centre = request.first_expno, request.scans, request.centre_ppm
-        readout_s = tuple(map(programs.duration_s, self.readouts))
-        recovery_s = checks.recovery_delays(request)
-        echoes_s = tuple(count * train.period_s for count in train.counts)
-        listed_s = tuple(t / (1 + request.refocus) for t in self.delays_s for _ in readout_s)
-
-        def recovery(expno: int, program: str, carrier_ppm: float, inversion: Steps) -> Run:
-            times_s = tuple(programs.duration_s(inversion) + t for t in recovery_s)
-            return Run(expno, program, scans, carrier_ppm, times_s, recovery_s)
-
-        def tomography(index: int) -> Run:
-            before_s = programs.duration_s(self.inputs[index])
-            times_s = tuple(before_s + t + after_s for t in self.delays_s for after_s in readout_s)
-            expno = first + 4 + index
-            return Run(expno, "tomo", scans, centre, times_s, listed_s, parameters={"L 1": index})
-
-        return [
-            Run(first, "ref", _REFERENCE_SCANS * scans, centre, readout_s),
-            recovery(first + 1, "ir", centre, checks.INVERSION),
-            Run(first + 2, "cpmg", scans, centre, echoes_s, counts=train.counts),
-            recovery(first + 3, "sel", request.shifts_ppm[0], checks.selective_inversion(request)),
-            *map(tomography, range(len(self.inputs))),
-        ]
-
-    def runs_of(self, program: str) -> list[Run]:
-        """The EXPNOs that use one program."""
-        return [run for run in self.runs if run.program == program]
-
-    def duration_s(self, runs: Sequence[Run]) -> float:
-        """Magnet time, without the seconds that TopSpin needs between EXPNOs."""
-        scan_s = programs.SCAN_OVERHEAD_S + self.request.d1_s + self.td / (2 * self.sweep_hz)
-        return sum(run.scans * (scan_s + t) + 0.03 for run in runs for t in run.row_times_s)
+        return [*self.calibrations, *(check.run for check in self.checks), *self.fitted]
 
 
-def make_plan(request: Request) -> Plan:
-    """Search for sequences, choose the delays, and predict the error bars."""
-    readouts, inputs = find_readouts(request), find_inputs(request)
-    design, states = readout_design(request, readouts), prepared_states(request, inputs)
-    conditions = [float(np.linalg.cond(a.reshape(-1, 15))) for a in (states, design)]
-    if max(conditions) > _WORST_CONDITION:
-        raise InputError(
-            f"--j: a coupling of {request.j_hz:g} Hz hardly acts within T2 = {request.t2_s:g} s, "
-            "so two-spin states can be neither made nor seen. Choose a pair with resolved doublets."
-        )
-    forecaster = Forecaster(request, states, design, _REFERENCE_SCANS)
-    best_s = forecaster.best_delays()
-    delays_s = best_s if request.delays_s == "optimal" else tuple(sorted(request.delays_s))
-    forecast, train = forecaster.forecast(delays_s), checks.echo_train(request)
+def make_plan(request: Request, report: Callable[[str], None] = lambda step: None) -> Plan:
+    """Choose the rows with the least error of R for their time, and predict the error bars.
 
-    warnings = []
-    if max(conditions) > _GOOD_CONDITION:
-        warnings.append(
-            f"The best sequences found have a condition number of {max(conditions):.1f}, because "
-            "the doublets are barely resolved or strongly coupled. The error bars allow for that."
-        )
-    best = forecast if delays_s == best_s else forecaster.forecast(best_s)
-    excess = max(forecast.t1_s.sigma / best.t1_s.sigma, forecast.t2_s.sigma / best.t2_s.sigma)
-    if excess > 2:
-        warnings.append(
-            "These delays suit this T1 and T2 badly: --delays optimal would make an error bar "
-            f"{excess:.1f} times smaller."
-        )
-    if request.d1_s < 5 * request.t1_s:
-        warnings.append(
-            f"A recycle delay of {request.d1_s:g} s leaves "
-            f"{100 * math.exp(-request.d1_s / request.t1_s):.2g} % of equilibrium unrecovered, "
-            "which biases T1 by about as much. Allow at least 5 T1."
-        )
-    if train.cut_short:
-        warnings.append(
-            f"Within a duty cycle of {100 * request.duty_cycle:g} %, J modulates the CPMG echoes, "
-            f"so the train ends at {train.longest_s:.2g} s and is a weaker check of T2. A shorter "
-            "--p90 helps, as does a higher --duty-cycle if the probe allows it."
-        )
-    if not request.refocus:
-        warnings.append(
-            "Free delays see the magnet's inhomogeneity: T2 will come out as T2*, and will not "
-            "match CPMG unless the lines have their natural width."
-        )
+    report: is told each step as it begins. Raises InputError if the probe would get too hot.
+    """
+    kinds = evolutions(request)
+    sweeps = sweeps_hz(request, (kind.carriers_ppm for kind in kinds))
+    scan = Scan(request, saturation(request), sweeps, best_recovery_s(request), request.scans or 1)
+    grid = (
+        None
+        if request.delays_s is None
+        else make_grid(request, scan.hurried(_GRID_RECOVERY).recovery_s)
+    )
+    frame = _frame(scan, grid)
+    _refuse_heating(request, frame.runs)
+
+    report("Searching for preparations and readouts")
+    candidates = list(families(request, kinds))
+    report("Choosing the rows")
+    driven = driven_runs(
+        frame.scan, candidates, [*frame.calibrations, *frame.fitted], frame.driven_s
+    )
+    _refuse_heating(request, driven)
+
+    # The calibration and the checks come first: they are short, and show faults early.
+    runs = tuple(
+        replace(run, expno=n) for n, run in enumerate([*frame.runs, *driven], request.first_expno)
+    )
+    numbered = zip(frame.checks, runs[len(frame.calibrations) :], strict=False)
+    report("Forecasting the error bars")
     return Plan(
         request,
-        inputs,
-        readouts,
-        conditions[0],
-        conditions[1],
-        delays_s,
-        train,
-        forecast,
-        tuple(warnings),
+        frame.scan,
+        runs,
+        tuple(replace(check, run=run) for check, run in numbered),
+        grid,
+        dict(_named_sequences(frame.scan, candidates)),
+        forecast(request, runs),
     )
+
+
+def _frame(scan: Scan, grid: Grid | None) -> _Frame:
+    """Share out the time. If it is too short even with the shortest recovery, exceed it."""
+    request, spins = scan.request, len(scan.request)
+    if request.minutes is None:
+        driven_s = _USUAL_ROWS[spins] * _row_s(scan)
+        return replace(_framed(scan, grid, 1.5 * driven_s), driven_s=driven_s)
+    budget_s = 60 * request.minutes * (1 - _SLACK)
+    if request.scans is None:
+        crowding = _framed(scan, grid, budget_s).driven_s / (_MOST_ROWS[spins] * _row_s(scan))
+        scan = replace(scan, scans=max(math.ceil(crowding), 1))
+    for share in _HURRY:
+        frame = _framed(scan.hurried(share), grid, budget_s)
+        least_s = _FEWEST_ROWS[spins] * _row_s(frame.scan)
+        if frame.driven_s >= least_s:
+            break
+    most_s = _ROW_LIMIT * _row_s(frame.scan)
+    return replace(frame, driven_s=min(max(frame.driven_s, least_s), most_s))
+
+
+def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
+    request = scan.request
+    calibrations = [_calibration(scan, nucleus, budget_s) for nucleus in request.channels]
+    once = replace(scan, scans=request.scans or 1)
+    fitted = [*grid.references(once), *grid.runs(once.hurried(_GRID_RECOVERY))] if grid else []
+    if not (grid and grid.refocus):
+        fitted += [plain_echoes(scan, nucleus) for nucleus in request.channels]
+    left_s = max(budget_s - _duration_s(fitted), 0) if request.minutes else budget_s
+    frame = _Frame(scan, calibrations, checks(scan, _CHECKS_SHARE * left_s), fitted, 0.0)
+    return replace(frame, driven_s=budget_s - _duration_s(frame.runs))
+
+
+def _calibration(scan: Scan, nucleus: str, budget_s: float) -> Run:
+    """It is also the trial, so it has more than one scan only where the signal is weak."""
+    request = scan.request
+    run = calibration(replace(scan, scans=1), nucleus)
+    wanted = math.ceil((_CALIBRATION_SIGNAL_TO_NOISE / request.mean(request.snr, nucleus)) ** 2)
+    affordable = max(int(_CALIBRATION_SHARE * budget_s / run.duration_s), 1)
+    return replace(run, scans=request.scans or min(wanted, affordable))
+
+
+def _row_s(scan: Scan) -> float:
+    """About how long a driven row takes."""
+    request = scan.request
+    fids_s = [fid_s(request, nucleus) for nucleus in request.channels]
+    return scan.scans * (scan.recovery_s + sum(request.t2_s) / len(request) + max(fids_s) + 0.2)
+
+
+def _duration_s(runs: Sequence[Run]) -> float:
+    return sum(run.duration_s for run in runs)
+
+
+def _refuse_heating(request: Request, runs: Sequence[Run]) -> None:
+    hottest = max(runs, key=lambda run: run.duty_cycle)
+    if hottest.duty_cycle > request.duty_cycle:
+        remedy = "Use a shorter --p90, or a higher --duty-cycle if the probe allows it"
+        if hottest.purpose == "check":
+            remedy += ", or leave that check out with --checks"
+        raise InputError(
+            f"--duty-cycle: the hard pulses of '{hottest.title}' would reach "
+            f"{100 * hottest.duty_cycle:.2g} % of full power in one second, above the limit of "
+            f"{100 * request.duty_cycle:g} %. {remedy}."
+        )
+
+
+def _named_sequences(scan: Scan, candidates: Sequence[Family]) -> Iterator[tuple[Steps, str]]:
+    request = scan.request
+    for family in candidates:
+        yield from ((steps, "prepare#") for steps in family.preparations)
+        yield from ((steps, "read#") for steps in family.readouts)
+    for nuclei in [
+        *((nucleus,) for nucleus in request.channels),
+        *(f.evolving.nuclei for f in candidates),
+    ]:
+        spins = request.target(*nuclei)
+        suffix = "".join(f"-{request.names[k]}" for k in spins or ())
+        yield refocusing(0, spins), f"refocus{suffix}"
+        yield refocusing(90, spins), f"refocus-y{suffix}"
+    yield scan.saturation, "saturate"

@@ -61,15 +61,3 @@ def acquisition_files(acquisition: Acquisition, record: Any = None) -> dict[str,
     for name in ("nmrqpt_setup.py", "sheet.html"):
         files[name] = templates.get_template(f"{name}.jinja").render(values)
     return files | {name: text for library in libraries for name, text in library.items()}
-
-
-def write_plan(plan: Any, out: Path) -> None:
-    from acquisition.plan import grid_output
-
-    grid_output.write_plan(plan, out)
-
-
-def plan_files(plan: Any) -> dict[str, str]:
-    from acquisition.plan import grid_output
-
-    return grid_output.plan_files(plan)

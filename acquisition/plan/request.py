@@ -1,146 +1,299 @@
-"""What the planner is told, and the rough spin dynamics that follow from it."""
+"""What the planner is told, and what it refuses."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from itertools import combinations
+from typing import Any, Literal
 
 import numpy as np
 
+from acquisition.common import limits
 from acquisition.common.errors import InputError
-from acquisition.physics.sequence import Dynamics
-from acquisition.physics.spins import SpinSystem, spin_operator
-from nmrqpt.arrays import Array
-from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 
 PAPER_DELAYS_S = (0.0, 0.4, 0.8, 1.6, 3.2)
-# Seven T1 leave 0.1 % of equilibrium unrecovered, and room for a rough T1 that is too short.
-_RECYCLE_T1 = 7
+CHECKS = ("inversion-recovery", "cpmg", "selective-inversion")
+# The paper's molecule, on an ordinary probe.
+_T1_S, _T2_S, _SNR, _P90_US = 5.6, 2.6, 200.0, 10.0
 # Beyond this, offset × 90° length, a 180° pulse inverts less than 95 %.
-_LARGEST_OFFSET_TURNS = 0.04
+LARGEST_OFFSET_TURNS = 0.04
+# A coupling turns at most about πJT2/e of a signal into antiphase, and as little back.
+_LEAST_PI_J_T2 = 0.1
+
+Carriers = Mapping[str, float]
+"""The carrier of each nucleus, in ppm."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """A homonuclear pair, its rough relaxation times, and the spectrometer.
+    """One to three spins ½, their rough relaxation times, and the spectrometer.
 
-    snr: the mean height of the four lines over the rms noise, after one 90° pulse and with a line
+    Tuples have one entry for each spin, but j_hz has one for each of `pairs`. `make_request`
+    fills in the defaults.
+
+    mhz: the frequency of the first spin's nucleus.
+    snr: the mean height of a spin's lines over the rms noise, after one 90° pulse and with a line
         broadening equal to the line width. TopSpin's `sino` shows half of it.
-    duty_cycle: the share of the time that the probe may be pulsed during an echo train.
+    duty_cycle: the highest mean power in any second, as a share of the calibrated pulse's.
+    minutes: the magnet time to spend. scans, recycle_s: NS and D1. With None the planner chooses.
+    delays_s: those of the tomography grid, or None for a plan without one.
     """
 
-    shifts_ppm: tuple[float, float]
-    j_hz: float
+    nuclei: tuple[str, ...]
+    shifts_ppm: tuple[float, ...]
+    j_hz: tuple[float, ...]
     mhz: float
-    nucleus: str = "1H"
-    t1_s: float = 5.6
-    t2_s: float = 2.6
-    snr: float = 200.0
-    p90_us: float = 10.0
-    duty_cycle: float = 0.1
-    scans: int = 1
+    t1_s: tuple[float, ...]
+    t2_s: tuple[float, ...]
+    snr: tuple[float, ...]
+    p90_us: tuple[float, ...]
+    duty_cycle: float = 0.01
+    minutes: float | None = None
+    scans: int | None = None
     recycle_s: float | None = None
-    delays_s: tuple[float, ...] | Literal["optimal"] = PAPER_DELAYS_S
+    delays_s: tuple[float, ...] | Literal["optimal"] | None = None
     refocus: bool = True
+    checks: tuple[str, ...] = CHECKS
     first_expno: int = 101
 
-    def __post_init__(self) -> None:
-        for option, value, low, high, unit in (
-            ("--mhz", self.mhz, 1, 3000, " MHz"),
-            ("--j", abs(self.j_hz), 0.05, 2000, " Hz"),
-            ("--t1", self.t1_s, 0.01, 1000, " s"),
-            ("--t2", self.t2_s, 0.01, 1000, " s"),
-            ("--snr", self.snr, 1, 1e7, ""),
-            ("--p90", self.p90_us, 1, 200, " µs"),
-            ("--duty-cycle", 100 * self.duty_cycle, 0.1, 50, " %"),
-            ("--recycle", self.d1_s, 0.01, 1e4, " s"),
-            *(("--shifts", shift, -1e4, 1e4, " ppm") for shift in self.shifts_ppm),
-        ):
-            if not low <= value <= high:
-                raise InputError(
-                    f"{option}: {value:g}{unit} is outside the range that can be planned for, "
-                    f"{low:g} to {high:g}{unit}. Check the value and its unit."
-                )
-        if self.t2_s > self.t1_s:
-            raise InputError(
-                f"--t2: {self.t2_s:g} s is longer than T1 = {self.t1_s:g} s. "
-                "Give rough values for both, with T2 no longer than T1."
-            )
-        if self.difference_hz < abs(self.j_hz):
-            raise InputError(
-                f"--shifts: they differ by {self.difference_hz:.3g} Hz, which is less than J. Hard "
-                "pulses cannot tell such spins apart. Use a higher field or another pair."
-            )
-        if self.offset_turns > _LARGEST_OFFSET_TURNS:
-            raise InputError(
-                f"--shifts: they differ by {self.difference_hz:.0f} Hz, and a 90° pulse of "
-                f"{self.p90_us:g} µs is too long to turn both spins alike. Use a shorter pulse, "
-                "a lower field or another pair."
-            )
-        if self.delays_s != "optimal" and not 2 <= len(set(self.delays_s)) <= 32:
-            raise InputError("--delays: give from 2 to 32 different delays, like 0,0.4,0.8,1.6.")
+    def __len__(self) -> int:
+        return len(self.nuclei)
 
     @property
-    def difference_hz(self) -> float:
-        """The shift difference."""
-        return abs(self.shifts_ppm[0] - self.shifts_ppm[1]) * self.mhz
+    def channels(self) -> tuple[str, ...]:
+        """The different nuclei, in order of appearance."""
+        return tuple(dict.fromkeys(self.nuclei))
 
     @property
-    def separation_hz(self) -> float:
-        """√(Δν² + J²), the distance between the centres of the two doublets."""
-        return math.hypot(self.difference_hz, self.j_hz)
-
-    @property
-    def offset_turns(self) -> float:
-        """How far each spin precesses during a 90° pulse."""
-        return self.difference_hz / 2 * self.p90_us * 1e-6
-
-    @property
-    def centre_ppm(self) -> float:
-        """The carrier of the tomography."""
-        return sum(self.shifts_ppm) / 2
-
-    @property
-    def d1_s(self) -> float:
-        """The time from the saturation that begins each scan to its first pulse."""
-        return rounded(_RECYCLE_T1 * self.t1_s, 2) if self.recycle_s is None else self.recycle_s
-
-    @property
-    def names(self) -> tuple[str, str]:
-        """H1 and H2, or the like for another nucleus."""
-        element = self.nucleus.lstrip("0123456789")
-        return f"{element}1", f"{element}2"
-
-    @cached_property
-    def system(self) -> SpinSystem:
-        """The pair, with the carrier halfway between its shifts."""
-        offsets = [(shift - self.centre_ppm) * self.mhz for shift in self.shifts_ppm]
-        return SpinSystem(
-            self.names, (self.nucleus,) * 2, ((0, 1),), np.array([*offsets, self.j_hz])
+    def names(self) -> tuple[str, ...]:
+        """H1 and H2 for two protons; H and C where each nucleus has one spin."""
+        elements = [nucleus.lstrip("0123456789") for nucleus in self.nuclei]
+        return tuple(
+            f"{element}{elements[: k + 1].count(element)}"
+            if elements.count(element) > 1
+            else element
+            for k, element in enumerate(elements)
         )
 
-    @cached_property
-    def lindblads(self) -> Array:
-        """(6, 4, 4): an independent random field at each spin, which gives T1 and T2.
+    @property
+    def pairs(self) -> dict[tuple[int, int], float]:
+        """J in Hz of the spins 1-2, 1-3 and 2-3, counted from 0."""
+        return dict(zip(combinations(range(len(self)), 2), self.j_hz, strict=True))
 
-        With rates k for Ix and Iy and k' for Iz, 1/T1 = k and 1/T2 = k + k'/2: antiphase
-        coherence also decays by the other spin's flips.
-        """
-        flip, dephase = 1 / self.t1_s, 2 * (1 / self.t2_s - 1 / self.t1_s)
-        return np.array(
-            [
-                math.sqrt(rate) * spin_operator(2, axis, spin)
-                for axis, rate in zip("XYZ", (flip, flip, dephase), strict=True)
-                for spin in range(2)
-            ]
+    @property
+    def like_pairs(self) -> list[tuple[int, int]]:
+        """The pairs whose spins are of one nucleus."""
+        return [(a, b) for a, b in self.pairs if self.nuclei[a] == self.nuclei[b]]
+
+    @property
+    def centres_ppm(self) -> dict[str, float]:
+        """For each nucleus, halfway between its outermost shifts."""
+        shifts = {n: [self.shifts_ppm[k] for k in self.spins_of(n)] for n in self.channels}
+        return {nucleus: round((min(own) + max(own)) / 2, 5) for nucleus, own in shifts.items()}
+
+    def spins_of(self, *nuclei: str) -> tuple[int, ...]:
+        """The indices of the spins of these nuclei."""
+        return tuple(k for k, nucleus in enumerate(self.nuclei) if nucleus in nuclei)
+
+    def target(self, *nuclei: str) -> tuple[int, ...] | None:
+        """The `spins` of a step on these nuclei: None if that is all of them."""
+        spins = self.spins_of(*nuclei)
+        return None if len(spins) == len(self) else spins
+
+    def mean(self, values: Sequence[float], nucleus: str) -> float:
+        """The mean of a value for each spin, over the spins of one nucleus."""
+        return float(np.mean([values[k] for k in self.spins_of(nucleus)]))
+
+    def mhz_of(self, nucleus: str) -> float:
+        """The frequency of any nucleus in this magnet."""
+        return self.mhz * _gamma_ratio(nucleus, self.nuclei[0])
+
+    def span_hz(self, nucleus: str) -> float:
+        """The distance between the outermost shifts of a nucleus."""
+        shifts = [self.shifts_ppm[k] for k in self.spins_of(nucleus)]
+        return (max(shifts) - min(shifts)) * self.mhz_of(nucleus)
+
+    def difference_hz(self, a: int, b: int) -> float:
+        """The shift difference Δν of two like spins."""
+        return abs(self.shifts_ppm[a] - self.shifts_ppm[b]) * self.mhz_of(self.nuclei[a])
+
+    def separation_hz(self, a: int, b: int) -> float:
+        """√(Δν² + J²) of two like spins: the distance between the centres of their doublets."""
+        return math.hypot(self.difference_hz(a, b), self.pairs[a, b])
+
+    def system(self, carriers_ppm: Carriers | None = None) -> SpinSystem:
+        """The spins, seen from the given carriers or else from `centres_ppm`."""
+        carriers_ppm = carriers_ppm or self.centres_ppm
+        offsets_hz = [
+            (shift - carriers_ppm[nucleus]) * self.mhz_of(nucleus)
+            for nucleus, shift in zip(self.nuclei, self.shifts_ppm, strict=True)
+        ]
+        coupled = {pair: j for pair, j in self.pairs.items() if j}
+        values_hz = np.array([*offsets_hz, *coupled.values()])
+        return SpinSystem(self.names, self.nuclei, tuple(coupled), values_hz)
+
+
+def make_request(
+    shifts_ppm: Sequence[float],
+    mhz: float,
+    j_hz: float | Sequence[float] = (),
+    nucleus: str | Sequence[str] = "1H",
+    t1_s: float | Sequence[float] = _T1_S,
+    t2_s: float | Sequence[float] | None = None,
+    snr: float | Sequence[float] = _SNR,
+    p90_us: float | Sequence[float] = _P90_US,
+    **options: Any,
+) -> Request:
+    """A checked `Request` from the options of `nmrqpt plan`; InputError if it cannot be planned.
+
+    One value serves all spins, except that one `snr` is the first nucleus's and is scaled by γ²
+    for the others, as on an ordinary probe. There is a tomography grid if `delays_s` or free
+    delays are asked for, and otherwise for one or two spins without `minutes`.
+
+    >>> make_request((7.98, 78.9), 300.13, 215.1, ("1H", "13C")).snr
+    (200.0, 13.0)
+    """
+    count = len(shifts_ppm)
+    if not 1 <= count <= limits.SPINS:
+        raise InputError(
+            f"--shifts: give one, two or three, with decimal points, like --shifts 7.599,7.059. "
+            f"These are {count}."
         )
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        """The pair under that rough relaxation."""
-        return Dynamics(self.system, to_real(relaxation_from_lindblads(self.lindblads)))
+    nuclei = _each("--nucleus", nucleus, count)
+    couplings, wanted = _listed(j_hz), math.comb(count, 2)
+    if len(couplings) != wanted:
+        raise InputError(
+            (
+                "--j: one spin has no coupling. Leave it out, or give two --shifts.",
+                "--j: give one coupling for two spins, with a decimal point, like --j 5.8.",
+                "--j: give three couplings for three spins, those of the pairs 1-2, 1-3 and 2-3, "
+                "like --j 47.6,161.3,-192.",
+            )[count - 1]
+        )
+    t1_each = _each("--t1", t1_s, count)
+    if t2_s is None:
+        t2_s = [rounded(t1 * _T2_S / _T1_S, 2) for t1 in t1_each]
+    if len(first := _listed(snr)) == 1:
+        snr = [
+            first[0]
+            if n == nuclei[0]
+            else max(rounded(first[0] * _gamma_ratio(n, nuclei[0]) ** 2, 2), 1)
+            for n in nuclei
+        ]
+    if not options.get("refocus", True) or (count < 3 and options.get("minutes") is None):
+        options.setdefault("delays_s", PAPER_DELAYS_S)
+    request = Request(
+        nuclei,
+        tuple(shifts_ppm),
+        couplings,
+        mhz,
+        t1_each,
+        _each("--t2", t2_s, count),
+        _each("--snr", snr, count),
+        _each("--p90", p90_us, count),
+        **options,
+    )
+    for faults in (_out_of_range, _contradictions, _unreachable_spins):
+        for fault in faults(request):
+            raise InputError(fault)
+    return request
 
 
 def rounded(value: float, digits: int) -> float:
     """To significant digits, so that the pulse program and the protocol hold the same number."""
     return float(f"{value:.{digits}g}")
+
+
+def _gamma_ratio(nucleus: str, other: str) -> float:
+    return abs(GYROMAGNETIC_MHZ_PER_T[nucleus] / GYROMAGNETIC_MHZ_PER_T[other])
+
+
+def _listed(values: Any) -> tuple[Any, ...]:
+    return tuple(values) if isinstance(values, list | tuple) else (values,)
+
+
+def _each(option: str, values: Any, count: int) -> tuple[Any, ...]:
+    listed = _listed(values)
+    if len(listed) not in (1, count):
+        raise InputError(
+            f"{option}: has {len(listed)} values, but --shifts has {count}. Give one value, or "
+            "one for each spin, and write numbers with decimal points."
+        )
+    return listed if len(listed) == count else listed * count
+
+
+def _out_of_range(request: Request) -> Iterator[str]:
+    # Of three spins, two may be coupled through the third alone.
+    couplings = [abs(j) for j in request.j_hz if j or len(request) == 2]
+    for option, values, low, high, unit in (
+        ("--mhz", request.mhz, 1, 3000, " MHz"),
+        ("--shifts", request.shifts_ppm, -1e4, 1e4, " ppm"),
+        ("--j", couplings, 0.05, 6000, " Hz"),
+        ("--t1", request.t1_s, 0.01, 1000, " s"),
+        ("--t2", request.t2_s, 0.01, 1000, " s"),
+        ("--snr", request.snr, 1, 1e7, ""),
+        ("--p90", request.p90_us, 1, 200, " µs"),
+        ("--duty-cycle", 100 * request.duty_cycle, 0.1, 50, " %"),
+        ("--recycle", request.recycle_s, 0.01, 1e4, " s"),
+        ("--minutes", request.minutes, 0.01, 20_000, " min"),
+    ):
+        for value in _listed(values):
+            if value is not None and not low <= value <= high:
+                yield (
+                    f"{option}: {value:g}{unit} is outside the range that can be planned for, "
+                    f"{low:g} to {high:g}{unit}. Check the value and its unit."
+                )
+
+
+def _contradictions(request: Request) -> Iterator[str]:
+    for t1_s, t2_s in zip(request.t1_s, request.t2_s, strict=True):
+        if t2_s > t1_s:
+            yield (
+                f"--t2: {t2_s:g} s is longer than T1 = {t1_s:g} s. "
+                "Give rough values for both, with T2 no longer than T1."
+            )
+    for a, b in request.like_pairs:
+        if request.p90_us[a] != request.p90_us[b]:
+            yield f"--p90: the {request.nuclei[a]} spins share one pulse. Give them one length."
+    if request.delays_s is not None and len(request) == 3:
+        yield (
+            "--delays and --free-delays describe the tomography grid, which for three spins would "
+            "take about 7,000 FIDs. Leave them out, and give the time with --minutes."
+        )
+    if isinstance(request.delays_s, tuple) and not 2 <= len(set(request.delays_s)) <= 32:
+        yield "--delays: give from 2 to 32 different delays, like 0,0.4,0.8,1.6."
+
+
+def _unreachable_spins(request: Request) -> Iterator[str]:
+    """Why hard pulses and delays could not make and see every state of these spins."""
+    for a, b in request.like_pairs:
+        difference_hz = request.difference_hz(a, b)
+        line_width_hz = 1 / (math.pi * min(request.t2_s[a], request.t2_s[b]))
+        if difference_hz < max(abs(request.pairs[a, b]), line_width_hz):
+            limit = "J" if difference_hz < abs(request.pairs[a, b]) else "the line width"
+            yield (
+                f"--shifts: {request.names[a]} and {request.names[b]} differ by "
+                f"{difference_hz:.3g} Hz, which is less than {limit}. Hard pulses cannot tell such "
+                "spins apart. Use a higher field or other spins."
+            )
+    for nucleus in request.channels:
+        span_hz, p90_us = request.span_hz(nucleus), request.mean(request.p90_us, nucleus)
+        if span_hz / 2 * p90_us * 1e-6 > LARGEST_OFFSET_TURNS:
+            yield (
+                f"--shifts: those of {nucleus} differ by {span_hz:.0f} Hz, and a 90° pulse of "
+                f"{p90_us:g} µs is too long to turn both spins alike. Use a shorter pulse or a "
+                "lower field. If the spins are of different nuclei, name each with --nucleus."
+            )
+    for spin in range(len(request) if request.pairs else 0):
+        j_hz, t2_s = max(
+            (abs(j), min(request.t2_s[k] for k in pair))
+            for pair, j in request.pairs.items()
+            if spin in pair
+        )
+        if math.pi * j_hz * t2_s < _LEAST_PI_J_T2:
+            yield (
+                f"--j: the largest coupling of {request.names[spin]}, {j_hz:g} Hz, hardly acts "
+                f"within T2 = {t2_s:g} s, so states that it shares with another spin can be "
+                "neither made nor seen. Plan that spin on its own."
+            )

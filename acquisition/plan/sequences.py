@@ -1,145 +1,253 @@
-"""The search for inputs and readouts made of hard pulses and delays.
+"""The search for preparations and readouts made of hard pulses, delays and gradients.
 
-Only 90° and 180° pulses are used, since a scaled pulse would have a flip-angle error of its own.
-With the carrier halfway between the spins, the other phase sense merely swaps their roles, so
-one search serves both kinds of console.
+A sequence has a fixed row of slots, each of which holds one of a few short blocks or nothing.
+Thousands are drawn at random and replayed at once, and those are kept that together reach a set
+of states best. They must do so for either sense of the console's phases. Only 90° and 180° pulses
+are used, and each counts as a loss, so that the shortest of equally good sequences wins.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy.linalg import cholesky
 
-from acquisition.physics.sequence import Delay, Pulse, Steps
-from acquisition.plan.request import Request, rounded
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
+from acquisition.plan.exchange import least_variance
+from acquisition.plan.request import Carriers, Request, rounded
+from acquisition.plan.runs import as_run
+from acquisition.plan.samples import rough_relaxation
+from acquisition.plan.scan import line_decay_s
 from nmrqpt.arrays import Array
 
-INPUTS = 16
-READOUTS = 5
-_PHASES_DEG = tuple(range(0, 360, 45))
-_CANDIDATES = 2000
-_STARTS = 4
+# About what a 90° pulse costs a state on an ordinary probe.
+_PULSE_LOSS = 0.012
+_DRAWS = {1: 200, 2: 4000, 3: 6000}
+# A coupling above this is so much faster than any error of a shift that it needs no echo.
+_FAST_COUPLING_HZ = 40.0
+# Below this many turns of precession in a 90° pulse, the search may take pulses as instantaneous.
+_BRIEF_TURNS = 0.01
+# A direction that is reached with less than this share of the best amplitude is not worth a row.
+_FAINT = 0.2
+
+Slot = list[Steps]
+"""The blocks that one place in a sequence may hold. The first is its default."""
 
 
-def line_whitener(request: Request) -> Array:
-    """(4, 16) complex: from a state to four independent signals of an FID.
+@dataclass(frozen=True, eq=False)
+class Words:
+    """N sequences. picks: (N, slots), the block in each slot, with the fewest pulses first."""
 
-    A line of equilibrium after a 90° pulse has amplitude 1. Lorentzian lines overlap by
-    1/(1 − iπ δν T2), so lines that are not resolved count for less.
+    slots: list[Slot]
+    picks: Array
+
+    def __len__(self) -> int:
+        return len(self.picks)
+
+    def steps(self, index: int) -> Steps:
+        """One of the sequences."""
+        return sum((slot[k] for slot, k in zip(self.slots, self.picks[index], strict=True)), ())
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Sequences for one setting of the carriers. Arrays begin with an axis for the two senses."""
+
+    request: Request
+    carriers_ppm: Carriers
+    _maps: dict[Steps, Array] = field(default_factory=dict, init=False, repr=False)
+    _known: dict[object, tuple[Words, Array]] = field(default_factory=dict, init=False, repr=False)
+
+    def propagators(self, steps: Steps) -> Array:
+        """(2, n − 1, n − 1): what the steps make of a state's traceless part, recovery aside."""
+        if steps not in self._maps:
+            timed = self._timed(as_run(steps))
+            self._maps[steps] = np.array([d.propagator(timed)[1:, 1:] for d in self._dynamics])
+        return self._maps[steps]
+
+    def preparations(self, transverse: tuple[str, ...] | None = None) -> tuple[Words, Array]:
+        """Sequences, and the states (2, N, n − 1) that they make of equilibrium.
+
+        transverse: if given, a gradient leaves all other nuclei without coherence.
+        """
+        if transverse not in self._known:
+            channels = self.request.channels
+            rounds = [[self._pulses(channels), self._couplings, self._shifts]] * self._depth
+            ending = [] if transverse is None else self._entry(transverse)
+            words = _drawn(rounds, ending, _DRAWS[len(self.request)])
+            rest = self._dynamics[0].system.equilibrium[1:]
+            self._known[transverse] = words, self._through(words, rest[None], forward=True)[:, :, 0]
+        return self._known[transverse]
+
+    def readouts(self, observed: tuple[str, ...], brief: bool = False) -> tuple[Words, Array]:
+        """Sequences, and the real signals (2, N, m, n − 1) that they give of a state.
+
+        brief: no more than two pulses and no delay for a coupling, so that R hardly acts.
+        """
+        if (key := (observed, brief)) not in self._known:
+            slots = [self._shifts, self._pulses(self.request.channels)]
+            rounds = [slots] * 2 if brief else [[self._couplings, *slots]] * self._depth
+            words = _drawn(rounds, [], _DRAWS[len(self.request)] // 3)
+            self._known[key] = words, self._through(words, self.detector(observed), forward=False)
+        return self._known[key]
+
+    def detector(self, observed: tuple[str, ...]) -> Array:
+        """(m, n − 1): independent real signals of equal noise, from an FID of each nucleus.
+
+        Lorentzian lines overlap by 1/(1 − iπ δν T2*), so lines that are not resolved count for
+        less. Each nucleus is scaled to its own polarisation's signal, whatever its noise.
+        """
+        parts = []
+        for nucleus in observed:
+            lines = self._dynamics[0].system.lines(nucleus)
+            gaps_hz = lines.frequencies_hz - lines.frequencies_hz[:, None]
+            overlap = 1 / (1 - 1j * np.pi * gaps_hz * line_decay_s(self.request, nucleus))
+            values, vectors = np.linalg.eigh(overlap)
+            root = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T
+            signals = root @ lines.detection[:, 1:]
+            parts += [signals.real, signals.imag]
+        return np.vstack(parts)
+
+    @cached_property
+    def _dynamics(self) -> list[Dynamics]:
+        system, relaxation = self.request.system(self.carriers_ppm), rough_relaxation(self.request)
+        senses = [dict.fromkeys(system.channels, sense) for sense in (1, -1)]
+        return [Dynamics(system, relaxation, senses=sense) for sense in senses]
+
+    @property
+    def _depth(self) -> int:
+        """Pulses that it takes to reach any state: a product of k spins' operators takes k + 1."""
+        return len(self.request) + 1
+
+    def _timed(self, steps: Steps) -> Steps:
+        request, system = self.request, self._dynamics[0].system
+        turns = np.abs(system.values_hz[: len(request)] * request.p90_us).max() * 1e-6
+        return with_lengths(request, steps) if turns > _BRIEF_TURNS else steps
+
+    def _pulses(self, nuclei: Sequence[str]) -> Slot:
+        """A 90° pulse of any phase, or none, on each of the nuclei."""
+        request, slot = self.request, []
+        options = [
+            [None, *range(0, 360, 45 if len(request.spins_of(nucleus)) > 1 else 90)]
+            for nucleus in nuclei
+        ]
+        for phases in product(*options):
+            groups: dict[int, list[str]] = {}
+            for nucleus, phase in zip(nuclei, phases, strict=True):
+                if phase is not None:
+                    groups.setdefault(phase, []).append(nucleus)
+            slot.append(tuple(Pulse(90, p, request.target(*hit)) for p, hit in groups.items()))
+        return slot
+
+    @cached_property
+    def _shifts(self) -> Slot:
+        """Nothing, or a delay in which two like spins drift 90°, 180° or 270° apart."""
+        periods_s = [1 / self.request.separation_hz(*pair) for pair in self.request.like_pairs]
+        return [(), *((Delay(rounded(k * t / 4, 4)),) for t in periods_s for k in (1, 2, 3))]
+
+    @cached_property
+    def _couplings(self) -> Slot:
+        """Nothing, or a delay in which one coupling makes antiphase coherence, in whole or part.
+
+        An echo makes the result depend neither on the shims nor on a shift that is a little off.
+        """
+        request = self.request
+        slot: Slot = [()]
+        for (a, b), j_hz in request.pairs.items():
+            if not j_hz:
+                continue
+            # Full antiphase takes 1/(2J); when T2 is short, less is more.
+            t2_s, rad_s = min(request.t2_s[a], request.t2_s[b]), math.pi * abs(j_hz)
+            whole_s = math.atan(rad_s * t2_s) / rad_s
+            like = request.nuclei[a] == request.nuclei[b]
+            if len(request) == 2 and not like and abs(j_hz) > _FAST_COUPLING_HZ:
+                slot.append((Delay(rounded(whole_s, 4)),))
+                continue
+            flip = Pulse(180, 0, request.target(request.nuclei[a], request.nuclei[b]))
+            halves = [Delay(rounded(whole_s * share, 3)) for share in (0.5, 0.25)[: 1 + like]]
+            slot += [(half, flip, half) for half in halves]
+        return slot
+
+    def _entry(self, transverse: tuple[str, ...]) -> list[Slot]:
+        """A gradient, then pulses that leave every nucleus along z but those named."""
+        request = self.request
+        lone = [nucleus for nucleus in transverse if len(request.spins_of(nucleus)) == 1]
+        slots: list[Slot] = [[(Gradient(),)]]
+        if lone:
+            slots.append([(Pulse(90, 90, request.target(*lone)),)])
+        if like := [nucleus for nucleus in transverse if nucleus not in lone]:
+            slots += [self._pulses(like), self._shifts, self._pulses(like)]
+        return slots
+
+    def _through(self, words: Words, vectors: Array, forward: bool) -> Array:
+        """(2, N, m, n − 1): states (m, n − 1) after each word, or detectors before it."""
+        result = np.tile(vectors, (2, len(words), 1, 1))
+        places = list(zip(words.slots, words.picks.T, strict=True))
+        for slot, picks in places if forward else reversed(places):
+            for index in np.unique(picks):
+                if block := slot[index]:
+                    maps = self.propagators(block) * (1 - _PULSE_LOSS) ** _quarter_turns(block)
+                    part = result[:, picks == index]
+                    moved = part.reshape(2, -1, part.shape[-1]) @ (maps.mT if forward else maps)
+                    result[:, picks == index] = moved.reshape(part.shape)
+        return result
+
+
+def spanning_preparations(states: Array, count: int, ridge: float = _FAINT**2) -> list[int]:
+    """Those of the states (2, N, m) that spread most evenly over all m directions.
+
+    A constant coordinate asks for a mean near zero too, which separates recovery from decay.
     """
-    lines = request.system.lines(request.nucleus)
-    excited = request.dynamics.propagator((Pulse(90),)) @ request.system.equilibrium
-    gaps_hz = lines.frequencies_hz - lines.frequencies_hz[:, None]
-    overlap = 1 / (1 - 1j * np.pi * gaps_hz * request.t2_s)
-    return np.asarray(
-        cholesky(overlap) @ lines.detection / np.abs(lines.detection @ excited).mean()
+    constant = np.full((*states.shape[:2], 1), np.linalg.norm(states, axis=2).max() / 3)
+    rows = np.concatenate([constant, states], axis=2)[:, :, None]
+    return sorted(least_variance(rows, [np.arange(states.shape[1])] * count, ridge))
+
+
+def spanning_readouts(signals: Array, count: int) -> list[int]:
+    """Those of the readouts (2, N, outputs, m) that together see all m directions best."""
+    pools = [np.arange(signals.shape[1])] * count
+    return sorted(set(least_variance(signals, pools, _FAINT**2 / signals.shape[3])))
+
+
+def reached_directions(states: Array) -> Array:
+    """(2, n − 1, m): an orthonormal basis of what some of the states (2, N, n − 1) reach well."""
+    bases = np.linalg.eigh(states.mT @ states).eigenvectors
+    reach = np.abs(states @ bases).max(axis=1)
+    count = int((reach > _FAINT * reach.max()).sum(axis=1).max())
+    order = np.argsort(-reach, axis=1, kind="stable")[:, None, :count]
+    return np.take_along_axis(bases, order, axis=2)
+
+
+def with_lengths(request: Request, steps: Steps) -> Steps:
+    """The steps with each hard pulse as long as the request's 90° pulses imply."""
+
+    def timed(pulse: Pulse) -> Pulse:
+        p90_us = max(request.p90_us[k] for k in pulse.spins or range(len(request)))
+        return replace(pulse, length_s=1e-6 * p90_us * pulse.angle_deg / 90)
+
+    return tuple(timed(s) if isinstance(s, Pulse) and not s.length_s else s for s in steps)
+
+
+def _quarter_turns(steps: Steps) -> float:
+    return sum(step.angle_deg / 90 for step in steps if isinstance(step, Pulse))
+
+
+def _drawn(rounds: list[list[Slot]], ending: list[Slot], count: int) -> Words:
+    """Random words, which fill the first one, two, ... of the rounds, and always the ending."""
+    rng = np.random.default_rng(0)
+    depths = rng.integers(1, len(rounds) + 1, count)
+    depths[: count // 50] = 0
+    slots, columns = [], []
+    for depth, group in [*enumerate(rounds), (-1, ending)]:
+        for slot in group:
+            slots.append(slot)
+            columns.append(rng.integers(len(slot), size=count) * (depths > depth))
+    picks = np.unique(np.array(columns).T, axis=0)
+    sizes = sum(
+        np.array([len(block) for block in slot])[column]
+        for slot, column in zip(slots, picks.T, strict=True)
     )
-
-
-def readout_design(request: Request, readouts: Sequence[Steps]) -> Array:
-    """(R, 8, 15): the real numbers that each readout gives of a state."""
-    maps = np.array([request.dynamics.propagator(steps) for steps in readouts])
-    signals = line_whitener(request) @ maps[:, :, 1:]
-    return np.concatenate([signals.real, signals.imag], axis=1)
-
-
-def prepared_states(request: Request, inputs: Sequence[Steps]) -> Array:
-    """(K, 15): what each input makes of equilibrium."""
-    rest = request.system.equilibrium
-    return np.array([request.dynamics.propagator(steps) @ rest for steps in inputs])[:, 1:]
-
-
-def find_readouts(request: Request) -> tuple[Steps, ...]:
-    """Readouts that determine a state well and, from equilibrium, calibrate the console.
-
-    The first is a plain 90° x pulse. The second ends in a lone y pulse, which shows the phase
-    sense. The third responds to the flip angle in first order.
-    """
-    waits = _chemical_shift_delays(request)
-    single = [(*wait, Pulse(90, phase)) for wait in waits for phase in _PHASES_DEG]
-    double = [(*s, *wait, Pulse(90, p)) for s in single for wait in waits[1:] for p in _PHASES_DEG]
-    candidates: list[Steps] = [*single, *double]
-    slopes = _flip_slopes(request, candidates)
-    pools = [
-        np.array([0]),
-        np.flatnonzero([steps[-1] == Pulse(90, 90) for steps in single]),
-        np.flatnonzero(slopes > 0.6 * slopes.max()),
-        *[np.arange(len(candidates))] * (READOUTS - 3),
-    ]
-    chosen = _exchange(readout_design(request, candidates), pools)
-    return tuple(candidates[index] for index in chosen)
-
-
-def find_inputs(request: Request) -> tuple[Steps, ...]:
-    """Preparations whose states spread evenly over all 15 directions.
-
-    The coupling acts during echoes, so the states hardly depend on the shims or on an error
-    of a few hertz in the shifts.
-    """
-    waits = _chemical_shift_delays(request)
-    # Full antiphase takes 1/(2J); when T2 is short, less is more.
-    half_s = np.arctan(np.pi * abs(request.j_hz) * request.t2_s) / (2 * np.pi * abs(request.j_hz))
-    halves = [Delay(rounded(half_s * share, 3)) for share in (1, 0.5)]
-    echoes: list[Steps] = [(), *((half, Pulse(180), half) for half in halves)]
-    plain: list[Steps] = [(Pulse(90, phase), *wait) for wait, phase in product(waits, _PHASES_DEG)]
-    first = [(block[0], *echo, *block[1:]) for echo, block in product(echoes, plain)]
-    # ZZ needs a third 90° pulse.
-    rng = np.random.default_rng(0)
-    candidates = list(first)
-    for more in (1, 2):
-        for start, *rest in rng.integers(len(first), size=(_CANDIDATES, 1 + more)):
-            candidates.append(sum((plain[k % len(plain)] for k in rest), first[start]))
-    states = prepared_states(request, candidates)
-    # The constant column asks for a mean near zero too, which separates recovery from decay.
-    rows = np.column_stack([np.full(len(states), 0.5), states])[:, None]
-    chosen = _exchange(rows, [np.arange(len(candidates))] * INPUTS)
-    return tuple(candidates[index] for index in sorted(chosen))
-
-
-def _chemical_shift_delays(request: Request) -> list[Steps]:
-    """Nothing, then delays in which the spins drift 90°, 180° and 270° apart."""
-    return [(), *((Delay(rounded(k / (4 * request.separation_hz), 4)),) for k in (1, 2, 3))]
-
-
-def _flip_slopes(request: Request, readouts: Sequence[Steps]) -> Array:
-    """(R,) the change in the reference's signal when all pulses are a little too long."""
-    longer = replace(request.dynamics, flip_scales={request.nucleus: 1.01})
-    changes = [longer.propagator(steps) - request.dynamics.propagator(steps) for steps in readouts]
-    signals = np.array(changes) @ request.system.equilibrium @ line_whitener(request).T
-    return np.asarray(np.linalg.norm(signals, axis=1))
-
-
-def _exchange(rows: Array, pools: Sequence[Array]) -> list[int]:
-    """One candidate from each pool, for the least total variance Tr (Σ AᵀA)⁻¹.
-
-    rows: (candidates, m, n), each candidate's A. Each place in turn takes the best candidate
-    given all the others, until none changes.
-    """
-    rng = np.random.default_rng(0)
-    ridge = 1e-6 * np.mean(rows**2) * np.eye(rows.shape[2])
-    results = []
-    for _ in range(_STARTS):
-        chosen = [int(rng.choice(pool)) for pool in pools]
-        variance = np.inf
-        while True:
-            before = variance
-            for place, pool in enumerate(pools):
-                others = rows[chosen[:place] + chosen[place + 1 :]].reshape(-1, len(ridge))
-                totals = _variances_with(np.linalg.inv(others.T @ others + ridge), rows[pool])
-                # Of equals, take the first, which has the fewest pulses, on any machine.
-                best = int(np.argmax(totals <= totals.min() * (1 + 1e-4)))
-                chosen[place], variance = int(pool[best]), totals[best]
-            if variance > 0.999 * before:
-                break
-        results.append((rounded(variance, 4), chosen))
-    return min(results)[1]
-
-
-def _variances_with(covariance: Array, rows: Array) -> Array:
-    """Tr (C⁻¹ + AᵀA)⁻¹ for each A of a stack, by Woodbury's identity."""
-    spread = (rows.reshape(-1, len(covariance)) @ covariance).reshape(rows.shape)
-    inner = np.eye(rows.shape[1]) + spread @ rows.swapaxes(1, 2)
-    solved = spread / inner if rows.shape[1] == 1 else np.linalg.solve(inner, spread)
-    return np.asarray(np.trace(covariance) - np.einsum("cmn,cmn->c", spread, solved))
+    return Words(slots, picks[np.argsort(sizes, kind="stable")])

@@ -1,85 +1,159 @@
 """A plan in words, for the terminal and for the operator's sheet."""
 
-from acquisition.common.expnos import ranges
-from acquisition.common.rounding import with_error
+import math
+from collections.abc import Iterator, Sequence
+
 from acquisition.plan.design import Plan
-from nmrqpt.inference.uncertainty import Estimate
+from acquisition.plan.grid import best_delays_s, delay_cost
+from acquisition.plan.request import Request
+from acquisition.plan.scan import line_decay_s
+from acquisition.plan.sheet import clock
+from nmrqpt import Estimate
 
-_PURPOSES = {
-    "ref": "Reference",
-    "ir": "Inversion recovery",
-    "cpmg": "CPMG",
-    "sel": "Selective inversion",
-    "tomo": "Tomography",
-}
-SCHEDULE_HEADS = ("EXPNO", "Experiment", "Rows", "NS", "Time")
+# The worst direction of a state is then measured this many times less well than the best.
+_GOOD_CONDITION = 4
+# Above this error, most of R's smaller entries and Lindblad operators are lost in their error bars.
+_USEFUL_ERROR = 0.1
 
 
-def pair(plan: Plan) -> str:
+def title(request: Request) -> str:
     """The spins and the field."""
-    request = plan.request
-    first, second = request.shifts_ppm
-    return (
-        f"{request.nucleus} at {first:g} and {second:g} ppm, J = {request.j_hz:g} Hz, "
-        f"{request.mhz:g} MHz"
-    )
+    shifts = [f"{shift:g}" for shift in request.shifts_ppm]
+    spins = [
+        f"{nucleus} at {_listed([shifts[k] for k in request.spins_of(nucleus)])} ppm"
+        for nucleus in request.channels
+    ]
+    couplings = [f"J = {_listed([f'{j:g}' for j in request.j_hz])} Hz"] if request.j_hz else []
+    return ", ".join([*spins, *couplings, f"{request.mhz:g} MHz"])
 
 
 def facts(plan: Plan) -> list[tuple[str, str]]:
-    """Labelled lines: what was assumed, what was chosen, and what to expect."""
-    request, train, forecast = plan.request, plan.train, plan.forecast
-    delays = ", ".join(f"{delay:g}" for delay in plan.delays_s)
-    return [
-        (
-            "Assumed",
-            f"T1 {request.t1_s:g} s, T2 {request.t2_s:g} s, signal-to-noise {request.snr:.0f}, "
-            f"90° pulse {request.p90_us:g} µs",
-        ),
-        (
-            "Sequences",
-            f"{len(plan.inputs)} inputs (condition number {plan.input_condition:.2f}), "
-            f"{len(plan.readouts)} readouts ({plan.readout_condition:.2f})",
-        ),
-        (
-            "Delays",
-            f"{delays} s, {'refocused' if request.refocus else 'free'}; D1 {request.d1_s:g} s",
-        ),
-        (
-            "CPMG",
-            f"D20 {train.d20_s * 1e6:.0f} µs, duty cycle {100 * train.duty_cycle:.1f} % for up to "
-            f"{train.longest_s:.2g} s",
-        ),
-        ("Time", clock(plan.duration_s(plan.runs))),
-        ("Expected T1", _expected(forecast.t1_s)),
-        ("Expected T2", _expected(forecast.t2_s)),
-        ("Expected σ", f"± {forecast.cross_per_s.sigma:.2g} /s (cross-relaxation)"),
-    ]
-
-
-def _expected(time_s: Estimate) -> str:
-    total, fixed = (100 * sigma / time_s.value for sigma in (time_s.sigma, time_s.sigma_range))
-    text = f"{with_error(time_s.value, time_s.sigma, 's')} ({total:.2g} %"
-    return text + f"; more scans would leave about {fixed:.2g} %" * (fixed > 0.7 * total) + ")"
-
-
-def schedule(plan: Plan) -> dict[str, tuple[str, ...]]:
-    """For each pulse program, a row under `SCHEDULE_HEADS`."""
-    rows: dict[str, tuple[str, ...]] = {}
-    for program, purpose in _PURPOSES.items():
-        runs = plan.runs_of(program)
-        rows[program] = (
-            ranges(run.expno for run in runs),
-            purpose,
-            f"{len(runs)} × " * (len(runs) > 1) + str(len(runs[0].row_times_s)),
-            str(runs[0].scans),
-            clock(plan.duration_s(runs)),
+    """Labelled lines: what was assumed and chosen, and what to expect on an ordinary probe."""
+    request, grid, forecast = plan.request, plan.grid, plan.forecast
+    assumed = (
+        f"T1 {_values(request.t1_s)} s; T2 {_values(request.t2_s)} s; "
+        f"signal-to-noise {_values(request.snr)}; 90° pulse {_values(request.p90_us)} µs"
+    )
+    lines = [("Assumed", assumed), ("Recovery", f"D1 {plan.scan.recovery_s:g} s after saturation")]
+    if grid:
+        lines.append(
+            (
+                "Grid",
+                f"{len(grid.inputs)} inputs, {len(grid.readouts)} readouts; "
+                f"{'refocused' if grid.refocus else 'free'} delays of "
+                f"{', '.join(f'{t:g}' for t in grid.delays_s)} s",
+            )
         )
-    return rows
+    error = f"± {_percent(forecast.relaxation_error)}"
+    if forecast.blind_directions:
+        count = forecast.blind_directions
+        error += f", but for {count} {'direction' if count == 1 else 'directions'} that no row sees"
+    lines += [
+        ("Time", clock(plan.duration_s)),
+        ("Expected R", error),
+        ("Expected T1", _relative(forecast.t1_s)),
+        ("Expected T2", _relative(forecast.t2_s)),
+    ]
+    if forecast.cross_relaxation_per_s:
+        errors = {
+            name: f"± {e.sigma:.2g} /s" for name, e in forecast.cross_relaxation_per_s.items()
+        }
+        lines.append(("Expected σ", f"{_by_name(errors)} (cross-relaxation)"))
+    for name, lifetime_s in forecast.singlet_lifetime_s.items():
+        error = _percent(lifetime_s.sigma / lifetime_s.value)
+        pair = f" of {name}" if len(request) > 2 else ""
+        lines.append(
+            (
+                f"Expected singlet lifetime{pair}",
+                f"± {error} if it is {lifetime_s.value:.2g} s",
+            )
+        )
+    return lines
 
 
-def clock(seconds: float) -> str:
-    """`5 h 08 min`, `12 min` or `40 s`."""
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    hours, minutes = divmod(round(seconds / 60), 60)
-    return f"{hours} h {minutes:02d} min" if hours else f"{minutes} min"
+def warnings(plan: Plan) -> tuple[str, ...]:
+    """What the user should know before spending the magnet time."""
+    return (*_on_time(plan), *_on_grid(plan), *_on_accuracy(plan))
+
+
+def _on_time(plan: Plan) -> Iterator[str]:
+    request = plan.request
+    if request.minutes is None:
+        return
+    if plan.duration_s > 60 * request.minutes:
+        options = {
+            "--checks none": bool(plan.checks),
+            "fewer --scans": (request.scans or 1) > 1,
+            "a shorter --recycle": request.recycle_s is not None,
+            "leaving out --delays and --free-delays": plan.grid is not None,
+        }
+        remedies = [words for words, applies in options.items() if applies]
+        yield (
+            f"--minutes {request.minutes:g} is too short. This is the smallest plan that works, "
+            f"and takes {clock(plan.duration_s)}."
+            + (f" It gets shorter with {_listed(remedies, 'or')}." if remedies else "")
+        )
+    elif plan.duration_s < 0.8 * 60 * request.minutes:
+        yield "The plan has as many rows as a protocol can hold. More --scans would fill the time."
+
+
+def _on_grid(plan: Plan) -> Iterator[str]:
+    request, grid, recovery_s = plan.request, plan.grid, plan.scan.recovery_s
+    if grid is None:
+        return
+    if max(grid.condition_numbers) > _GOOD_CONDITION:
+        yield (
+            "The grid's inputs and readouts have a condition number of "
+            f"{max(grid.condition_numbers):.1f}, because the lines are barely resolved or strongly "
+            "coupled. The error bars allow for that."
+        )
+    best = delay_cost(request, best_delays_s(request, recovery_s), recovery_s)
+    if delay_cost(request, grid.delays_s, recovery_s) > 4 * best:
+        yield (
+            "These delays suit this T1 and T2 badly: with --delays optimal, the grid would measure "
+            "them more than twice as well."
+        )
+    if not grid.refocus:
+        yield (
+            "Free delays see the magnet's inhomogeneity: the grid's coherences will decay with "
+            "T2*, and will not match echoes and locks unless the lines have their natural width."
+        )
+
+
+def _on_accuracy(plan: Plan) -> Iterator[str]:
+    request = plan.request
+    for (a, b), j_hz in request.pairs.items():
+        width_hz = max(1 / (math.pi * line_decay_s(request, request.nuclei[k])) for k in (a, b))
+        if 0 < abs(j_hz) < width_hz:
+            yield (
+                f"The coupling of {request.names[a]} and {request.names[b]} is below the line "
+                f"width of about {width_hz:.2g} Hz, so the results depend on the lines' shape. "
+                "Shim well."
+            )
+    if plan.forecast.relaxation_error > _USEFUL_ERROR:
+        yield (
+            f"R as a whole will be known to {_percent(plan.forecast.relaxation_error)} only. "
+            "The results mark the entries that are not determined."
+        )
+
+
+def _relative(estimates: dict[str, Estimate]) -> str:
+    return _by_name({name: f"± {_percent(e.sigma / e.value)}" for name, e in estimates.items()})
+
+
+def _by_name(texts: dict[str, str]) -> str:
+    if len(texts) == 1:
+        return next(iter(texts.values()))
+    return ", ".join(f"{name} {text}" for name, text in texts.items())
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f} %" if share >= 0.0995 else f"{100 * share:#.2g} %"
+
+
+def _values(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:g}" for value in (values if len(set(values)) > 1 else values[:1]))
+
+
+def _listed(words: Sequence[str], conjunction: str = "and") -> str:
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else words[0]

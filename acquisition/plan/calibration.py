@@ -1,0 +1,45 @@
+"""The rows that every plan has: they measure the probe, and hold echoes against locks."""
+
+import numpy as np
+
+from acquisition.physics.sequence import Pulse
+from acquisition.plan.evolutions import Evolving, strong_field_hz
+from acquisition.plan.request import rounded
+from acquisition.plan.runs import Run
+from acquisition.plan.scan import Scan
+
+_NUTATION_DEG = (180, 270, 360, 450, 630)
+# Recoveries in units of T1. The shortest shows what the saturation leaves; the others, with the
+# nutation rows', give a rough T1 even if the planned one is twice too long or too short.
+_LONG_RECOVERY = 3.5
+_NUTATION_RECOVERY = 0.8
+_RECOVERIES = (0.02, 0.3, 1.7)
+_ECHOES_T2 = (0.05, 0.4, 0.8, 1.3)
+
+
+def calibration(scan: Scan, nucleus: str) -> Run:
+    """Rows for the line shape, the phase sense, B1, the low-power field and the recovery.
+
+    The first is a plain 90° x pulse on nearly relaxed spins, which also has the largest signal.
+    """
+    request = scan.request
+    spins, t1_s = request.target(nucleus), request.mean(request.t1_s, nucleus)
+    recovery_s = request.recycle_s or min(rounded(_NUTATION_RECOVERY * t1_s, 2), scan.recovery_s)
+    excitation, field_hz = Pulse(90, 0, spins), strong_field_hz(request, nucleus)
+    pulses = [excitation, Pulse(90, 90, spins), *(Pulse(a, 0, spins) for a in _NUTATION_DEG)]
+    # The first of these shows the phase of the low-power field, and the second its strength.
+    pulses += [Pulse(a, 0, spins, rounded(a / 360 / field_hz, 3), True) for a in (90, 180)]
+    rows = [scan.row((excitation,), recovery_s=rounded(_LONG_RECOVERY * t1_s, 2))]
+    rows += [scan.row((pulse,), recovery_s=recovery_s) for pulse in pulses]
+    rows += [scan.row((excitation,), recovery_s=rounded(x * t1_s, 2)) for x in _RECOVERIES]
+    return scan.run("calibration", "Calibration", nucleus, rows, d1_s=recovery_s)
+
+
+def plain_echoes(scan: Scan, nucleus: str) -> Run:
+    """A Hahn echo's decay. Convection and exchange shorten it, and leave the locks' alone."""
+    request = scan.request
+    echo = Evolving(request, request.centres_ppm, (nucleus,))
+    excitation = (Pulse(90, 0, request.target(nucleus)),)
+    delays_s = np.array(_ECHOES_T2) * request.mean(request.t2_s, nucleus)
+    rows = [scan.row(excitation, echo.steps(rounded(t, 2))) for t in delays_s]
+    return scan.run("driven", echo.title, nucleus, rows)

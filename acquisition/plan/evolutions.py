@@ -1,0 +1,130 @@
+"""The ways in which spins can spend a relaxation delay: free, in an echo, or in a spin lock.
+
+A delay shows only the part of R that commutes with its Hamiltonian, so a plan needs several.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+from acquisition.physics.sequence import Delay, Lock, Pulse, Steps
+from acquisition.plan.request import LARGEST_OFFSET_TURNS, Carriers, Request, rounded
+
+# The share of the duty limit that a lock may take, with a 90° pulse this much longer than planned.
+_LOCK_SHARE = 0.8
+P90_MARGIN = 1.5
+_STRONG_HZ = 1000.0
+# Weak locks of two like spins, in units of their separation: fields, and carriers from the middle.
+# None is in the middle, where the zero-quantum mode neither dephases nor keeps a known phase.
+_WEAK_FIELDS = (0.5, 1, 2)
+_WEAK_CARRIERS = (-1.5, -1, -0.5, -0.25, 0.25, 0.5, 1, 1.5)
+_FEWER_FIELDS = (0.5, 1.25)
+_FEWER_CARRIERS = (-1, -0.5, 0.5, 1)
+# Where two nuclei are locked, one is this many fields off resonance. At equal effective fields
+# (Hartmann and Hahn's match) the signal would hang on small differences between the two coils.
+_MISMATCH = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Evolving:
+    """One kind of delay.
+
+    nuclei: those that are refocused or locked. All others must be along z, since the magnet
+        would dephase them. field_hz: that of the lock, or None for an echo or a free delay.
+    """
+
+    request: Request
+    carriers_ppm: Carriers
+    nuclei: tuple[str, ...] = ()
+    field_hz: float | None = None
+
+    @property
+    def title(self) -> str:
+        """A few words for the operator."""
+        if not self.nuclei:
+            return "Free delays"
+        return "Echoes" if self.field_hz is None else "Spin locks"
+
+    @property
+    def transverse(self) -> tuple[str, ...] | None:
+        """`nuclei`, if a gradient must clear the others; None if all spins are of that nucleus."""
+        return None if self.nuclei and len(self.request.channels) == 1 else self.nuclei
+
+    def steps(self, seconds: float) -> Steps:
+        """The delay, of that length."""
+        if not self.nuclei:
+            return (Delay(seconds),)
+        spins = self.request.target(*self.nuclei)
+        if self.field_hz is None:
+            return (Delay(seconds / 2), *refocusing(0, spins), Delay(seconds / 2))
+        return (Lock(self.field_hz, seconds, 0, spins),)
+
+
+def refocusing(phase_deg: float = 0, spins: tuple[int, ...] | None = None) -> Steps:
+    """A composite 180° rotation, which forgives errors of both B1 and offset.
+
+    It leaves under 0.4 % unrefocused with B1 up to 25 % off, where one pulse leaves 15 %.
+    """
+    return tuple(Pulse(180, (phase_deg + turn) % 360, spins) for turn in (60, 210, 120, 210, 60))
+
+
+def strongest_field_hz(request: Request, *nuclei: str) -> float:
+    """The lock on these nuclei at once that still keeps well within the duty cycle."""
+    p90_s = [1e-6 * P90_MARGIN * request.mean(request.p90_us, nucleus) for nucleus in nuclei]
+    return math.sqrt(_LOCK_SHARE * request.duty_cycle) / (4 * math.hypot(*p90_s))
+
+
+def strong_field_hz(request: Request, *nuclei: str) -> float:
+    """A lock that far exceeds the shift differences, and dephases in a small part of T2."""
+    spans_hz = [6 * request.span_hz(nucleus) for nucleus in nuclei]
+    wanted_hz = max(_STRONG_HZ, 300 / min(request.t2_s), *spans_hz)
+    return rounded(min(wanted_hz, 0.95 * strongest_field_hz(request, *nuclei)), 2)
+
+
+def evolutions(request: Request) -> list[Evolving]:
+    """All the kinds of delay that the planner may choose from."""
+    centres, channels = request.centres_ppm, request.channels
+    found = [
+        Evolving(request, centres, nuclei)
+        for count in range(len(channels) + 1)
+        for nuclei in combinations(channels, count)
+    ]
+    for nucleus in channels:
+        found.append(Evolving(request, centres, (nucleus,), strong_field_hz(request, nucleus)))
+    found += _weak_locks(request)
+    if len(request) == 3:
+        for pair in combinations(channels, 2):
+            field_hz = strong_field_hz(request, *pair)
+            moved = min(reversed(pair), key=lambda nucleus: len(request.spins_of(nucleus)))
+            offset_hz = _MISMATCH * strong_field_hz(request, *channels[:2])
+            found.append(Evolving(request, _moved(request, moved, offset_hz), pair, field_hz))
+    return found
+
+
+def _weak_locks(request: Request) -> Iterator[Evolving]:
+    """Locks that tilt two like spins by different angles."""
+    fields, carriers = _WEAK_FIELDS, _WEAK_CARRIERS
+    if len(request) == 3:
+        fields, carriers = _FEWER_FIELDS, _FEWER_CARRIERS
+    seen = set()
+    for a, b in request.like_pairs:
+        nucleus, separation_hz = request.nuclei[a], request.separation_hz(a, b)
+        middle_ppm = (request.shifts_ppm[a] + request.shifts_ppm[b]) / 2
+        middle_hz = (middle_ppm - request.centres_ppm[nucleus]) * request.mhz_of(nucleus)
+        # On one spin, the pulses must still turn the other.
+        reach_hz = 2e6 * LARGEST_OFFSET_TURNS / request.p90_us[a] - request.span_hz(nucleus) / 2
+        highest_hz = 0.95 * strongest_field_hz(request, nucleus)
+        for carrier in carriers:
+            offset_hz = middle_hz + carrier * request.difference_hz(a, b)
+            for field in fields if abs(offset_hz) <= reach_hz else ():
+                moved = _moved(request, nucleus, offset_hz)
+                field_hz = rounded(min(field * separation_hz, highest_hz), 2)
+                if (moved[nucleus], field_hz) not in seen:
+                    seen.add((moved[nucleus], field_hz))
+                    yield Evolving(request, moved, (nucleus,), field_hz)
+
+
+def _moved(request: Request, nucleus: str, offset_hz: float) -> Carriers:
+    centres = request.centres_ppm
+    return centres | {nucleus: round(centres[nucleus] + offset_hz / request.mhz_of(nucleus), 4)}

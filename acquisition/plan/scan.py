@@ -1,0 +1,118 @@
+"""What all scans of a plan share: the saturation, the recovery and the FID."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from acquisition.physics.sequence import Delay, Steps
+from acquisition.plan.request import Carriers, Request, rounded
+from acquisition.plan.runs import Purpose, Run
+
+# What ordinary shims add to the width of a proton's line.
+_SHIMS_HZ = 0.3
+# The digital filter is flat, and its transient short, within this share of the sweep.
+_FLAT_SHARE = 0.7
+# Points at the start of an FID that the filter's delay and transient take.
+_LOST_POINTS = 160
+_LONGEST_FID_S = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Saturation, recovery, a row's own steps, and the FID.
+
+    sweeps_hz: for each nucleus. recovery_s: D1. scans: NS.
+    """
+
+    request: Request
+    saturation: Steps
+    sweeps_hz: Mapping[str, float]
+    recovery_s: float
+    scans: int = 1
+
+    def row(self, *parts: Steps, recovery_s: float | None = None) -> Steps:
+        """A whole row: the saturation, D1 or another recovery, and the parts in turn."""
+        recovery = Delay(self.recovery_s if recovery_s is None else recovery_s)
+        return sum(parts, (*self.saturation, recovery))
+
+    def run(
+        self,
+        purpose: Purpose,
+        title: str,
+        observed: str,
+        rows: Iterable[Steps],
+        carriers_ppm: Carriers | None = None,
+        **options: Any,
+    ) -> Run:
+        """An EXPNO, as yet without its number, of whole rows. `options` are those of `Run`."""
+        request = self.request
+        return Run(
+            expno=0,
+            purpose=purpose,
+            title=title,
+            observed=observed,
+            nuclei=request.nuclei,
+            carriers_ppm=dict(carriers_ppm or request.centres_ppm),
+            p90_us={nucleus: request.mean(request.p90_us, nucleus) for nucleus in request.channels},
+            sweep_hz=self.sweeps_hz[observed],
+            td=self._tds[observed],
+            rows=tuple(rows),
+            **{"scans": self.scans, "d1_s": self.recovery_s} | options,
+        )
+
+    def hurried(self, share: float) -> "Scan":
+        """The same with a shorter recovery, unless the request has set it."""
+        if self.request.recycle_s is not None:
+            return self
+        return replace(self, recovery_s=rounded(share * self.recovery_s, 2))
+
+    @cached_property
+    def _tds(self) -> dict[str, int]:
+        points = {
+            nucleus: sweep_hz * fid_s(self.request, nucleus) + _LOST_POINTS
+            for nucleus, sweep_hz in self.sweeps_hz.items()
+        }
+        return {nucleus: 256 * math.ceil(count / 128) for nucleus, count in points.items()}
+
+
+def line_decay_s(request: Request, nucleus: str) -> float:
+    """T2* of a nucleus's lines with ordinary shims."""
+    shims_hz = _SHIMS_HZ * request.mhz_of(nucleus) / request.mhz_of("1H")
+    return 1 / (1 / request.mean(request.t2_s, nucleus) + math.pi * shims_hz)
+
+
+def fid_s(request: Request, nucleus: str) -> float:
+    """The acquisition time: three T2*, so that lines twice as narrow lose little."""
+    return min(3 * line_decay_s(request, nucleus), _LONGEST_FID_S)
+
+
+def sweeps_hz(request: Request, settings: Iterable[Carriers]) -> dict[str, float]:
+    """For each nucleus, one sweep that holds its lines at all of these carriers."""
+    reach_hz = dict.fromkeys(request.channels, 0.0)
+    for system in map(request.system, settings):
+        for spin, nucleus in enumerate(request.nuclei):
+            multiplet_hz = sum(abs(j) for pair, j in request.pairs.items() if spin in pair) / 2
+            reach_hz[nucleus] = max(reach_hz[nucleus], abs(system.values_hz[spin]) + multiplet_hz)
+    return {
+        # A short FID needs a wide sweep, or the filter's transient would take much of it.
+        nucleus: rounded(
+            max(1000, 2 * hz / _FLAT_SHARE, min(2000 / request.mean(request.t2_s, nucleus), 2e4)), 2
+        )
+        for nucleus, hz in reach_hz.items()
+    }
+
+
+def best_recovery_s(request: Request) -> float:
+    """The D1 with the most signal² per time: Σ γ² (1 − exp(−D1/T1))² over the length of a scan."""
+    if request.recycle_s is not None:
+        return request.recycle_s
+    t1_s = np.array(request.t1_s)
+    rest_s = np.mean(request.t2_s) + fid_s(request, request.channels[0])
+    recoveries_s = np.geomspace(t1_s.min() / 2, 5 * t1_s.max(), 60)
+    signals = request.system().relative_gammas * np.expm1(-recoveries_s[:, None] / t1_s)
+    merits = np.square(signals).sum(axis=1) / (recoveries_s + rest_s)
+    return rounded(recoveries_s[merits.argmax()], 2)
