@@ -8,7 +8,7 @@ from acquisition.common.errors import InputError
 if TYPE_CHECKING:
     from acquisition.bruker.experiment import read_experiment
     from acquisition.pipeline.analysis import run_protocol
-    from acquisition.results.store import Results, load_results
+    from acquisition.report.notebook import Results, load_results
 
 __all__ = ["InputError", "Results", "load_results", "read_experiment", "run_protocol"]
 
@@ -16,8 +16,8 @@ __all__ = ["InputError", "Results", "load_results", "read_experiment", "run_prot
 _HOMES = {
     "read_experiment": "bruker.experiment",
     "run_protocol": "pipeline.analysis",
-    "Results": "results.store",
-    "load_results": "results.store",
+    "Results": "report.notebook",
+    "load_results": "report.notebook",
 }
 
 

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 @click.option(
     "--sections",
     metavar="A,B",
-    help="In order, from: summary, spectra, calibration, states, decays, relaxation, estimates, "
-    "lindblads, processes, checks, provenance. Default: all but estimates.",
+    help="In order, from: summary, mechanisms, spectra, calibration, states, decays, relaxation, "
+    "estimates, lindblads, processes, checks, provenance. Default: all but estimates.",
 )
 @click.option("--template", type=PATH, metavar="FILE", help="Jinja2, for html or markdown.")
 @click.option("--file", metavar="NAME", help="Inside the output folder. Default: report.html, ...")
@@ -73,7 +73,8 @@ def command(
         raise InputError("\n".join(batch.failures))
     errors = console(stderr=True)
     errors.print(f"Wrote {', '.join(written)} in {folder}", soft_wrap=True)
-    for message in batch.failures + ["This run failed; the report says why."] * results.status:
+    failed = ["This run failed; the report says why."] if results.status else []
+    for message in batch.failures + failed:
         errors.print(message, style="bold red", soft_wrap=True)
     raise SystemExit(1 if batch.failures else results.status)
 

@@ -29,8 +29,10 @@ def print_summary(console: "Console", results: "Results") -> None:
         match block:
             case Verdict():
                 console.print(printable(block), style="bold green" if block.passed else "bold red")
+            case Text(text, minor=True):
+                console.print(printable(text), style="dim")
             case Text(text):
-                console.print(text, style="dim")
+                console.print(f"\n{printable(text)}")
             case Table():
                 _print_table(console, block)
             case Alert(label, text):
@@ -42,11 +44,18 @@ def _print_table(console: "Console", table: "Table") -> None:
     import rich.table
     from rich.text import Text
 
-    from acquisition.report.blocks import Outcome, printable
+    from acquisition.report.blocks import Number, Outcome, printable
 
-    styles: dict[object, str] = {Outcome(True): "green", Outcome(False): "bold red"}
+    def style(cell: object) -> str:
+        match cell:
+            case Outcome(passed=False):
+                return "bold red"
+            case Outcome(conclusive=False) | Number(determined=False):
+                return "yellow"
+        return "green" if isinstance(cell, Outcome) else ""
+
     grid = rich.table.Table(*table.columns, box=None, pad_edge=False, header_style="underline")
     for row in table.rows:
-        grid.add_row(*(Text(printable(cell), styles.get(cell, "")) for cell in row))
+        grid.add_row(*(Text(printable(cell), style(cell)) for cell in row))
     console.print()
     console.print(grid)

@@ -37,6 +37,7 @@ CheckKind = Literal["inversion-recovery", "cpmg", "selective-inversion"]
 ReportFormat = Literal["html", "pdf", "markdown", "csv"]
 Section = Literal[
     "summary",
+    "mechanisms",
     "spectra",
     "calibration",
     "states",

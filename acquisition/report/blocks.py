@@ -8,21 +8,27 @@ from acquisition.common.rounding import with_error
 from nmrqpt.arrays import Array
 
 UNDETERMINED = "not determined"
+# A longer listing is folded away in HTML, and cut in PDF, where this is half a page.
+LISTED_LINES = 40
 
 
 @dataclass(frozen=True)
 class Number:
-    """A table cell. Without a sigma it is written with `style`, a format specification."""
+    """A table cell. Without a sigma it is written with `style`, a format specification.
+
+    bounds: what can still be said of a value that is not determined, such as `above 3 s`.
+    """
 
     value: float
     sigma: float | None = None
     unit: str = ""
     determined: bool = True
     style: str = ".4g"
+    bounds: str = ""
 
     def __str__(self) -> str:
         if not self.determined:
-            return UNDETERMINED
+            return f"{UNDETERMINED} ({self.bounds})" if self.bounds else UNDETERMINED
         if self.sigma:
             return with_error(self.value, self.sigma, self.unit)
         return f"{self.value:z{self.style}} {self.unit}".strip().replace("-", "−")
@@ -30,12 +36,15 @@ class Number:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A table cell that says whether a check passed."""
+    """A table cell that says whether a check passed, and whether its passing confirms anything."""
 
     passed: bool
+    conclusive: bool = True
 
     def __str__(self) -> str:
-        return "pass" if self.passed else "FAIL"
+        if not self.passed:
+            return "FAIL"
+        return "pass" if self.conclusive else "inconclusive"
 
 
 class Code(str):
@@ -58,9 +67,10 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Text:
-    """A paragraph."""
+    """A paragraph. The terminal dims one that is `minor`."""
 
     text: str
+    minor: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,20 +91,25 @@ class Listing:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `keys` cells of a row say what it is about."""
+    """The first `keys` cells of a row say what it is about.
+
+    folded: for a table that few will read. HTML shows it on a click, and PDF leaves it out.
+    """
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     note: str = ""
     keys: int = 1
+    folded: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Trace:
     """Measured points, and the curve that should run through them.
 
-    residual: y less the curve, at each x. sigma: the error bars; None for a dense trace.
+    residual: y less the curve, at each x. sigma: the error bars; None for a dense spectrum.
+    NaN in the curve parts it into several.
     """
 
     label: str
@@ -108,12 +123,12 @@ class Series:
 
 @dataclass(frozen=True)
 class Plot:
-    """Series on common axes, above a strip with their residuals."""
+    """Traces on common axes, above a strip with their residuals."""
 
     title: str
     x_label: str
     y_label: str
-    series: Sequence[Series]
+    traces: Sequence[Trace]
     x_reversed: bool = False
     y_range: tuple[float, float] | None = None
 
@@ -141,11 +156,35 @@ class HeatMap:
     large: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """How each row divides among the parts: (rows, parts). The last part is what is left over."""
+
+    title: str
+    rows: Sequence[str]
+    parts: Sequence[str]
+    shares: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The weight of each value of x."""
+
+    title: str
+    x_label: str
+    y_label: str
+    x: Array
+    weights: Array
+
+
+Chart = Plot | HeatMap | Shares | Distribution
+
+
 @dataclass(frozen=True)
 class Figure:
     """Charts side by side, under one caption."""
 
-    charts: Sequence[Plot | HeatMap]
+    charts: Sequence[Chart]
     caption: str
 
 

@@ -1,11 +1,12 @@
 """Stored values as table cells."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 
 from acquisition.report.blocks import Number
 from nmrqpt import Estimate
 
-_SMALLEST_TERM = 0.05
+# The bounds of an undetermined time are those of its rate at this many error bars: 95 %.
+BOUND_SIGMAS = 2
 
 
 def number(estimate: Estimate, unit: str, factor: float = 1.0) -> Number:
@@ -16,18 +17,18 @@ def number(estimate: Estimate, unit: str, factor: float = 1.0) -> Number:
     return Number(factor * estimate.value, factor * estimate.sigma, unit, estimate.determined)
 
 
-def operator_sum(terms: Mapping[str, complex], most: int = 6, floor: float = 0.0) -> str:
-    """`0.245 ZI + 0.244 IZ − 0.017 i XY`, largest first, without terms under 5 % or the floor."""
-    parts = [
-        (value, f"{unit}{name}")
-        for name, term in terms.items()
-        for unit, value in (("", term.real), ("i ", term.imag))
-    ]
-    parts.sort(key=lambda part: -abs(part[0]))
-    largest = abs(parts[0][0])
-    parts = parts[:1] + [p for p in parts[1:] if abs(p[0]) > max(_SMALLEST_TERM * largest, floor)]
-    digits = max(2 - int(f"{largest:e}".partition("e")[2]), 0)
-    text = " ".join(
-        f"{'−' if v < 0 else '+'} {abs(v):.{digits}f} {name}" for v, name in parts[:most]
-    )
-    return ("−" * text.startswith("−") + text[2:]) + " + …" * (len(parts) > most)
+def lifetime(estimate: Estimate, unit: str = "s") -> Number:
+    """A time T = 1/rate. If it is not determined, the range that its rate still allows."""
+    cell = Number(estimate.value, estimate.sigma, unit, estimate.determined)
+    if estimate.determined or estimate.value <= 0:
+        return cell
+    reach = BOUND_SIGMAS * estimate.sigma / estimate.value  # relative, and the same for the rate
+    shortest = _rough(estimate.value / (1 + reach))
+    bounds = f"above {shortest}"
+    if reach < 1:
+        bounds = f"{shortest} to {_rough(estimate.value / (1 - reach))}"
+    return replace(cell, bounds=f"{bounds} {unit}".strip())
+
+
+def _rough(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"

@@ -98,5 +98,5 @@ class Batch:
 
     def _fail(self, report: str, cause: str) -> None:
         stale = os.path.isfile(self.destination.folder / report)  # noqa: PTH113 (never raises)
-        note = " The file of that name is from before." * stale
+        note = " The file of that name is from before." if stale else ""
         self.failures.append(f"{report} was not written. {cause}{note}")

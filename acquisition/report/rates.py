@@ -8,22 +8,17 @@ from acquisition.report.blocks import Number
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
-from nmrqpt.inference.uncertainty import ErrorModes, is_determined, mean_rate
+from nmrqpt.inference.uncertainty import ErrorModes, is_determined
 from nmrqpt.superoperators import axial_part, to_real
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
+# Of the mean rate: what the heat map could not show anyway.
 _AXIAL_SHARE = 0.01
 
 
 def order_name(order: int) -> str:
     """The name of a coherence order."""
     return _COHERENCES[order]
-
-
-def durations_s(results: Results) -> Array:
-    """The times for which the spins were left to relax, in the grid and in the other rows."""
-    times_s = [time_s for curve in results.summary.curves for time_s in curve.points.times_s]
-    return np.array([*results.arrays.get("delays_s", []), *times_s] or [1.0])
 
 
 class Rates:
@@ -35,7 +30,7 @@ class Rates:
         self.matrix = np.array(stored.matrix)
         self.modes = ErrorModes(arrays["error_modes"], np.empty(0), arrays["error_range_share"])
         self.cancelled = np.array(stored.averaged_by_echo or np.zeros(self.matrix.shape), float)
-        self.scale = mean_rate(np.pad(self.matrix, (1, 0)), durations_s(results))
+        self.scale = max(float(np.diag(self.matrix).mean()), 1e-12)  # the mean rate
 
     def number(self, weights: Array) -> Number:
         """Σ weights ⊙ R, for weights (d², d²) on column-stacked matrices."""
@@ -46,10 +41,11 @@ class Rates:
         return Number(float(np.sum(real * self.matrix)), float(sigma), "/s", known)
 
     @cached_property
-    def is_axial(self) -> bool:
-        """Whether the fitted R is symmetric about z."""
-        rest = self.matrix - self._about_z(self.matrix[None])[0]
-        return bool(np.abs(rest).max() < _AXIAL_SHARE * self.scale)
+    def narrows_about_z(self) -> bool:
+        """Whether the fitted R is symmetric about z, while its error bars do not assume that."""
+        both = np.array([self.matrix, self.modes.relaxation.sum(axis=0)])
+        fitted, errors = np.abs(both - self._about_z(both)).max(axis=(1, 2)) / self.scale
+        return bool(fitted < _AXIAL_SHARE and errors > 1e-9)
 
     def _about_z(self, matrices: Array) -> Array:
         """The part of (p, n, n) that keeps the total coherence order."""
@@ -78,6 +74,7 @@ class Rates:
     def transitions(self) -> tuple[list[str], Array, list[tuple[str, int]]]:
         """The transition basis: its names, its operators (n, n), and the blocks of the kite."""
         names, operators, sizes = transition_basis(self.spins)
-        blocks = ["populations", *_COHERENCES[self.spins == 1 : self.spins + 1]]
+        lowest = 1 if self.spins == 1 else 0  # one spin has no zero-quantum coherence
+        blocks = ["populations", *_COHERENCES[lowest : self.spins + 1]]
         kite = list(zip(blocks, sizes[1:], strict=True))
         return names[1:], coefficients(operators).real[1:, 1:], kite

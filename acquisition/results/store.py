@@ -99,13 +99,6 @@ class Results:
                     previous.replace(arrays)
                 previous.unlink()
 
-    def _repr_html_(self) -> str:
-        """What Jupyter shows."""
-        from acquisition.report.formats.html import fragment
-        from acquisition.report.sections import Contents
-
-        return fragment(Contents(self).document(["summary", "relaxation"]))
-
     def __repr__(self) -> str:
         return f"<Results of {self.summary.title!r}: {self.summary.verdict}>"
 

@@ -1,11 +1,21 @@
-"""From the numbers of a chart to shapes and labels."""
+"""Each kind of chart as a Matplotlib figure. Importing this imports Matplotlib."""
 
-from acquisition.report.blocks import HeatMap, Plot
-from acquisition.report.charts.drawing import Drawing
+from matplotlib.figure import Figure
+
+from acquisition.report.blocks import Chart, Distribution, HeatMap, Plot, Shares
+from acquisition.report.charts.bars import draw_distribution, draw_shares
 from acquisition.report.charts.heat_map import draw_heat_map
 from acquisition.report.charts.plot import draw_plot
 
 
-def draw(chart: Plot | HeatMap) -> Drawing:
-    """One panel."""
-    return draw_plot(chart) if isinstance(chart, Plot) else draw_heat_map(chart)
+def draw(chart: Chart) -> Figure:
+    """One panel. Call this, and render its result, inside `style.styled()`."""
+    match chart:
+        case Plot():
+            return draw_plot(chart)
+        case HeatMap():
+            return draw_heat_map(chart)
+        case Shares():
+            return draw_shares(chart)
+        case Distribution():
+            return draw_distribution(chart)

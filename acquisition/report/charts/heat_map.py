@@ -1,38 +1,40 @@
 """A matrix in colour. What is not known is struck through, and gets no colour."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from itertools import groupby
-
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.path import Path
 
 from acquisition.report.blocks import HeatMap
-from acquisition.report.charts.drawing import (
+from acquisition.report.charts.style import (
     FAINT,
     INK,
     PANEL_WIDTH,
-    RULE,
-    WHITE,
-    Drawing,
-    Label,
-    Point,
-    Shapes,
-    box,
+    axes_at,
+    legend,
+    panel,
     shortened,
     text_width,
 )
 from nmrqpt.arrays import Array
 
-# Orange through white to blue, which all common kinds of colour blindness tell apart.
-_STOPS = np.array([(166, 70, 5), (245, 170, 100), (255, 255, 255), (125, 180, 220), (8, 75, 145)])
 _LEVELS = 20
+# Negative is orange and positive is blue, which all common kinds of colour blindness tell apart.
+_COLOURS = LinearSegmentedColormap.from_list(
+    "signed", ["#a64605", "#f5aa64", "#ffffff", "#7db4dc", "#084b91"], 2 * _LEVELS + 1
+)
 _GAP, _STRIKE = "#eceef1", "#aab2bc"
-_LARGE_WIDTH, _LARGEST_CELL = 680, 64
-_TOP = 26
+_LARGE_WIDTH, _LARGEST_CELL, _SMALLEST_NUMBERED_CELL, _TOP = 680, 64, 34, 26
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]
 
 
-def draw_heat_map(chart: HeatMap) -> Drawing:
-    """One panel."""
+def draw_heat_map(chart: HeatMap) -> Figure:
+    """One panel. Row i and column j of the matrix is the unit square at x = j, y = i."""
     width = _LARGE_WIDTH if chart.large and len(chart.columns) > 3 else PANEL_WIDTH
     size = 11.0 if chart.large else 9.5
     # With three spins there is no room to name every row; the kite's blocks are named instead.
@@ -44,96 +46,100 @@ def draw_heat_map(chart: HeatMap) -> Drawing:
     left, below = (12 + max(text_width(name, size) for name in names) for names in (rows, columns))
     cell = min((width - left - 8) / len(chart.columns), _LARGEST_CELL)
     tall = min(cell, 1.2 * width / len(chart.rows))
-    right, bottom = left + cell * len(chart.columns), _TOP + tall * len(chart.rows)
+    key_top = _TOP + tall * len(chart.rows) + below + 2
+    figure = panel(chart.title, width, key_top + 34, left)
+    axes = axes_at(figure, left, _TOP, cell * len(chart.columns), tall * len(chart.rows))
+    axes.set(xlim=(0, len(chart.columns)), ylim=(len(chart.rows), 0), xticks=[], yticks=[])
 
-    items: list[Shapes | Label] = [
-        Label(left, 15, chart.title, 12.5, "start", INK, bold=True),
-        *_cells(chart, left, cell, tall),
-        Shapes([box(left, _TOP, right - left, bottom - _TOP)], FAINT, width=0.7),
-    ]
-    sizes = np.array([count for _, count in chart.kite])
-    starts = np.cumsum(sizes) - sizes
-    outlines = [
-        box(left + cell * start, _TOP + tall * start, cell * count, tall * count)
-        for start, count in zip(starts, sizes, strict=True)
-    ]
-    items.append(Shapes(outlines, INK, width=1.6))
-    for names, step, upright in ((rows, tall, False), (columns, cell, True)):
-        centres = starts + sizes / 2 if by_block else np.arange(len(names)) + 0.5
-        every = 1 if by_block else int(np.ceil(size / step))
-        for name, centre in list(zip(names, centres * step + size / 3, strict=True))[::every]:
-            x, y = (left + centre, bottom + 5) if upright else (left - 5, _TOP + centre)
-            items.append(Label(x, y, name, size, "end", upright=upright))
-    items += _key(chart, left, bottom + below + 2)
-    return Drawing(chart.title, width, bottom + below + 34, items)
-
-
-def _colour(level: int) -> str:
-    places = np.linspace(-_LEVELS, _LEVELS, len(_STOPS))
-    return "#" + "".join(f"{round(np.interp(level, places, part)):02x}" for part in _STOPS.T)
-
-
-def _cells(chart: HeatMap, left: float, cell: float, tall: float) -> Iterator[Shapes | Label]:
     nowhere = np.zeros(chart.values.shape, dtype=bool)
     cancelled = nowhere if chart.cancelled is None else chart.cancelled
     unknown = nowhere if chart.known is None else ~chart.known & ~cancelled
     levels = np.round(_LEVELS * np.clip(chart.values / chart.limit, -1, 1)).astype(int)
-    blank = _LEVELS + 1
-    runs: dict[int, list[list[Point]]] = defaultdict(list)
-    for row, line in enumerate(np.where(unknown | cancelled, blank, levels).tolist()):
-        column = 0
-        for level, run in groupby(line):
-            count = len(list(run))
-            if level:
-                runs[level].append(box(left + cell * column, _TOP + tall * row, cell * count, tall))
-            column += count
-    for level, boxes in runs.items():
-        yield Shapes(boxes, fill=_GAP if level == blank else _colour(level))
+    _colour(axes, np.where(unknown | cancelled, 0, levels))
+    _paint(axes, [_repeated(_SQUARE, unknown | cancelled)], facecolors=_GAP, linewidths=0)
+    keys: list[tuple[Artist, str]] = []
+    for mask, stroke, ink, label in (
+        (unknown, [(0, 1), (1, 0)], _STRIKE, chart.gap),
+        (cancelled, [(0.35, 0.5), (0.65, 0.5)], FAINT, "averaged away by the echo"),
+    ):
+        if mask.any():
+            _paint(axes, [_repeated(stroke, mask)], edgecolors=ink, linewidths=0.7)
+            sign = Path((np.array(stroke) - 0.5) * (1, -1))
+            keys.append((Line2D([], [], lw=0, marker=sign, markersize=9, mec=ink), label))
+    if cell >= _SMALLEST_NUMBERED_CELL:
+        _write_values(axes, chart, ~unknown & ~cancelled, cell)
 
-    def corners(mask: Array) -> list[Point]:
-        return [(left + cell * j, _TOP + tall * i) for i, j in np.argwhere(mask).tolist()]
+    sizes = np.array([count for _, count in chart.kite])
+    starts = np.cumsum(sizes) - sizes
+    for start, count in zip(starts, sizes, strict=True):
+        outline = Rectangle((start, start), count, count, fill=False, ec=INK, lw=1.6, clip_on=False)
+        axes.add_artist(outline)
+    # Plain text, since a tick for each name would take most of the chart's time.
+    for names, step, upright in ((rows, tall, False), (columns, cell, True)):
+        centres = starts + sizes / 2 if by_block else np.arange(len(names)) + 0.5
+        every = 1 if by_block else int(np.ceil(size / step))
+        for name, centre in list(zip(names, centres, strict=True))[::every]:
+            x, y = (centre, len(chart.rows) + 5 / tall) if upright else (-5 / cell, centre)
+            angle = 90 if upright else 0
+            axes.text(
+                x,
+                y,
+                name,
+                size=size,
+                ha="right",
+                va="center",
+                rotation=angle,
+                rotation_mode="anchor",
+            )
+    _colour_scale(axes_at(figure, left, key_top, 123, 10), chart)
+    if keys:
+        legend(figure, left + 145, key_top, keys, 1)
+    return figure
 
-    yield _strikes(corners(unknown), cell, tall)
-    yield _dashes(corners(cancelled), cell, tall)
-    if cell < 34:
-        return
+
+def _repeated(outline: object, mask: Array) -> Path:
+    """One path that has the outline in each cell of the mask."""
+    corners = np.array(outline)
+    codes = [Path.MOVETO] + [Path.LINETO] * (len(corners) - 1)
+    vertices = np.argwhere(mask)[:, None, ::-1] + corners
+    return Path(vertices.reshape(-1, 2), np.tile(codes, len(vertices)))
+
+
+def _paint(axes: Axes, paths: list[Path], **style: object) -> None:
+    collection = PathCollection(paths, transform=axes.transData, clip_on=False)
+    collection.update(style)
+    axes.add_collection(collection, autolim=False)
+
+
+def _colour(axes: Axes, levels: Array) -> None:
+    """A path for each colour. One for each cell, as from `pcolormesh`, makes megabytes of SVG."""
+    present = np.unique(levels[levels != 0])
+    paths = [_repeated(_SQUARE, levels == level) for level in present]
+    colours = _COLOURS(present + _LEVELS)
+    _paint(axes, paths, facecolors=colours, edgecolors=colours, linewidths=0.3)
+
+
+def _colour_scale(axes: Axes, chart: HeatMap) -> None:
+    count = 2 * _LEVELS + 1
+    axes.set(xlim=(0, count), ylim=(1, 0))
+    axes.set_axis_off()
+    _colour(axes, np.arange(count)[None] - _LEVELS)
+    axes.text(0, 2.3, f"−{chart.limit:.2g}", size=10)
+    axes.text(count, 2.3, f"{chart.limit:.2g} {chart.unit}".strip(), size=10, ha="right")
+
+
+def _write_values(axes: Axes, chart: HeatMap, known: Array, cell: float) -> None:
+    """Rounded to the error bar, and faint if within three of them of zero."""
     digits = int(np.clip(2 - np.floor(np.log10(chart.limit)), 0, 9))
-    for i, j in np.argwhere(~unknown & ~cancelled):
-        value, sigma = chart.values[i, j], 0.0 if chart.sigma is None else chart.sigma[i, j]
+    sigmas = np.zeros(known.shape) if chart.sigma is None else chart.sigma
+    for i, j in np.argwhere(known):
+        value, sigma = chart.values[i, j], sigmas[i, j]
+        if max(abs(value), sigma) < 1e-9 * chart.limit:  # zero by symmetry
+            continue
         shown = min(digits, max(-int(np.floor(np.log10(sigma))), 0)) if sigma else digits
         text = f"{value:z.{shown}f}".replace("-", "−")
-        ink = WHITE if abs(levels[i, j]) > 0.68 * _LEVELS else INK
-        if abs(value) < 3 * sigma:
-            ink = FAINT if ink == INK else ink
-        size = min(10.5, (cell - 3) / text_width(text, 1))
-        yield Label(left + cell * (j + 0.5), _TOP + tall * (i + 0.5) + 3.5, text, size, colour=ink)
-
-
-def _strikes(corners: list[Point], width: float, height: float) -> Shapes:
-    return Shapes([[(x, y + height), (x + width, y)] for x, y in corners], _STRIKE, width=0.6)
-
-
-def _dashes(corners: list[Point], width: float, height: float) -> Shapes:
-    lines = [[(x + part * width, y + height / 2) for part in (0.35, 0.65)] for x, y in corners]
-    return Shapes(lines, FAINT, width=0.9)
-
-
-def _key(chart: HeatMap, left: float, top: float) -> Iterator[Shapes | Label]:
-    step = 3
-    length = step * (2 * _LEVELS + 1)
-    for k in range(2 * _LEVELS + 1):
-        yield Shapes([box(left + step * k, top, length - step * k, 10)], fill=_colour(k - _LEVELS))
-    yield Shapes([box(left, top, length, 10)], RULE, width=0.6)
-    yield Label(left, top + 23, f"−{chart.limit:.2g}", 10, "start")
-    yield Label(left + length, top + 23, f"{chart.limit:.2g} {chart.unit}".strip(), 10, "end")
-    x = left + length + 22
-    missing = None if chart.known is None else ~chart.known
-    for mask, mark, text in (
-        (missing, _strikes, chart.gap),
-        (chart.cancelled, _dashes, "averaged away by the echo"),
-    ):
-        if mask is not None and mask.any():
-            yield Shapes([box(x, top - 1, 12, 12)], fill=_GAP)
-            yield mark([(x, top - 1)], 12, 12)
-            yield Label(x + 17, top + 9, text, 10, "start")
-            top += 15
+        ink = FAINT if abs(value) < 3 * sigma else INK
+        if abs(value) > 0.68 * chart.limit:
+            ink = "white"
+        size = min(10.5, (cell - 2) / text_width(text, 1))
+        axes.text(j + 0.5, i + 0.5, text, size=size, color=ink, ha="center", va="center")

@@ -10,12 +10,15 @@ from acquisition.report.blocks import (
     Alert,
     Block,
     Cell,
+    Chart,
+    Distribution,
     Document,
     Figure,
     HeatMap,
     Listing,
     Number,
     Plot,
+    Shares,
     Table,
     Text,
     Verdict,
@@ -68,8 +71,20 @@ def _rows(block: Block) -> Iterator[Row]:
                         yield {"table": title, "row": name, "column": column, **_value(cell)}
         case Figure(charts):
             for chart in charts:
-                entries = _points(chart) if isinstance(chart, Plot) else _entries(chart)
-                yield from ({"table": chart.title, **entry} for entry in entries)
+                yield from ({"table": chart.title, **entry} for entry in _numbers(chart))
+
+
+def _numbers(chart: Chart) -> Iterator[Row]:
+    match chart:
+        case Plot():
+            yield from _points(chart)
+        case HeatMap():
+            yield from _entries(chart)
+        case Distribution():
+            for x, weight in zip(chart.x, chart.weights, strict=True):
+                yield {"column": chart.y_label, "x": x, "value": weight}
+        case Shares():
+            pass  # the table beside it has them, with their error bars
 
 
 def _value(cell: Cell) -> Row:
@@ -79,12 +94,12 @@ def _value(cell: Cell) -> Row:
 
 
 def _points(plot: Plot) -> Iterator[Row]:
-    for series in plot.series:
-        for k, x in enumerate(series.x):
-            place: Row = {"row": series.label, "x": x}
-            sigma = None if series.sigma is None else series.sigma[k]
-            yield {**place, "column": "measured", "value": series.y[k], "sigma": sigma}
-            yield {**place, "column": "model", "value": series.y[k] - series.residual[k]}
+    for trace in plot.traces:
+        for k, x in enumerate(trace.x):
+            place: Row = {"row": trace.label, "x": x}
+            sigma = None if trace.sigma is None else trace.sigma[k]
+            yield {**place, "column": "measured", "value": trace.y[k], "sigma": sigma}
+            yield {**place, "column": "model", "value": trace.y[k] - trace.residual[k]}
 
 
 def _entries(chart: HeatMap) -> Iterator[Row]:

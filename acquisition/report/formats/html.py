@@ -5,6 +5,7 @@ from importlib.resources import files
 from itertools import groupby
 
 from acquisition.report.blocks import (
+    LISTED_LINES,
     Alert,
     Block,
     Cell,
@@ -20,8 +21,6 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
-from acquisition.report.charts import draw
-from acquisition.report.formats.svg import svg
 
 
 def escape(text: object) -> str:
@@ -52,10 +51,11 @@ def fragment(document: Document) -> str:
 
 def _body(document: Document) -> str:
     links = "".join(f'<a href="#{s.name}">{escape(s.heading)}</a>' for s in document.sections)
+    navigation = f"<nav>{links}</nav>" if len(document.sections) > 2 else ""
     parts = [
         f'<div class="nmrqpt">\n<header><h1>{escape(document.title)}</h1>',
         f'<p class="byline">{escape(document.byline)}</p>',
-        f"<nav>{links}</nav>" * (len(document.sections) > 2) + "</header>",
+        f"{navigation}</header>",
         *map(section, document.sections),
         "</div>",
     ]
@@ -80,9 +80,12 @@ def _block(block: Block) -> str:
         case Alert(label, text):
             return f'<p class="alert"><b>{escape(label)}</b> {escape(text)}</p>'
         case Listing(title, text):
-            return f"<h3>{escape(title)}</h3><pre>{escape(text)}</pre>"
+            folded = len(text.splitlines()) > LISTED_LINES
+            return _titled(title, f"<pre>{escape(text)}</pre>", folded)
         case Figure(charts, caption):
-            panels = "".join(svg([draw(chart)]) for chart in charts)
+            from acquisition.report.formats.svg import svg
+
+            panels = "".join(svg([chart]) for chart in charts)
             return (
                 f'<figure><div class="panels">{panels}</div>'
                 f"<figcaption>{escape(caption)}</figcaption></figure>"
@@ -90,20 +93,30 @@ def _block(block: Block) -> str:
         case Table():
             head = "".join(f'<th scope="col">{escape(name)}</th>' for name in block.columns)
             body = "\n".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in block.rows)
-            note = f'<p class="note">{escape(block.note)}</p>' * bool(block.note)
-            return (
-                f'<div class="table{" noted" * bool(note)}"><h3>{escape(block.title)}</h3>'
+            table = (
                 f'<div class="scroll"><table><thead><tr>{head}</tr></thead>\n'
-                f"<tbody>{body}</tbody></table></div>{note}</div>"
+                f"<tbody>{body}</tbody></table></div>"
             )
+            if block.note:
+                table += f'<p class="note">{escape(block.note)}</p>'
+            kind = "table noted" if block.note else "table"
+            return f'<div class="{kind}">{_titled(block.title, table, block.folded)}</div>'
+
+
+def _titled(title: str, markup: str, folded: bool) -> str:
+    if folded:
+        return f"<details><summary>{escape(title)}</summary>{markup}</details>"
+    return f"<h3>{escape(title)}</h3>{markup}"
 
 
 def _cell(cell: Cell) -> str:
     match cell:
         case Number():
             kind = "number" if cell.determined else "undetermined"
+        case Outcome(passed=False):
+            kind = "fail"
         case Outcome():
-            kind = "pass" if cell.passed else "fail"
+            kind = "pass" if cell.conclusive else "undetermined"
         case Code():
             kind = "code"
         case _:

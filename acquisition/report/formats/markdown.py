@@ -17,8 +17,6 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
-from acquisition.report.charts import draw
-from acquisition.report.formats.svg import svg
 
 
 def escape(text: object) -> str:
@@ -53,9 +51,11 @@ def section(content: Section, file: str, figures: dict[str, str]) -> str:
                 lines = [_row(columns), "|" + "---|" * len(columns), *map(_row, rows)]
                 parts += [f"### {escape(title)}", "\n".join(lines), escape(note)]
             case Figure(charts, caption):
+                from acquisition.report.formats.svg import svg
+
                 count += 1
                 link = f"{path.name}-figures/{content.name}-{count}.svg"
-                figures[str(path.parent / link)] = svg([draw(c) for c in charts], standalone=True)
+                figures[str(path.parent / link)] = svg(charts, standalone=True)
                 parts += [f"![{escape(content.heading)}]({quote(link)})", escape(caption)]
     return "\n\n".join(filter(None, parts))
 

@@ -1,22 +1,20 @@
 """PDF on A4 by ReportLab, with vector charts and embedded fonts."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cache
 from html import escape
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 from reportlab import platypus
 from reportlab.lib.colors import HexColor
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
-from reportlab.pdfbase.pdfmetrics import registerFont, stringWidth
-from reportlab.pdfbase.ttfonts import TTFont
+from reportlab.pdfbase.pdfmetrics import stringWidth
 from reportlab.pdfgen.canvas import Canvas
 
 from acquisition.report.blocks import (
+    LISTED_LINES,
     Alert,
     Block,
     Cell,
@@ -31,24 +29,12 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
-from acquisition.report.charts import draw
-from acquisition.report.charts.drawing import (
-    FAINT,
-    INK,
-    PANEL_WIDTH,
-    RULE,
-    Drawing,
-    Label,
-    Shapes,
-    shortened,
-)
+from acquisition.report.charts.style import FAINT, INK, RULE, shortened
+from acquisition.report.formats.pdf_charts import Panels
+from acquisition.report.formats.pdf_fonts import BOLD, MONO, PLAIN, SLANTED, covered
 
-_PLAIN, _BOLD, _SLANTED, _MONO = (
-    f"DejaVuSans{variant}" for variant in ("", "-Bold", "-Oblique", "Mono")
-)
 _MARGIN, _FRAME_PADDING, _GUTTER = 46, 6, 9
 _WIDTH = A4[0] - 2 * (_MARGIN + _FRAME_PADDING)
-_SCALE = _WIDTH / (2 * PANEL_WIDTH)
 _BLUE, _ORANGE = "#0064a0", "#b84a00"
 _UNBROKEN_ROWS = 16
 
@@ -56,7 +42,7 @@ _UNBROKEN_ROWS = 16
 def render(document: Document) -> bytes:
     """Pages with the title and a number at the foot."""
     story: list[platypus.Flowable] = [
-        _paragraph(document.title, _style(16, _BOLD, after=3)),
+        _paragraph(document.title, _style(16, BOLD, after=3)),
         _paragraph(document.byline, _style(7.5, colour=FAINT)),
     ]
     for section in document.sections:
@@ -64,7 +50,7 @@ def render(document: Document) -> bytes:
         # An introduction stays with what it introduces.
         lead = next((k for k, b in enumerate(section.blocks) if not isinstance(b, Text)), 0)
         groups[: lead + 1] = [[part for group in groups[: lead + 1] for part in group]]
-        heading = _paragraph(section.heading, _style(12.5, _BOLD, before=16, after=2))
+        heading = _paragraph(section.heading, _style(12.5, BOLD, before=16, after=2))
         groups[0][:0] = [heading, platypus.HRFlowable("100%", 1, color=HexColor(INK), spaceAfter=5)]
         for group in groups:
             # A long table may break across pages, but must not leave its title behind.
@@ -75,9 +61,9 @@ def render(document: Document) -> bytes:
 
     def foot(canvas: Canvas, _: object) -> None:
         left, title = _MARGIN + _FRAME_PADDING, " ".join(document.title.split())
-        canvas.setFont(_PLAIN, 7)
+        canvas.setFont(PLAIN, 7)
         canvas.setFillColor(HexColor(FAINT))
-        canvas.drawString(left, 28, shortened(_covered(title), 90))
+        canvas.drawString(left, 28, shortened(covered(title), 90))
         canvas.drawRightString(left + _WIDTH, 28, str(canvas.getPageNumber()))
 
     stream = io.BytesIO()
@@ -91,27 +77,8 @@ def render(document: Document) -> bytes:
 
 
 @cache
-def _glyphs(font: str) -> frozenset[int]:
-    """Load one of Matplotlib's fonts, which cover Greek and mathematics, without importing it."""
-    spec = find_spec("matplotlib")
-    if spec is None or spec.origin is None:
-        raise ModuleNotFoundError("matplotlib, whose fonts PDF reports use, is not installed")
-    loaded = TTFont(font, Path(spec.origin).parent / "mpl-data" / "fonts" / "ttf" / f"{font}.ttf")
-    registerFont(loaded)
-    return frozenset(loaded.face.charToGlyph)
-
-
-def _covered(text: object, font: str = _PLAIN) -> str:
-    """A character that the font lacks is given by its number, rather than lost in a box."""
-    glyphs = _glyphs(font)
-    return "".join(
-        c if ord(c) in glyphs or c.isspace() else f"[U+{ord(c):04X}]" for c in printable(text)
-    )
-
-
-@cache
 def _style(
-    size: float, font: str = _PLAIN, colour: str = INK, before: float = 0, after: float = 0
+    size: float, font: str = PLAIN, colour: str = INK, before: float = 0, after: float = 0
 ) -> ParagraphStyle:
     return ParagraphStyle(
         "text",
@@ -125,30 +92,35 @@ def _style(
 
 
 def _paragraph(text: object, style: ParagraphStyle) -> platypus.Paragraph:
-    return platypus.Paragraph(escape(_covered(text, style.fontName), quote=False), style)
+    return platypus.Paragraph(escape(covered(text, style.fontName), quote=False), style)
 
 
 def _groups(block: Block) -> Iterator[list[platypus.Flowable]]:
     """The pieces of a block, in groups that belong on one page."""
-    small, title = _style(7.5, colour=FAINT, before=3, after=5), _style(8.5, _BOLD, before=8)
+    small, title = _style(7.5, colour=FAINT, before=3, after=5), _style(8.5, BOLD, before=8)
     match block:
         case Verdict():
             colours = ("#e6f1f8", _BLUE) if block.passed else ("#fceadd", _ORANGE)
-            yield [_banner([_paragraph(block, _style(10.5, _BOLD))], *colours)]
+            yield [_banner([_paragraph(block, _style(10.5, BOLD))], *colours)]
         case Text(text):
             yield [_paragraph(text, _style(8.5, before=6, after=4))]
         case Alert(label, text):
-            lines = [_paragraph(label, _style(8, _BOLD)), _paragraph(text, _style(8))]
-            yield [_banner(lines, "#fdf7e4", "#e69f00")]
+            parts = [_paragraph(label, _style(8, BOLD)), _paragraph(text, _style(8))]
+            yield [_banner(parts, "#fdf7e4", "#e69f00")]
         case Listing(name, text):
-            plain = _covered(text.expandtabs(), _MONO)
-            listing = platypus.Preformatted(plain, _style(7, _MONO, before=3), maxLineLength=115)
+            lines = covered(text.expandtabs(), MONO).splitlines()
+            if len(lines) > LISTED_LINES:
+                lines[LISTED_LINES:] = [f"… results.json holds all {len(lines)} lines."]
+            plain = "\n".join(lines)
+            listing = platypus.Preformatted(plain, _style(7, MONO, before=3), maxLineLength=115)
             yield [_paragraph(name, title), listing]
+        case Table(folded=True):
+            pass  # paper cannot fold it away, and results.json has it
         case Table():
             yield [_paragraph(block.title, title), _table(block), _paragraph(block.note, small)]
         case Figure(charts, caption):
             for first in range(0, len(charts), 2):
-                panels = _Panels([draw(chart) for chart in charts[first : first + 2]])
+                panels = Panels(charts[first : first + 2], _WIDTH)
                 yield [panels] if first + 2 < len(charts) else [panels, _paragraph(caption, small)]
 
 
@@ -163,21 +135,21 @@ def _banner(lines: list[platypus.Paragraph], background: str, edge: str) -> plat
 def _cell_style(cell: Cell) -> ParagraphStyle:
     match cell:
         case Number(determined=False):
-            return _style(7.5, _SLANTED, FAINT)
-        case Outcome(passed):
-            return _style(7.5, colour=_BLUE) if passed else _style(7.5, _BOLD, _ORANGE)
+            return _style(7.5, SLANTED, FAINT)
+        case Outcome(passed=False):
+            return _style(7.5, BOLD, _ORANGE)
+        case Outcome(conclusive=conclusive):
+            return _style(7.5, colour=_BLUE) if conclusive else _style(7.5, SLANTED, FAINT)
         case Code():
-            return _style(7, _MONO)
+            return _style(7, MONO)
     return _style(7.5)
 
 
 def _table(table: Table) -> platypus.Table:
-    rows = [[(name, _style(7, _BOLD, FAINT)) for name in table.columns]]
+    rows = [[(name, _style(7, BOLD, FAINT)) for name in table.columns]]
     rows += [[(str(cell), _cell_style(cell)) for cell in row] for row in table.rows]
     wanted = [
-        _GUTTER
-        + 1
-        + max(stringWidth(_covered(t, s.fontName), s.fontName, s.fontSize) for t, s in c)
+        _GUTTER + 1 + max(stringWidth(covered(t, s.fontName), s.fontName, s.fontSize) for t, s in c)
         for c in zip(*rows, strict=True)
     ]
     # Narrow columns get what they want, and the widest share what is left.
@@ -198,51 +170,3 @@ def _table(table: Table) -> platypus.Table:
         repeatRows=int(len(table.rows) > _UNBROKEN_ROWS),
         spaceBefore=2,
     )
-
-
-class _Panels(platypus.Flowable):
-    """A row of charts."""
-
-    def __init__(self, drawings: Sequence[Drawing]) -> None:
-        super().__init__()
-        self.drawings = drawings
-        self.width, self.height = _WIDTH, 6 + _SCALE * max(d.height for d in drawings)
-
-    def draw(self) -> None:
-        self.canv.translate(0, self.height - 6)
-        self.canv.scale(_SCALE, _SCALE)
-        self.canv.setLineJoin(1)
-        for drawing in self.drawings:
-            for item in drawing.items:
-                self.canv.saveState()
-                if isinstance(item, Label):
-                    _write(self.canv, item)
-                elif item.outlines:
-                    _paint(self.canv, item)
-                self.canv.restoreState()
-            self.canv.translate(drawing.width, 0)
-
-
-def _write(canvas: Canvas, label: Label) -> None:
-    font = _BOLD if label.bold else _PLAIN
-    text = _covered(label.text, font)
-    canvas.translate(label.x, -label.y)
-    canvas.rotate(90 * label.upright)
-    canvas.setFont(font, label.size)
-    canvas.setFillColor(HexColor(label.colour))
-    share = {"start": 0, "middle": 0.5, "end": 1}[label.anchor]
-    canvas.drawString(-share * stringWidth(text, font, label.size), 0, text)
-
-
-def _paint(canvas: Canvas, shapes: Shapes) -> None:
-    path = canvas.beginPath()
-    for (x, y), *rest in shapes.outlines:
-        path.moveTo(x, -y)
-        for x, y in rest:
-            path.lineTo(x, -y)
-        if shapes.fill:
-            path.close()
-    canvas.setLineWidth(shapes.width)
-    canvas.setStrokeColor(HexColor(shapes.stroke or INK))
-    canvas.setFillColor(HexColor(shapes.fill or INK))
-    canvas.drawPath(path, stroke=bool(shapes.stroke), fill=bool(shapes.fill), fillMode=1)

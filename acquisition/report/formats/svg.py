@@ -1,54 +1,56 @@
-"""Drawings as SVG."""
+"""Charts as SVG. Importing this imports Matplotlib."""
 
+import io
+import re
 from collections.abc import Sequence
 from html import escape
 
-from acquisition.report.blocks import printable
-from acquisition.report.charts.drawing import Drawing, Label, Shapes
+import matplotlib
+from matplotlib.backends.backend_svg import RendererSVG
 
-_FONT = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
+from acquisition.report.blocks import Chart, printable
+from acquisition.report.charts import draw
+from acquisition.report.charts.style import styled
+
+_FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 
-def svg(drawings: Sequence[Drawing], standalone: bool = False) -> str:
+def svg(charts: Sequence[Chart], standalone: bool = False) -> str:
     """Panels, two to a row. Inside HTML, an SVG needs neither a namespace nor a background."""
     parts, width, height = [], 0.0, 0.0
-    for first in range(0, len(drawings), 2):
-        row, left = drawings[first : first + 2], 0.0
-        for drawing in row:
-            items = (_label(i) if isinstance(i, Label) else _shapes(i) for i in drawing.items)
-            parts.append(f'<g transform="translate({left:.0f} {height:.0f})">{"".join(items)}</g>')
-            left += drawing.width
-        width, height = max(width, left), height + max(drawing.height for drawing in row)
-    title = escape(printable("; ".join(drawing.title for drawing in drawings)))
-    namespace = ' xmlns="http://www.w3.org/2000/svg"' * standalone
-    paper = '<rect width="100%" height="100%" fill="#fff"/>' * standalone
+    for first in range(0, len(charts), 2):
+        row, left = [_panel(chart) for chart in charts[first : first + 2]], 0.0
+        for markup, across, _ in row:
+            parts.append(f'<g transform="translate({left:.0f} {height:.0f})">{markup}</g>')
+            left += across
+        width, height = max(width, left), height + max(down for _, _, down in row)
+    title = escape(printable("; ".join(chart.title for chart in charts)))
+    namespace = ' xmlns="http://www.w3.org/2000/svg"' if standalone else ""
+    paper = '<rect width="100%" height="100%" fill="#fff"/>' if standalone else ""
     return (
         f'<svg{namespace} role="img" aria-label="{title}" width="{width:.0f}" '
-        f'height="{height:.0f}" viewBox="0 0 {width:.0f} {height:.0f}" font-family="{_FONT}" '
+        f'height="{height:.0f}" viewBox="0 0 {width:.0f} {height:.0f}" '
         f'stroke-linejoin="round">{paper}{"".join(parts)}</svg>'
     )
 
 
-def _shapes(shapes: Shapes) -> str:
-    if not shapes.outlines:
-        return ""
-    path = "".join(
-        "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in outline) + "z" * bool(shapes.fill)
-        for outline in shapes.outlines
-    )
-    edge = (
-        f'stroke="{shapes.stroke}" stroke-width="{shapes.width}"'
-        if shapes.stroke
-        else 'shape-rendering="crispEdges"'
-    )
-    return f'<path d="{path}" fill="{shapes.fill or "none"}" {edge}/>'
+def _panel(chart: Chart) -> tuple[str, float, float]:
+    """Matplotlib's SVG of one chart, made fit to share a page with others; its width and height."""
+    stream = io.StringIO()
+    with styled():
+        figure = draw(chart)
+        matplotlib.rcParams["svg.hashsalt"] = printable(chart.title)  # ids: repeatable, yet its own
+        width, height = map(float, figure.bbox.size)
+        renderer = RendererSVG(width, height, stream)  # type: ignore[no-untyped-call]
+        figure.draw(renderer)
+        renderer.finalize()  # type: ignore[no-untyped-call]
+    # What comes before the first group is a header, and a style sheet that would act on the page.
+    markup = stream.getvalue().partition("</defs>")[2].rpartition("</svg>")[0]
+    return re.sub(r"<[^>]*>\s*(?=<)|<[^>]*>", _compact, markup.strip()), width, height
 
 
-def _label(label: Label) -> str:
-    turn = f' transform="rotate(-90 {label.x:.1f} {label.y:.1f})"' * label.upright
-    weight = ' font-weight="600"' * label.bold
-    return (
-        f'<text x="{label.x:.1f}" y="{label.y:.1f}" font-size="{label.size:.3g}" '
-        f'text-anchor="{label.anchor}" fill="{label.colour}"{turn}{weight}>'
-        f"{escape(printable(label.text))}</text>"
-    )
+def _compact(tag: re.Match[str]) -> str:
+    """Without group ids, which each figure repeats, and with positions to 0.01 pixel."""
+    text = re.sub(r'^<g id="[^"]*"', "<g", " ".join(tag[0].split()))
+    text = re.sub(r"(\.\d\d)\d+", r"\1", text)
+    return text.replace("xlink:href", "href").replace("'DejaVu Sans'", _FONTS)

@@ -11,6 +11,7 @@ from acquisition.report.sections import (
     decays,
     estimates,
     lindblads,
+    mechanisms,
     processes,
     provenance,
     relaxation,
@@ -29,6 +30,7 @@ class Contents:
         self._made: dict[str, Section] = {}
         self._makers: dict[str, tuple[str, Callable[[Results], Iterable[Block]]]] = {
             "summary": ("Summary", summary.blocks),
+            "mechanisms": ("Mechanisms", mechanisms.blocks),
             "spectra": ("Spectra", spectra.blocks),
             "calibration": ("Calibration", calibration.blocks),
             "states": ("States", states.blocks),

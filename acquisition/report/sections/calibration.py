@@ -2,20 +2,48 @@
 
 from collections.abc import Iterator
 
-from acquisition.report.blocks import Block, Cell, Number, Table
+import numpy as np
+
+from acquisition.report.blocks import Block, Cell, Distribution, Figure, Number, Table
 from acquisition.report.cells import number
-from acquisition.results.model import Calibration
+from acquisition.results.model import Calibration, Experiment
 from acquisition.results.store import Results
+from nmrqpt import Estimate
 
 
 def blocks(results: Results) -> Iterator[Block]:
     """A column for each nucleus."""
     channels, plan = results.summary.calibration, results.summary.tomography
     columns = [_channel(channel) for channel in channels.values()]
-    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    rows = [
+        [name, *(column[name] for column in columns)]
+        for name in columns[0]
+        if any(column[name] != "" for column in columns)
+    ]
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
-    if plan is None:
-        return
+    if plan is not None:
+        yield _tomography(plan)
+    profiles = [
+        Distribution(
+            f"B1 of {nucleus} over the sample",
+            "flip angle over nominal / %",
+            "share of the signal / %",
+            100 * np.array(channel.b1_scales),
+            100 * np.array(channel.b1_shares),
+        )
+        for nucleus, channel in channels.items()
+        if channel.b1_shares
+    ]
+    if profiles:
+        yield Figure(
+            profiles,
+            "Pulses are weaker toward the ends of the coil, and the fit replays every row over "
+            "that spread. The data fix the mean, the width and a few further moments of this "
+            "distribution, not its details.",
+        )
+
+
+def _tomography(plan: Experiment) -> Table:
     tomography: dict[str, Cell] = {
         "Delays × inputs × readouts": (
             f"{len(plan.delays_s)} × {len(plan.inputs)} × {len(plan.readouts)}"
@@ -28,7 +56,7 @@ def blocks(results: Results) -> Iterator[Block]:
         "Jitter of an FID's size": Number(100 * plan.jitter, None, "%", style=".2f"),
         "Jitter of its phase": Number(plan.jitter_deg, None, "°", style=".2f"),
     }
-    yield Table("State tomography", ("Quantity", "Value"), list(tomography.items()))
+    return Table("State tomography", ("Quantity", "Value"), list(tomography.items()))
 
 
 def _channel(channel: Calibration) -> dict[str, Cell]:
@@ -37,6 +65,9 @@ def _channel(channel: Calibration) -> dict[str, Cell]:
         "Carrier": Number(channel.carrier_mhz, None, "MHz", style=".6f"),
         "Phase y acts as": "+y" if channel.phase_sense > 0 else "−y",
         "Flip angle over nominal": number(channel.flip_scale, ""),
+        "Spread of B1, rms": _if_measured(channel.b1_spread, ""),
+        "Low-power field over nominal": _if_measured(channel.low_power_scale, ""),
+        "Phase of the low-power field": _if_measured(channel.low_power_phase_deg, "°"),
         "Receiver gain, one scan": number(channel.gain, "counts"),
         "Receiver phase": number(channel.phase_deg, "°"),
         "Its drift, corrected": number(channel.phase_drift_deg, "°"),
@@ -45,3 +76,7 @@ def _channel(channel: Calibration) -> dict[str, Cell]:
         "Line shape": shape,
         "Signal to noise of a line": Number(channel.signal_to_noise, style=".0f"),
     }
+
+
+def _if_measured(estimate: Estimate | None, unit: str) -> Cell:
+    return "" if estimate is None else number(estimate, unit)

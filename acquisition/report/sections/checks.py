@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 
-import numpy as np
-
-from acquisition.report.blocks import Block, Cell, Figure, Outcome, Plot, Series, Table, Text
+from acquisition.report.blocks import Block, Cell, Figure, Outcome, Plot, Table, Text
 from acquisition.report.cells import number
+from acquisition.report.curves import trace
 from acquisition.report.sections.summary import remarks
-from acquisition.results.model import CheckResult
 from acquisition.results.store import Results
 from nmrqpt import Estimate
 
@@ -29,9 +27,10 @@ def blocks(results: Results) -> Iterator[Block]:
     plots = []
     for (kind, expno), group in groupby(checks, lambda check: (check.kind, check.expno)):
         members = list(group)
-        title = f"{kind}, EXPNO {expno}: {Outcome(all(check.passed for check in members))}"
-        series = [_series(check) for check in members]
-        plots.append(Plot(title, "time / s", "signal / equilibrium", series, y_range=_LEAST_RANGE))
+        outcome = Outcome(all(c.passed for c in members), any(c.conclusive for c in members))
+        title = f"{kind}, EXPNO {expno}: {outcome}"
+        traces = [trace(check.spin, [(check.points, check.prediction)]) for check in members]
+        plots.append(Plot(title, "time / s", "signal / equilibrium", traces, y_range=_LEAST_RANGE))
     yield Figure(
         plots,
         "Points are measured. Each curve is the experiment's own pulse sequence, replayed under "
@@ -49,22 +48,18 @@ def blocks(results: Results) -> Iterator[Block]:
                     number(comparison.measured, comparison.unit),
                     number(comparison.predicted, comparison.unit),
                     replace(allowed, style=".2g"),
-                    Outcome(comparison.passed),
+                    Outcome(comparison.passed, comparison.conclusive),
                 ]
             )
-    yield Table(
-        "Comparisons",
-        ("Check", "Spin", "Measured", "Predicted", "Allowed", "Result"),
-        rows,
-        "Each quantity is read alike from the points and from the curve. The allowed difference "
-        "is the tolerance with both error bars. A check passes if all its comparisons do.",
-        keys=2,
+    note = (
+        "Each quantity is read alike from the points and from the curve. Allowed is the largest "
+        "difference between the two that passes. A check passes if all its comparisons do."
     )
+    if any(not c.conclusive for check in checks for c in (check, *check.further)):
+        note += (
+            " Inconclusive means that the two agree, but that the data predict the quantity too "
+            "loosely for that to confirm anything."
+        )
+    columns = ("Check", "Spin", "Measured", "Predicted", "Allowed", "Result")
+    yield Table("Comparisons", columns, rows, note, keys=2)
     yield from remarks(results.summary)
-
-
-def _series(check: CheckResult) -> Series:
-    x, y = np.array(check.points.times_s), np.array(check.points.signal)
-    curve = np.array(check.prediction.times_s), np.array(check.prediction.signal)
-    sigma = np.full(len(x), check.points.sigma)
-    return Series(check.spin, x, y, sigma, y - np.interp(x, *curve), *curve)

@@ -1,32 +1,62 @@
-"""How much is left of each kind of spin order after each delay, measured and fitted."""
+"""Measured points over fitted curves: the grid's kinds of spin order, and the other rows."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from acquisition.physics.spins import spin_pauli
-from acquisition.report.blocks import Block, Figure, Plot, Series
+from acquisition.report.blocks import Block, Figure, Plot, Text, Trace
+from acquisition.report.curves import trace
 from acquisition.report.rates import Rates
+from acquisition.results.model import Summary
 from acquisition.results.store import Results
+from nmrqpt import Propagator
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
-from nmrqpt.model.propagator import Propagator
 from nmrqpt.superoperators import precession, to_real
 
 _CURVE_POINTS = 40
 
 
 def blocks(results: Results) -> Iterator[Block]:
+    """The grid, if there is one, and then a panel for each thing that other rows did."""
+    summary = results.summary
+    if summary.tomography is not None:
+        yield _grid(results, summary.tomography.refocus)
+    if summary.curves:
+        yield _rows(summary)
+    elif summary.tomography is None:
+        yield Text("No rows of this protocol differ in one duration alone, so there is no curve.")
+
+
+def _rows(summary: Summary) -> Figure:
+    plots = []
+    for label in dict.fromkeys(curve.label for curve in summary.curves):
+        curves = [curve for curve in summary.curves if curve.label == label]
+        traces = [
+            trace(spin, [(curve.points, curve.fitted) for curve in curves if curve.spin == spin])
+            for spin in summary.t1_s
+            if any(curve.spin == spin for curve in curves)
+        ]
+        plots.append(Plot(label, "time / s", "signal / equilibrium", traces, y_range=(0, 0)))
+    return Figure(
+        plots,
+        "Each curve joins rows that differ in one duration alone; the curves of a panel differ in "
+        "what was prepared or read out. All come from the one fitted generator and the one model "
+        "of the spectrometer. None is fitted to its own points.",
+    )
+
+
+def _grid(results: Results, refocus: bool) -> Figure:
     """Each curve is the mean diagonal of a propagator over a few operators, less precession."""
     arrays = results.arrays
-    if results.summary.tomography is None:
-        return
     delays_s, used = arrays["delays_s"], arrays["states_used"][..., None]
     times_s = np.concatenate([delays_s, np.linspace(0, delays_s.max(), _CURVE_POINTS)])
     coherent = precession(results.hamiltonian)[1:, 1:]
     relaxing = coherent + to_real(arrays["relaxation"])[1:, 1:]
-    turned, fitted = (_maps(g, times_s, arrays.get("echo")) for g in (coherent, relaxing))
-    undone = np.linalg.inv(turned)
+    echo = arrays.get("echo", _ideal_echo(results.summary.relaxation.basis)) if refocus else None
+    precessed, fitted = (_maps(g, times_s, echo) for g in (coherent, relaxing))
+    undone = np.linalg.inv(precessed)
     diagonals = undone @ fitted
     # States are linear in the inputs, so a propagator's misfit is that of the states, unmixed.
     unmix = np.linalg.pinv(arrays["inputs"] - arrays["equilibrium"])
@@ -34,28 +64,33 @@ def blocks(results: Results) -> Iterator[Block]:
     sigmas, count = np.where(used, arrays["states_sigma"], 0), len(delays_s)
     shown = np.flatnonzero(used.any(axis=(1, 2)))
 
-    def series(label: str, rows: Array) -> Series:
+    def decay(label: str, rows: Array) -> Trace:
         mean = rows.T @ rows / len(rows)
         curve = np.tensordot(diagonals, mean, 2)
         weights = unmix.T @ mean @ undone[:count]
         residual = np.sum(weights * misses, axis=(1, 2))[shown]
         sigma = np.linalg.norm(weights * sigmas, axis=(1, 2))[shown]
         points = curve[shown] + residual
-        return Series(
+        return Trace(
             label, delays_s[shown], points, sigma, residual, times_s[count:], curve[count:]
         )
 
     plots = [
-        Plot(title, "delay / s", "share left", [series(*g) for g in groups.items()], y_range=(0, 1))
+        Plot(title, "delay / s", "share left", [decay(*g) for g in groups.items()], y_range=(0, 1))
         for title, groups in _families(results).items()
         if groups
     ]
-    yield Figure(
+    return Figure(
         plots,
         "The share of each kind of order that is left after a delay, with precession taken out and "
         "thermal equilibrium subtracted. Points come from the measured states of all inputs. All "
         "curves come from the one fitted generator; none is fitted to its own points.",
     )
+
+
+def _ideal_echo(basis: list[str]) -> Array:
+    """A 180° x pulse on all spins changes the sign of each Y and each Z."""
+    return np.diag([(-1.0) ** (name.count("Y") + name.count("Z")) for name in basis])
 
 
 def _maps(generator: Array, times_s: Array, echo: Array | None) -> Array:

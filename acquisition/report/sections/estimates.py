@@ -8,7 +8,7 @@ import numpy as np
 
 from acquisition.physics.spins import spin_pauli
 from acquisition.report.blocks import Block, Cell, Figure, Number, Table, Text
-from acquisition.report.cells import number
+from acquisition.report.cells import lifetime, number
 from acquisition.report.rates import Rates
 from acquisition.report.sections.relaxation import relaxation_map
 from acquisition.results.store import Results
@@ -57,9 +57,9 @@ def blocks(results: Results, progress: Callable[[str], None]) -> Iterator[Block]
 
 
 def _estimates(results: Results, progress: Callable[[str], None]) -> dict[str, Array]:
-    from acquisition.generator.paper_method import distinct_delays  # loads the whole analysis
-
-    data = distinct_delays(results.arrays["delays_s"], results.arrays["propagators"])
+    delays_s, propagators = results.arrays["delays_s"], results.arrays["propagators"]
+    distinct_s = np.unique(delays_s[delays_s > 0])
+    data = distinct_s, np.array([propagators[delays_s == t].mean(axis=0) for t in distinct_s])
     budget, counter, hamiltonian = paper.EVALUATIONS, count(), results.hamiltonian
 
     def tick() -> None:
@@ -101,10 +101,10 @@ def _read_off(results: Results, rates: Rates, relaxation: Array) -> dict[str, Ce
 
 def _own_column(results: Results, rates: Rates) -> dict[str, Cell]:
     summary, column = results.summary, _read_off(results, rates, results.arrays["relaxation"])
-    for prefix, estimates, unit in (
-        ("T1 of", summary.t1_s, "s"),
-        ("T2 of", summary.t2_s, "s"),
-        ("Cross-relaxation", summary.cross_relaxation_per_s, "/s"),
+    for prefix, estimates, cell, unit in (
+        ("T1 of", summary.t1_s, lifetime, "s"),
+        ("T2 of", summary.t2_s, lifetime, "s"),
+        ("Cross-relaxation", summary.cross_relaxation_per_s, number, "/s"),
     ):
-        column |= {f"{prefix} {name}": number(value, unit) for name, value in estimates.items()}
+        column |= {f"{prefix} {name}": cell(value, unit) for name, value in estimates.items()}
     return column

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Number, Table, Text
-from acquisition.report.cells import operator_sum
 from acquisition.report.rates import Rates, order_name
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array
+from nmrqpt.bases import spell_operator
 from nmrqpt.hadamard import Dephasing, Flip, Processes, hadamard_analysis, population_names
 
 # Cross-relaxation counts if it is beyond its error bar, and a visible share of the mean rate.
@@ -30,32 +30,36 @@ def blocks(results: Results) -> Iterator[Block]:
         for rate in results.summary.cross_relaxation_per_s.values()
     )
     found = hadamard_analysis(results.arrays["relaxation"], pooled=pooled)
+    where = ", in cross-correlation and in transfer between coherences" if len(spins) > 1 else ""
     yield Text(
         "Spin flips move populations (T1) and shorten coherences too (non-adiabatic T2). Fields "
         "that fluctuate along z do the rest (adiabatic T2). Together these processes leave "
-        f"{100 * found.unexplained:.2g} % of ‖R‖² unexplained"
-        + ", in cross-correlation and in transfer between coherences" * (len(spins) > 1)
-        + ". Rates are physical: half of what Boulant et al. print."
+        f"{100 * found.unexplained:.2g} % of ‖R‖² unexplained{where}. Rates are physical: half of "
+        "what Boulant et al. print."
     )
+    note = (
+        "The rate is the transition probability W. Each operator, normalised and times √W, is a "
+        "Lindblad operator."
+    )
+    if not pooled:
+        note += (
+            " There is cross-relaxation, W2 − W0, so flips of different order are not pooled as "
+            "they are in the paper."
+        )
     yield Table(
         "T1 processes",
         ("Spins that flip", "Rate", "Operators"),
         [[_flipped(f, spins), rates.number(f.weights), ", ".join(f.names)] for f in found.flips],
-        "The rate is the transition probability W. Each operator, normalised and times √W, is a "
-        "Lindblad operator."
-        + (
-            " There is cross-relaxation, W2 − W0, so flips of different order are not pooled as "
-            "they are in the paper."
-        )
-        * (not pooled),
+        note,
     )
+    note = "The operator times √rate is a Lindblad operator."
+    if any(dephasing.rate < 0 for dephasing in found.dephasings):
+        note += " A negative rate has none, and counts as unexplained."
     yield Table(
         "Adiabatic T2 processes",
         ("Process", "Rate", "Operator, of norm 1"),
         list(_dephasings(found, rates, spins)),
-        "The operator times √rate is a Lindblad operator."
-        + " A negative rate has none, and counts as unexplained."
-        * any(dephasing.rate < 0 for dephasing in found.dephasings),
+        note,
     )
     yield _coherences(found, rates, spins)
     if len(spins) > 1:
@@ -78,7 +82,7 @@ def _dephasings(found: Processes, rates: Rates, spins: Sequence[str]) -> Iterato
             for twin, other in zip(found.dephasings, numbers, strict=True)
             if twin is not dephasing and twin.coefficients.keys() == dephasing.coefficients.keys()
         )
-        form = operator_sum(dephasing.coefficients)
+        form = spell_operator(dephasing.coefficients)
         if any(twins):
             yield ["any mixture with one of like rate", rate, f"for example {form}"]
         else:
@@ -116,8 +120,9 @@ def _populations(rates: Rates, spins: int) -> Iterator[Table]:
     matrix, sigma, known, _ = rates.between(np.array([rates.direction(name) for name in names]))
     # Seven columns of error bars would not fit on a page.
     shown = range(min(len(names), 3))
+    title = "Population block, in the Hadamard basis"
     yield Table(
-        "Population block, in the Hadamard basis" + ": its first columns" * (len(names) > 3),
+        f"{title}: its first columns" if len(names) > 3 else title,
         ("", *(names[j] for j in shown)),
         [
             [name, *(Number(matrix[i, j], sigma[i, j], "/s", known[i, j]) for j in shown)]

@@ -9,6 +9,7 @@ from acquisition.report.rates import Rates
 from acquisition.results.store import Results
 from nmrqpt.bases import kite_mask
 
+# Among the 2000 entries of three spins, noise alone then lists one in one report of eight.
 _SIGNIFICANT_SIGMAS = 4
 _MOST_LISTED = 15
 
@@ -17,7 +18,7 @@ def relaxation_map(rates: Rates, title: str, large: bool) -> HeatMap:
     """R with its error bars, and without the entries that the data do not determine."""
     names, rows, kite = rates.transitions
     inside = kite_mask([size for _, size in kite])
-    matrix, sigma, known, cancelled = rates.between(rows, inside if rates.is_axial else None)
+    matrix, sigma, known, cancelled = rates.between(rows, inside if rates.narrows_about_z else None)
     limit = float(np.abs(matrix[known]).max(initial=rates.scale))
     return HeatMap(
         title,
@@ -46,22 +47,27 @@ def blocks(results: Results) -> Iterator[Block]:
         f"{fit.structure} structure: {fit.reason}."
     )
     yield from map(Text, fit.notes)
-    yield Figure(
-        [chart],
+    if unmeasured := results.summary.relaxation.unmeasured:
+        yield Text(_unmeasured(unmeasured))
+    caption = [
         "R between orthonormal operators of definite coherence order. The outlined blocks are the "
-        f"Redfield kite: {', '.join(name for name, _ in chart.kite)}. The data determine "
-        f"{known.sum()} of the {known.size} entries."
-        + (
-            " The rest are only bounded. An entry between operators that precess at different "
+        f"Redfield kite: {', '.join(name for name, _ in chart.kite)}."
+    ]
+    zero = np.hypot(matrix, sigma) < 1e-9 * chart.limit
+    if zero.any():
+        caption.append(f"Symmetry makes {zero.sum()} entries zero, and those are left blank.")
+    caption.append(f"The data determine {(known & ~zero).sum()} of {(~zero).sum()} entries.")
+    if not known.all():
+        caption.append(
+            "The rest are only bounded. An entry between operators that precess at different "
             "frequencies hardly changes any state."
         )
-        * (not known.all())
-        + (
-            " Inside the kite, R is taken to be symmetric about z, as Larmor precession makes it. "
+    if rates.narrows_about_z:
+        caption.append(
+            "Inside the kite, R is taken to be symmetric about z, as Larmor precession makes it. "
             "The error bars in results.json do not assume that, and so are wider for coherences."
         )
-        * rates.is_axial,
-    )
+    yield Figure([chart], " ".join(caption))
     diagonal: list[list[Cell]] = [
         [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])] for k, name in enumerate(names)
     ]
@@ -76,5 +82,18 @@ def blocks(results: Results) -> Iterator[Block]:
     ]
     if cross:
         title = f"Off the diagonal, beyond {_SIGNIFICANT_SIGMAS} σ"
-        title += f": the largest {len(cross)} of {len(places)}" * (len(places) > len(cross))
+        if len(places) > len(cross):
+            title += f": the largest {len(cross)} of {len(places)}"
         yield Table(title, ("Row", "Column", "Rate"), cross, keys=2)
+
+
+def _unmeasured(directions: list[str]) -> str:
+    if len(directions) == 1:
+        lead, them = "One combination of entries of R was not measured", "it"
+    else:
+        lead, them = f"{len(directions)} combinations of entries of R were not measured", "them"
+    return (
+        f"{lead}: {'; '.join(directions)}. The delays of this experiment hardly respond to {them}, "
+        f"so more scans would not help. Theory only bounds {them}, and that range is part of every "
+        "error bar in this report."
+    )

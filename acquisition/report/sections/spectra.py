@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from acquisition.report.blocks import Block, Cell, Figure, Number, Plot, Series, Table
+from acquisition.report.blocks import Block, Cell, Figure, Number, Plot, Table, Trace
 from acquisition.results.model import Calibration
 from acquisition.results.store import Results
 from nmrqpt.arrays import Array
@@ -51,7 +51,7 @@ def _plots(nucleus: str, channel: Calibration, spectrum: Array) -> Iterator[Plot
             f"{nucleus}: {', '.join(names)}" if names else nucleus,
             "shift / ppm",
             "intensity",
-            [Series(nucleus, ppm, measured, None, measured - fitted, ppm, fitted)],
+            [Trace(nucleus, ppm, measured, None, measured - fitted, ppm, fitted)],
             x_reversed=True,
             y_range=(0, 1),
         )

@@ -3,49 +3,31 @@
 from collections.abc import Iterator
 
 from acquisition.report.blocks import Alert, Block, Cell, Outcome, Table, Text, Verdict
-from acquisition.report.cells import number
+from acquisition.report.cells import lifetime, number
+from acquisition.report.sections.mechanisms import correlation_time, headline
 from acquisition.results.model import Summary
 from acquisition.results.store import Results
+
+# A misfit below this share of equilibrium's signal would be shown as 0.00 %.
+_SMALLEST_MISFIT = 5e-5
 
 
 def blocks(results: Results) -> Iterator[Block]:
     """The terminal prints these too."""
     summary = results.summary
     yield Verdict(summary.verdict, not summary.status)
-    yield Text(_goodness(summary))
+    yield Text(_goodness(summary), minor=True)
     spins: list[list[Cell]] = [
-        [
-            name,
-            number(summary.t1_s[name], "s"),
-            number(summary.t2_s[name], "s"),
-            number(offset, "Hz"),
-        ]
+        [name, lifetime(summary.t1_s[name]), lifetime(summary.t2_s[name]), number(offset, "Hz")]
         for name, offset in summary.offsets_hz.items()
     ]
     yield Table("Spins", ("Spin", "T1", "T2", "Offset"), spins)
-    couplings = summary.couplings_hz
-    pairs: list[list[Cell]] = [
-        [name, number(rate, "/s"), number(couplings[name], "Hz") if name in couplings else ""]
-        for name, rate in summary.cross_relaxation_per_s.items()
-    ]
-    if pairs:
-        yield Table("Pairs", ("Pair", "Cross-relaxation", "J"), pairs)
-    # A check that fails on a further comparison shows that one, since the first would mislead.
-    checks: list[list[Cell]] = []
-    for check in summary.checks:
-        shown = next((c for c in check.further if not c.passed), check)
-        checks.append(
-            [
-                check.kind + ("" if shown is check and check.unit else f", {shown.quantity}"),
-                check.spin,
-                number(shown.measured, shown.unit),
-                number(shown.predicted, shown.unit),
-                Outcome(check.passed),
-            ]
-        )
-    if checks:
-        columns = ("Check", "Spin", "Measured", "Predicted", "Result")
-        yield Table("Cross-checks", columns, checks, keys=2)
+    if summary.cross_relaxation_per_s:
+        yield _pairs(summary)
+    if summary.mechanisms and summary.mechanisms.budgets:
+        yield Text(" ".join([headline(summary.mechanisms), *_molecule(summary)]))
+    if summary.checks:
+        yield _checks(summary)
     yield from remarks(summary)
     yield from (Alert(warning.code, warning.message) for warning in summary.warnings)
 
@@ -57,11 +39,54 @@ def remarks(summary: Summary) -> list[Alert]:
 
 def _goodness(summary: Summary) -> str:
     goodness = summary.goodness
-    chance = "" if goodness.p_value is None else f", p = {goodness.p_value:.2g}"
     fids = goodness.fids or (summary.tomography.fids if summary.tomography else None)
-    counted = f"{fids} FIDs, " if fids else ""
-    return (
-        f"{counted}{summary.fit.structure} structure, "
-        f"χ² = {goodness.chi2:.0f} for {goodness.dof:.0f} degrees of freedom"
-        f"{', p < 1e-300' if goodness.p_value == 0 else chance}"
-    )
+    parts = [f"{fids} FIDs"] if fids else []
+    parts.append(f"{summary.fit.structure} structure")
+    parts.append(f"χ² = {goodness.chi2:.0f} for {goodness.dof:.0f} degrees of freedom")
+    if goodness.p_value is not None:
+        parts.append(f"p = {goodness.p_value:.2g}" if goodness.p_value else "p < 1e-300")
+    if goodness.misfit >= _SMALLEST_MISFIT:
+        parts.append(f"misfit beyond the noise {100 * goodness.misfit:.2f} % of a line")
+    return ", ".join(parts)
+
+
+def _pairs(summary: Summary) -> Table:
+    columns: dict[str, dict[str, Cell]] = {
+        "Cross-relaxation": {p: number(r, "/s") for p, r in summary.cross_relaxation_per_s.items()},
+        "J": {pair: number(j, "Hz") for pair, j in summary.couplings_hz.items()},
+        "Singlet lifetime": {p: lifetime(time) for p, time in summary.singlet_lifetime_s.items()},
+    }
+    filled = {name: column for name, column in columns.items() if column}
+    rows = [
+        [pair, *(column.get(pair, "") for column in filled.values())]
+        for pair in summary.cross_relaxation_per_s
+    ]
+    return Table("Pairs", ("Pair", *filled), rows)
+
+
+def _molecule(summary: Summary) -> Iterator[str]:
+    """What the data gave of the molecule, as opposed to what the protocol did."""
+    if (found := summary.mechanisms) is None:
+        return
+    if found.correlation_time_s and not found.correlation_time_given:
+        yield f"Correlation time {correlation_time(found.correlation_time_s)}."
+    for pair, dipolar in found.dipolar.items():
+        if dipolar.distance_angstrom and not dipolar.distance_given:
+            yield f"Distance {pair} {number(dipolar.distance_angstrom, 'Å')}."
+
+
+def _checks(summary: Summary) -> Table:
+    rows: list[list[Cell]] = []
+    for check in summary.checks:
+        # A check that fails on a further comparison shows that one, since the first would mislead.
+        shown = next((c for c in check.further if not c.passed), check)
+        rows.append(
+            [
+                check.kind if shown is check and check.unit else f"{check.kind}, {shown.quantity}",
+                check.spin,
+                number(shown.measured, shown.unit),
+                number(shown.predicted, shown.unit),
+                Outcome(check.passed, check.conclusive),
+            ]
+        )
+    return Table("Cross-checks", ("Check", "Spin", "Measured", "Predicted", "Result"), rows, keys=2)

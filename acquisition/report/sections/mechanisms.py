@@ -1,0 +1,125 @@
+"""Why the spins relax: each mechanism's share, and what follows for the molecule."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.report.blocks import Block, Cell, Figure, Number, Shares, Table, Text
+from acquisition.report.cells import lifetime, number
+from acquisition.results.mechanisms import Contribution, Mechanisms
+from acquisition.results.model import Summary
+from acquisition.results.store import Results
+from nmrqpt import Estimate
+
+_MEANINGS = (
+    "Local fields act on one spin at a time. They are shift anisotropy, spin rotation, dissolved "
+    "oxygen, and the dipoles of the solvent and of other spins, which no measurement at one field "
+    "tells apart. Dephasing is what fields along z add to 1/T2 beyond that, as slow motion and "
+    "exchange do. 1/T2 is the mean over in-phase and antiphase coherence."
+)
+_ASSUMPTIONS = (
+    "These numbers assume a rigid molecule that tumbles isotropically, with one correlation time. "
+    "Internal motion makes a distance come out too long. R itself assumes none of this."
+)
+
+
+def blocks(results: Results) -> Iterator[Block]:
+    """The shares as a picture and a table, then the molecule."""
+    summary, found = results.summary, results.summary.mechanisms
+    if found is None or not found.budgets:
+        yield Text(
+            "These results hold no mechanisms. If an earlier release wrote them, `nmrqpt run` on "
+            "the same data adds them."
+        )
+        return
+    yield Text(headline(found))
+    yield from map(Text, found.remarks)
+    rows = [f"1/{budget.time} of {budget.spin}" for budget in found.budgets]
+    parts = [{_name(part): part.share for part in b.contributions} for b in found.budgets]
+    # Pairs first, so that a mechanism has the same colour from one report to the next.
+    names = sorted(
+        dict.fromkeys(name for part in parts for name in part),
+        key=lambda name: (" + " in name, not name.startswith("dipolar"), name == "dephasing"),
+    )
+    left = [budget.unexplained_share for budget in found.budgets]
+    values = [[part[name].value if name in part else 0.0 for name in names] for part in parts]
+    shares = np.column_stack([values, left])
+    chart = Shares("What relaxes each spin", rows, [*names, "unexplained"], shares)
+    yield Figure([chart], _MEANINGS)
+    table: list[list[Cell]] = [
+        [
+            row,
+            *(number(part[name], "") if name in part else "" for name in names),
+            Number(100 * rest, None, "%", style=".1f"),
+        ]
+        for row, part, rest in zip(rows, parts, left, strict=True)
+    ]
+    yield Table("Shares of each rate", ("Rate", *chart.parts), table)
+    quantities = [*_molecule(found), *_singlets(summary, found), _unexplained(found)]
+    note = _ASSUMPTIONS
+    if summary.singlet_lifetime_s:
+        note += " Nor does the singlet lifetime, which only rows with a spin lock can measure."
+    yield Table("The molecule", ("Quantity", "Value"), quantities, note)
+
+
+def headline(found: Mechanisms) -> str:
+    """One sentence that names the largest part of each spin's 1/T1."""
+    led: dict[str, list[str]] = {}
+    for budget in found.budgets:
+        known = [part for part in budget.contributions if part.share.determined]
+        if budget.time == "T1" and known:
+            first = max(known, key=lambda part: part.share.value)
+            share = min(100 * first.share.value, 100)
+            led.setdefault(_name(first), []).append(f"{budget.spin} {share:.0f} %")
+    if not led:
+        return "The data do not say which mechanism leads."
+    text = "; ".join(f"{name} ({', '.join(shares)})" for name, shares in led.items())
+    doubt = "" if found.described else ", by a model that does not describe R"
+    return f"Leading mechanism of 1/T1{doubt}: {text}."
+
+
+def correlation_time(estimate: Estimate) -> Number:
+    """In ps or ns, whichever reads better."""
+    return number(estimate, "ps", 1e12) if estimate.value < 1e-9 else number(estimate, "ns", 1e9)
+
+
+def _name(part: Contribution) -> str:
+    return " + ".join(part.mechanisms)
+
+
+def _molecule(found: Mechanisms) -> Iterator[list[Cell]]:
+    if not found.described:
+        return
+    unknown, time = Number(0, determined=False), found.correlation_time_s
+    if found.dipolar:
+        given = ", as given" if found.correlation_time_given else ""
+        yield [f"Correlation time τ{given}", correlation_time(time) if time else unknown]
+    for pair, dipolar in found.dipolar.items():
+        distance, product = dipolar.distance_angstrom, dipolar.tau_over_r6_s_per_angstrom6
+        given = ", as given" if dipolar.distance_given else ""
+        yield [f"Distance r of {pair}{given}", number(distance, "Å") if distance else unknown]
+        if product and not distance:
+            yield [f"τ/r⁶ of {pair}", number(product, "ps/Å⁶", 1e12)]
+    for spin, shift in found.shift_anisotropy.items():
+        yield [
+            f"1/T1 of {spin} from shift anisotropy, at least",
+            number(shift.least_rate_per_s, "/s"),
+        ]
+        if shift.least_ppm:
+            yield [f"Shift anisotropy of {spin}, at least", number(shift.least_ppm, "ppm")]
+    for pair, correlation in found.field_correlation.items():
+        yield [f"Correlation of the local fields at {pair}", number(correlation, "")]
+
+
+def _singlets(summary: Summary, found: Mechanisms) -> Iterator[list[Cell]]:
+    for pair, time in summary.singlet_lifetime_s.items():
+        yield [f"Singlet lifetime of {pair}", lifetime(time)]
+        if pair in found.singlet_over_t1:
+            yield [f"Singlet lifetime of {pair} over T1", lifetime(found.singlet_over_t1[pair], "")]
+
+
+def _unexplained(found: Mechanisms) -> list[Cell]:
+    return [
+        "Part of R that neither the mechanisms nor noise explain",
+        Number(100 * found.unexplained, None, "%", style=".1f"),
+    ]
