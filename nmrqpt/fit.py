@@ -11,7 +11,6 @@ from nmrqpt.data.propagators import PropagatorData
 from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
 from nmrqpt.fitting.gauss_newton import Minimum, minimise
 from nmrqpt.fitting.selection import (
-    SIGNIFICANCE,
     Stage,
     climb,
     contains,
@@ -20,11 +19,12 @@ from nmrqpt.fitting.selection import (
     is_routine,
 )
 from nmrqpt.inference.cautions import cautions
-from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.result import Fit
 from nmrqpt.inference.verdict import conclude, p_value
 from nmrqpt.model.generator import Generator, Setting
 from nmrqpt.model.prior import RangePrior
 from nmrqpt.model.structures import STRUCTURES
+from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
 
 LARGEST_DIMENSION = 16
 _LARGEST_PHASE = 1e12
@@ -79,7 +79,7 @@ def fit_generator(
         first = minimise(data.roughened(), first, RangePrior(first)).generator
     secular = fit_secular(data, first)
     stage, reason = fit_structure(data, secular, structure)
-    if p_value(stage) < REJECTION_LEVEL and is_routine(stage.minimum.generator):
+    if p_value(stage) < SIGNIFICANCE and is_routine(stage.minimum.generator):
         for other in _other_guesses(data, guess):
             retry = _short_delays_first(data, start(other))
             if retry.chi2 < 0.9 * secular.chi2 or _apart(retry, secular, data.times):
@@ -117,19 +117,19 @@ def fit_structure(
     """From the secular fit to the structure asked for, and the reason for it."""
     stage = Stage(data, RangePrior(secular.generator), secular)
     if structure == "auto":
-        return climb(stage, ladder, rejected=p_value(stage) < SIGNIFICANCE)
+        return climb(stage, ladder, rejected=p_value(stage) < SELECTION_LEVEL)
     return (stage if structure == "secular" else stage.refit(structure)), "as requested"
 
 
 def _first_accepted(stage: Stage, reason: str) -> tuple[Stage, str]:
     """After a rejection, fit the wider structures in full: far off, one step foretells little."""
     current = stage.minimum.generator
-    if p_value(stage) < SIGNIFICANCE:  # one that only just failed must not climb on noise
+    if p_value(stage) < SELECTION_LEVEL:  # one that only just failed must not climb on noise
         for structure in _LADDER:
             wide = current.as_structure(structure)
             if is_routine(wide) and contains(wide, current):
                 wider = stage.refit(structure)
-                if p_value(wider) > REJECTION_LEVEL:
+                if p_value(wider) > SIGNIFICANCE:
                     return wider, f"the data reject {current.structure}, but not {structure}"
     return stage, reason
 
@@ -138,7 +138,7 @@ def _other_guesses(data: PropagatorData, guess: Array) -> list[Array]:
     first = int(np.argmin(data.times))
     return [
         guess,
-        retuned(data.times, data.propagators, guess, turns=4),
+        retuned(data.times, data.propagators, guess, cycles=4),
         from_nearest_unitary(data.times[first], data.propagators[first], guess),
     ]
 

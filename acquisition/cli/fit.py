@@ -8,8 +8,8 @@ import click
 
 from acquisition.common.errors import InputError
 
-# Those of nmrqpt.structures, which `--help` must not wait for.
-STRUCTURES = ("auto", "secular", "thermal", "kite", "symmetric", "general")
+# Those of nmrqpt.model.structures, which `--help` must not wait for.
+STRUCTURES = ("auto", "secular", "thermal", "liquid", "kite", "symmetric", "general")
 
 
 def _terms(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:

@@ -17,13 +17,14 @@ from acquisition.protocol.load import ProtocolFile
 from acquisition.tomography.calibrate import Tomography
 from acquisition.tomography.completeness import Conditioning, check_inputs
 from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
+from nmrqpt import SIGNIFICANCE
 from nmrqpt.arrays import Array
 from nmrqpt.data.states import Solution, StateData
 from nmrqpt.fit import check_structure, fit_structure, resolution
 from nmrqpt.fitting.gauss_newton import Minimum
 from nmrqpt.fitting.selection import Stage, fit_secular
 from nmrqpt.fitting.state_fit import first_fit, outlying_state, with_own_scatter, without_state
-from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.result import Fit
 from nmrqpt.inference.verdict import conclude
 from nmrqpt.model.generator import Generator, Setting
 from nmrqpt.model.propagator import Propagator
@@ -146,7 +147,7 @@ def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
     stage, reason = fit_structure(data, secular, options.structure, _LADDER)
     judged = plain = conclude(stage, reason, (), options.bootstrap, options.seed)
     weighted = data
-    if judged.p_value < REJECTION_LEVEL:
+    if judged.p_value < SIGNIFICANCE:
         groups = np.array([name.count("X") + name.count("Y") for name in judged.basis[1:]])
         for _ in range(3):
             weighted = with_own_scatter(data, secular.generator, groups)

@@ -21,10 +21,10 @@ def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
     return np.asarray(np.eye(size) * max(rate, 1e-3 / times.max()) / isqrt(size + 1))
 
 
-def retuned(times: Array, propagators: Array, hamiltonian: Array, turns: float = 0.5) -> Array:
+def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float = 0.5) -> Array:
     """H with the same eigenvectors, and the energies that best match the measured phases.
 
-    Each energy is scanned over ± `turns` cycles of the shortest delay, all delays at once.
+    Each energy is scanned over ± `cycles` cycles of the shortest delay, all delays at once.
     """
     if len(times) > _SCANNED_DELAYS:
         ranks = np.geomspace(1, len(times), _SCANNED_DELAYS).round().astype(int) - 1
@@ -39,8 +39,8 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, turns: float =
     coherence = coherence * np.exp(1j * times[:, None, None] * (energies[:, None] - energies))
     coherence = coherence * np.abs(coherence) * (1 - np.eye(dimension))
     period = 2 * np.pi / times.min()
-    points = min(int(60 * turns * times.max() / times.min()), _GRID_LIMIT)
-    grid = np.linspace(-turns, turns, 2 * points + 1) * period
+    points = min(int(60 * cycles * times.max() / times.min()), _GRID_LIMIT)
+    grid = np.linspace(-cycles, cycles, 2 * points + 1) * period
     phases = np.exp(1j * np.outer(grid, times))
     reluctance = 1 - 1e-3 * (grid / period) ** 2  # of equal aliases, take the nearest
 

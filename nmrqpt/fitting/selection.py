@@ -11,9 +11,8 @@ from nmrqpt.data.measurements import ROUNDING_VARIANCE, Data
 from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior, project
+from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE, spell_p_value
 
-# A needless climb multiplies the error of R several times over, so the evidence must be strong.
-SIGNIFICANCE = 1e-4
 # Parameters × d⁶ is the cost of a linearisation: this one takes a fraction of a second.
 _ROUTINE_COST = 2.5e8
 _LARGEST_COST = 1.6e10
@@ -86,7 +85,7 @@ class Stage:
             self._expansions[structure] = Expansion.at(self.data, generator, self.prior)
         return self._expansions[structure]
 
-    def outlook(self, structure: str) -> tuple[float, float]:
+    def score_step(self, structure: str) -> tuple[float, float]:
         """χ² and degrees of freedom that one unconstrained step in `structure` would reach."""
         expansion = self.expansion(structure)
         curvature, slope = expansion.system(self.variance)
@@ -112,8 +111,8 @@ class Stage:
         return self._refits[structure]
 
 
-def improvement(data: Data, narrow: tuple[float, float], wide: tuple[float, float]) -> float:
-    """The chance that noise alone lowers (χ², dof) this much: an F-test."""
+def f_test(data: Data, narrow: tuple[float, float], wide: tuple[float, float]) -> float:
+    """The probability that noise alone lowers (χ², dof) this much: an F-test."""
     spent = max(narrow[1] - wide[1], 1.0)
     if wide[1] < 1 and not data.noise_known:
         return 1.0
@@ -130,35 +129,34 @@ def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage,
     data, reasons = stage.data, []
     while True:
         current = stage.minimum.generator
-        baseline = stage.outlook(current.structure)
-        chances = {}
+        baseline = stage.score_step(current.structure)
+        p_values = {}
         for structure in ladder:
             wide = current.as_structure(structure)
             affordable = is_routine(wide) or structure == "thermal" or rejected
             if not (affordable and is_feasible(wide) and contains(wide, current)):
                 continue
-            chance = improvement(data, baseline, stage.outlook(structure))
-            if chance < SIGNIFICANCE:
-                # The outlook ignores positivity, so only the real fit can confirm it.
+            p_value = f_test(data, baseline, stage.score_step(structure))
+            if p_value < SELECTION_LEVEL:
+                # The score test ignores positivity, so only the real fit can confirm it.
                 wider = stage.refit(structure)
                 before, after = stage.minimum, wider.minimum
-                chance = improvement(data, (before.chi2, before.dof), (after.chi2, after.dof))
-                if chance < 10 * SIGNIFICANCE:
+                p_value = f_test(data, (before.chi2, before.dof), (after.chi2, after.dof))
+                if p_value < SIGNIFICANCE:
                     reasons.append(
-                        f"{structure} fits better than {current.structure} ({_chance(chance)})"
+                        f"{structure} fits better than {current.structure} "
+                        f"({spell_p_value(p_value)})"
                     )
                     stage = wider
                     rejected = data.noise_known and stage.variance > 1 + 6 / after.dof**0.5
                     break
-            chances[structure] = chance
+            p_values[structure] = p_value
         else:
-            if chances:
-                tried = ", ".join(f"{name} {_chance(chance)}" for name, chance in chances.items())
+            if p_values:
+                tried = ", ".join(
+                    f"{name} {spell_p_value(p_value)}" for name, p_value in p_values.items()
+                )
                 reasons.append(f"no wider structure fits better than {current.structure} ({tried})")
             return stage, "; ".join(
                 reasons
             ) or f"no wider structure than {current.structure} applies"
-
-
-def _chance(p_value: float) -> str:
-    return f"p = {p_value:.2g}" if p_value > 1e-12 else "p < 1e-12"

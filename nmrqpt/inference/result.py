@@ -11,9 +11,9 @@ from nmrqpt.arrays import Array, as_hermitian, chunks, combine
 from nmrqpt.bases import basis_names, coefficients, hermitian_basis, named_operator
 from nmrqpt.inference.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.lindblad import lindblad_operators, projected_choi
+from nmrqpt.significance import SIGNIFICANCE
 from nmrqpt.superoperators import choi, from_real, vec
 
-REJECTION_LEVEL = 1e-3
 _DRAWS = 48
 _LISTED_DELAYS = 8
 
@@ -57,7 +57,7 @@ class Fit:
     @property
     def accepted(self) -> bool:
         """Whether the fit converged and the data do not reject it."""
-        return self.converged and not self.p_value < REJECTION_LEVEL
+        return self.converged and not self.p_value < SIGNIFICANCE
 
     @property
     def reduced_chi2(self) -> float:
@@ -199,7 +199,7 @@ class Fit:
     def __str__(self) -> str:
         if not self.converged:
             verdict = "NOT CONVERGED"
-        elif self.p_value < REJECTION_LEVEL:
+        elif self.p_value < SIGNIFICANCE:
             verdict = "REJECTED: this generator does not describe the data"
         else:
             verdict = "converged" + ("" if np.isnan(self.p_value) else ", and describes the data")

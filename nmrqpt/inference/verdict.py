@@ -8,8 +8,9 @@ from scipy.special import chdtrc
 from nmrqpt.data.propagators import PropagatorData
 from nmrqpt.fitting.selection import Stage, is_routine
 from nmrqpt.inference.bootstrap import bootstrap_modes
-from nmrqpt.inference.result import REJECTION_LEVEL, Fit
+from nmrqpt.inference.result import Fit
 from nmrqpt.inference.uncertainty import error_modes
+from nmrqpt.significance import SIGNIFICANCE
 
 
 def p_value(stage: Stage) -> float:
@@ -27,7 +28,7 @@ def conclude(
     data, minimum = stage.data, stage.minimum
     generator = minimum.generator
     chance = p_value(stage)
-    rejected = chance < REJECTION_LEVEL
+    rejected = chance < SIGNIFICANCE
     variance = stage.variance if rejected or not data.noise_known else 1.0
     modes = error_modes(stage, variance)
 
@@ -71,7 +72,7 @@ def _any_generator_fits(stage: Stage) -> bool | None:
         return False
     if not is_routine(stage.minimum.generator.as_structure("general")):
         return None
-    return not p_value(stage.refit("general")) < REJECTION_LEVEL
+    return not p_value(stage.refit("general")) < SIGNIFICANCE
 
 
 _REJECTIONS = {

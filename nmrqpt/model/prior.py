@@ -118,6 +118,6 @@ def project(generator: Generator, kossakowski: Array) -> Array:
 
 def _rows(generator: Generator, outer: Array) -> Array:
     """outer · ∂C/∂rate · outerᵀ as real rows. Re + Im of a Hermitian matrix keeps its norm."""
-    parts = generator.family.kossakowski_directions(turn=outer @ generator.to_lab[1:, 1:])
+    parts = generator.family.kossakowski_directions(transform=outer @ generator.to_lab[1:, 1:])
     parts = parts.real + parts.imag if np.iscomplexobj(parts) else parts
     return parts.reshape(len(parts), -1)

@@ -58,10 +58,12 @@ class Family:
         inner = self.operators.conj() @ kossakowski.real @ self.operators.T
         return np.asarray(weight * self.cone.coordinates(inner))
 
-    def kossakowski_directions(self, part: slice = slice(None), turn: Array | None = None) -> Array:
-        """∂C/∂rate, or turn · ∂C/∂rate · turnᵀ for a real `turn`: (p, d² − 1, d² − 1)."""
+    def kossakowski_directions(
+        self, part: slice = slice(None), transform: Array | None = None
+    ) -> Array:
+        """∂C/∂rate, or T · ∂C/∂rate · Tᵀ for a real `transform` T: (p, d² − 1, d² − 1)."""
         cone = self.cone
-        operators = self.operators if turn is None else self.operators @ turn.T
+        operators = self.operators if transform is None else self.operators @ transform.T
         left = cone.alpha[part, None] * operators[cone.rows[part]]
         right = operators[cone.columns[part]]
         pair, swapped = np.stack([left, right], axis=2), np.stack([right, left], axis=2).conj()
