@@ -123,7 +123,9 @@ def command(spectrum: Path | None, out: Path | None, **options: Any) -> None:
 
     request = make_request(**given)
     with progress() as report:
-        acquisition = acquisition_of(make_plan(request, report))
+        plan = make_plan(request, report)
+        report("Forecasting the error bars")
+        acquisition = acquisition_of(plan)
     if out is not None:
         write_acquisition(acquisition, out, record=request)
     _show(acquisition, out)

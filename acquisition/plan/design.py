@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from acquisition.common.errors import InputError
 from acquisition.physics.sequence import Steps
@@ -51,7 +52,11 @@ class Plan:
     checks: tuple[Check, ...]
     grid: Grid | None
     sequences: dict[Steps, str]
-    forecast: Forecast
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        """The error bars to expect on an ordinary probe."""
+        return forecast(self.request, self.runs)
 
     @property
     def duration_s(self) -> float:
@@ -103,7 +108,6 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
         replace(run, expno=n) for n, run in enumerate([*frame.runs, *driven], request.first_expno)
     )
     numbered = zip(frame.checks, runs[len(frame.calibrations) :], strict=False)
-    report("Forecasting the error bars")
     return Plan(
         request,
         frame.scan,
@@ -111,7 +115,6 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
         tuple(replace(check, run=run) for check, run in numbered),
         grid,
         dict(_named_sequences(frame.scan, candidates)),
-        forecast(request, runs),
     )
 
 
