@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from acquisition.bruker.audit import Audit, read_audit
 from acquisition.bruker.parameters import Parameters, read_parameters
@@ -101,6 +101,11 @@ class Header:
     def pulse_program(self) -> str:
         """PULPROG."""
         return self.acqus.text("PULPROG")
+
+    @property
+    def program_name(self) -> str:
+        """PULPROG in lower case, and without the folder that it may begin with."""
+        return PureWindowsPath(self.pulse_program).name.lower()
 
     @property
     def group_delay(self) -> float:

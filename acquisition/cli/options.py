@@ -8,7 +8,10 @@ import click
 PATH = click.Path(path_type=Path, readable=False)
 
 data_option = click.option(
-    "--data", type=PATH, metavar="DIR", help="The folder of the EXPNOs, if not the protocol's."
+    "--data",
+    type=PATH,
+    metavar="DIR",
+    help="The folder or zip of the EXPNOs, if not the protocol's.",
 )
 out_option = click.option(
     "--out", type=PATH, metavar="DIR", help="Default: results/ beside the protocol."

@@ -1,12 +1,15 @@
-"""`nmrqpt relax`: T1 or T2 of an ordinary relaxation series."""
+"""`nmrqpt relax`: T1, T2 or T1ρ of an ordinary relaxation series."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
 import click
 
+from acquisition.cli.options import PATH
 from acquisition.cli.terminal import console
+from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.series.settings import Settings
 
@@ -30,6 +33,21 @@ def _regions(
     return tuple(regions)
 
 
+def _expnos(
+    _context: click.Context, _parameter: click.Parameter, text: str | None
+) -> tuple[int, ...]:
+    expnos: list[int] = []
+    for part in re.split(r"[,;\s]+", re.sub(r"\s*[-–]\s*", "-", text).strip(", ")) if text else ():
+        ends = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
+        run = range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0)
+        if not 0 < len(run) <= limits.EXPNOS:
+            raise click.BadParameter(
+                f"{text!r} is not a list of EXPNOs, such as 10-19 or 10,12,14."
+            )
+        expnos += run
+    return tuple(expnos)
+
+
 def _not_nan(_context: click.Context, _parameter: click.Parameter, value: float | None) -> Any:
     if value is not None and math.isnan(value):
         raise click.BadParameter("nan is not a number.")
@@ -37,7 +55,7 @@ def _not_nan(_context: click.Context, _parameter: click.Parameter, value: float 
 
 
 @click.command("relax")
-@click.argument("folder", metavar="EXPNO_DIR", type=click.Path(path_type=Path))
+@click.argument("folders", metavar="EXPNO_DIR...", type=PATH, nargs=-1, required=True)
 @click.option(
     "--region",
     "regions_ppm",
@@ -57,26 +75,40 @@ def _not_nan(_context: click.Context, _parameter: click.Parameter, value: float 
 )
 @click.option("--no-plot", is_flag=True, help="Draw no plot.")
 @click.option(
+    "--expnos",
+    metavar="N-M,...",
+    callback=_expnos,
+    help="The EXPNOs of the series, in a folder or zip that holds others too.",
+)
+@click.option(
     "--kind",
-    type=click.Choice(["inversion-recovery", "saturation-recovery", "cpmg"]),
+    type=click.Choice(["inversion-recovery", "saturation-recovery", "cpmg", "echo", "t1rho"]),
     metavar="KIND",
-    help="inversion-recovery, saturation-recovery or cpmg.  [default: from PULPROG]",
+    help="inversion-recovery, saturation-recovery, cpmg, echo or t1rho.  "
+    "[default: from the pulse program]",
+)
+@click.option(
+    "--time",
+    metavar="FORMULA",
+    help='The time of a row, such as "2*vd" or "vc*(4*d20+2*p2)".  '
+    "[default: from the pulse program]",
 )
 @click.option(
     "--echo-delay",
     metavar="DELAY",
-    help="CPMG: the delay on each side of the 180° pulse, as d6 or 3.5ms.  [default: d20]",
+    help="CPMG: the delay on each side of the 180° pulse, as d6 or 3.5ms.",
 )
-@click.option("--loop-time", metavar="DELAY", help="CPMG: the whole time of one vclist count.")
-@click.option("--vdlist", is_flag=True, help="CPMG: the vdlist holds each row's whole time.")
+@click.option("--loop-time", metavar="DELAY", help="The whole time of one loop count.")
+@click.option("--vdlist", is_flag=True, help="The vdlist holds each row's whole time.")
 @click.option(
     "--skip-row",
     "skip_rows",
     multiple=True,
     type=int,
     metavar="N",
-    help="Leave out a row, counted from 1; repeat for more.",
+    help="Leave out a row, counted from 1, or an EXPNO of a run; repeat for more.",
 )
+@click.option("--all-rows", is_flag=True, help="Keep a row even if it lies far off the curve.")
 @click.option(
     "--lb",
     "broadening_hz",
@@ -97,22 +129,36 @@ def _not_nan(_context: click.Context, _parameter: click.Parameter, value: float 
 @click.option("--baseline/--no-baseline", default=True, help="Take off the local baseline.")
 @click.option("--align/--no-align", default=True, help="Follow lines that drift between rows.")
 def command(
-    folder: Path, as_json: bool, out: Path | None, no_plot: bool, threshold: float, **choices: Any
+    folders: tuple[Path, ...],
+    as_json: bool,
+    out: Path | None,
+    no_plot: bool,
+    threshold: float,
+    **choices: Any,
 ) -> None:
-    """T1 or T2 of a recovery or CPMG series, straight from ser.
+    """T1, T2 or T1rho of a relaxation series, straight from the FIDs.
 
-    A curve that is not one exponential, or that the delays do not span, is flagged and gets no
+    The series is a pseudo-2D or pseudo-3D EXPNO, or a run of 1D EXPNOs, given one by one or by
+    their folder. A zip serves as a folder.
+
+    A curve that is not one exponential, or whose time is not known well, is flagged and gets no
     time. The exit status is 1 if every curve is flagged.
     """
     from acquisition.common.files import write_files
     from acquisition.series.analysis import analyse
     from acquisition.series.summary import to_json
-    from acquisition.series.table import render
+    from acquisition.series.table import place, render
 
-    if sum(bool(choices[name]) for name in ("echo_delay", "loop_time", "vdlist")) > 1:
-        raise click.UsageError("Give only one of --echo-delay, --loop-time and --vdlist.")
+    if sum(bool(choices[name]) for name in ("time", "echo_delay", "loop_time", "vdlist")) > 1:
+        raise click.UsageError("Give only one of --time, --echo-delay, --loop-time and --vdlist.")
     if out and no_plot:
         raise click.UsageError("Give either --out or --no-plot.")
+    folder = folders[0]
+    if len(folders) > 1:
+        folder = folder.parent
+        if choices["expnos"] or any(f.parent != folder or not f.name.isdecimal() for f in folders):
+            raise click.UsageError("Give one folder, or several 1D EXPNOs of one data set.")
+        choices["expnos"] = tuple(int(expno.name) for expno in folders)
     target = None if no_plot else _plot_path(folder, out)
     analysis = analyse(folder, Settings(threshold=threshold / 100, **choices))
 
@@ -133,7 +179,7 @@ def command(
         click.echo(to_json(analysis))
         for peak in analysis.peaks:
             if codes := ", ".join(flag.code for flag in peak.curve.flags):
-                errors.print(f"Flagged at {peak.ppm:.3f} ppm: {codes}", style="yellow")
+                errors.print(f"Flagged at {place(analysis, peak)}: {codes}", style="yellow")
     else:
         console().print(render(analysis))
     for notice in analysis.notices:
@@ -148,6 +194,7 @@ def _plot_path(folder: Path, out: Path | None) -> Path | None:
     """Where the plot goes. None if that would be among raw data, and the user did not ask."""
     folder = folder.resolve()
     name = f"{folder.parent.name}-{folder.name}" if folder.name.isdigit() else folder.name
+    name = re.sub(r"(?i)\.zip\b", "", name)
     target = (out or Path()).resolve()
     if out is None or target.is_dir() or not target.suffix:
         target /= f"relax-{name}.png"

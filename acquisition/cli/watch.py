@@ -37,12 +37,16 @@ def command(
     The exit status is that of the analysis, or 2 if the acquisition stops. It is safe to interrupt
     this command and to start it again.
     """
+    from acquisition.common.archives import is_zipped
     from acquisition.dataset import watch
     from acquisition.dataset.survey import wanted_expnos
     from acquisition.protocol.load import load_protocol
 
-    expnos = sorted(wanted_expnos(load_protocol(protocol)))
+    file = load_protocol(protocol)
+    expnos = sorted(wanted_expnos(file))
     folder = data or protocol.parent
+    if is_zipped(folder):  # nothing more will arrive in it
+        click.get_current_context().exit(run_and_report(protocol, data, out))
     if not folder.is_dir():
         raise InputError(f"{folder}: is not a folder. Give the data set that holds the EXPNOs.")
     errors = console(stderr=True)
@@ -61,6 +65,7 @@ def command(
             if shown.get(None) != (line := watch.overview(statuses)):
                 shown[None] = line
                 step(line)
+            watch.refuse_surplus(file, statuses)
 
         watch.wait_until_complete(folder, expnos, show, interval, patience and 60 * patience)
     click.get_current_context().exit(run_and_report(protocol, data, out))

@@ -51,10 +51,7 @@ def opened(path: Path) -> Iterator[Source]:
     The path may lead into the zip, like `data.zip/sample/10`; then only that part is unpacked.
     An InputError that leaves the block names the zip, not the temporary folder.
     """
-    with reading(path):
-        archive = next((p for p in (path, *path.parents) if p.is_file()), None)
-        if archive and archive.suffix.lower() != ".zip" and not _begins_like_a_zip(archive):
-            archive = None
+    archive = _zip_of(path)
     if archive is None:
         yield Source(path, path)
         return
@@ -67,6 +64,18 @@ def opened(path: Path) -> Iterator[Source]:
             yield source
         except InputError as error:
             raise InputError(Source(root, archive).shown(str(error))) from None
+
+
+def is_zipped(path: Path) -> bool:
+    """Whether the path is a zip, or leads into one."""
+    return _zip_of(path) is not None
+
+
+def _zip_of(path: Path) -> Path | None:
+    with reading(path):
+        file = next((one for one in (path, *path.parents) if one.is_file()), None)
+        named = file and file.suffix.lower() == ".zip"
+        return file if file and (named or _begins_like_a_zip(file)) else None
 
 
 def find_expnos(folder: Path) -> list[Path]:

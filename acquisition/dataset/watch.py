@@ -16,11 +16,12 @@ from acquisition.bruker.header import Header, read_header
 from acquisition.bruker.parameters import read_parameters
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
+from acquisition.protocol.load import ProtocolFile
 
 State = Literal["waiting", "acquiring", "unreadable", "stopped", "complete"]
 Stamp = tuple[tuple[str, int, int], ...]
 
-_LEAST_PATIENCE_S = 600.0
+_LEAST_PATIENCE_S = 600.0  # time for a queue to tune, lock and shim between two EXPNOs
 # Looks without a change, after a stop, in which the queue may yet move on to the next EXPNO.
 _LOOKS_AFTER_STOP = 3
 
@@ -33,9 +34,12 @@ class Status:
     state: State
     detail: str = ""
     expected_s: float = 0.0
+    nucleus: str = ""
+    rows: int = 0
 
     def __str__(self) -> str:
-        return f"EXPNO {self.expno}: {self.state}" + f" ({self.detail})" * bool(self.detail)
+        detail = f" ({self.detail})" if self.detail else ""
+        return f"EXPNO {self.expno}: {self.state}{detail}"
 
 
 def examine(data: Path, expno: int) -> Status:
@@ -46,7 +50,7 @@ def examine(data: Path, expno: int) -> Status:
             return Status(expno, "waiting")
         header = read_header(folder)
         state, detail = _progress(header)
-        return Status(expno, state, detail, _expected_s(header))
+        return Status(expno, state, detail, _expected_s(header), header.nucleus, header.rows)
     except (InputError, OSError) as error:
         # A file in the middle of being written or copied looks just like a damaged one.
         return Status(expno, "unreadable", str(error))
@@ -150,6 +154,25 @@ def wait_until_complete(
         sleep(interval_s)
 
 
+def refuse_surplus(file: ProtocolFile, statuses: Sequence[Status]) -> None:
+    """Raise InputError for EXPNOs that have not begun and that the protocol has no room for."""
+    tomography = file.protocol.tomography
+    if not tomography:
+        return
+    readouts = len(tomography.readouts)
+    grid = len(tomography.delays) * len(tomography.inputs) * readouts
+    nuclei = {spin.nucleus for spin in file.protocol.spins.values()}
+    for key, needed in (("reference", readouts), ("expnos", grid)):
+        listed = [status for status in statuses if status.expno in getattr(tomography, key)]
+        waiting = [status.expno for status in listed if status.state == "waiting"]
+        done = [status for status in listed if status.state == "complete"]
+        if waiting and all(sum(s.rows for s in done if s.nucleus == n) >= needed for n in nuclei):
+            raise InputError(
+                f"{file.at('tomography', key)}: the other EXPNOs already hold all {needed} FIDs, "
+                f"so there is no more to wait for. Take {ranges(waiting)} out of the list."
+            )
+
+
 def unfinished(data: Path, cause: str, statuses: Sequence[Status]) -> InputError:
     """The message for a run that will not complete by itself."""
     lines = [f"{data}: {cause}."]
@@ -167,7 +190,9 @@ def overview(statuses: Sequence[Status]) -> str:
         for state in ("complete", "acquiring", "unreadable", "stopped", "waiting")
     }
     done = groups.pop("complete")
-    head = f"{len(done)} of {len(statuses)} EXPNOs complete" + f" ({ranges(done)})" * bool(done)
+    head = f"{len(done)} of {len(statuses)} EXPNOs complete"
+    if done:
+        head += f" ({ranges(done)})"
     return "; ".join(
         [head, *(f"{state} {ranges(group)}" for state, group in groups.items() if group)]
     )

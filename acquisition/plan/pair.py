@@ -1,130 +1,271 @@
-"""Shifts, J and the signal-to-noise ratio of a pair, from a 1D spectrum."""
+"""The pair to plan for, with its shifts, J and signal-to-noise ratio, from a 1D spectrum."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import combinations
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
-from acquisition.bruker.experiment import read_experiment
+from acquisition.bruker.experiment import Experiment, read_experiment
+from acquisition.common.archives import find_expno, opened
 from acquisition.common.errors import InputError
 from acquisition.lines.band import rough_noise, settled_point, windows_around
 from acquisition.lines.peaks import Peaks, find_peaks
-from acquisition.plan.request import rounded
+from acquisition.plan.doublets import Candidate, find_candidates, tallest_multiplet
 from acquisition.protocol import quantities
 from nmrqpt.arrays import Array
 
-_NEAR_PPM = 0.1
+# Typed shifts may be this far off: read from a plot or a table; rounded to a tenth of a ppm, which
+# is as far as a minor pair may be; and rounded to a hundredth, which names a pair beyond doubt.
+_ROUGH_PPM, _CLOSE_PPM, _EXACT_PPM = 0.1, 0.05, 0.006
 _LARGEST_J_HZ = {"1H": 25.0}
 _LARGEST_OTHER_J_HZ = 600.0
-# A doublet with a neighbour above this share of its height is part of a larger multiplet.
-_NEIGHBOUR = 0.3
-# Pairs below this share of the tallest one are satellites or impurities, unless asked for.
-_MINOR = 0.05
+# A pair is an impurity or a satellite below these shares of the tallest multiplet and of the
+# tallest line. A CH doublet beside an isopropyl group has 17 %, and beside a tert-butyl one 5 %.
+_MINOR_OF_MULTIPLET, _MINOR_OF_LINE = 0.05, 0.02
+_TALLER = 3.0  # a line this much taller than a pair is more likely what a rough shift means
+_SHOWN = 12
+# Among the hundreds of peaks that are hardly above the noise, some match by chance.
+_LEAST_MINOR_SNR = 50.0
+_TYPE_IT = "Give --shifts, --j and --mhz in place of --spectrum"
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """fields: what the spectrum tells the planner. summary, warnings: for the user."""
+
+    fields: dict[str, Any]
+    summary: str
+    warnings: tuple[str, ...]
+    experiment: Experiment
+    lines_hz: Array
+
+    def picture(self) -> bytes:
+        """The spectrum with the chosen lines marked, as PNG."""
+        from acquisition.plan.spectrum_picture import draw_spectrum
+
+        return draw_spectrum(self.experiment, self.lines_hz, self.summary)
+
+
+def choose_pair(folder: Path, rough_ppm: Sequence[float] | None) -> Pair:
+    """The one clean pair among the main lines, or the pair at `rough_ppm`, in that order of spins.
+
+    Raises InputError if there is none or several. It lists the candidates from the largest down,
+    each as a `--shifts` option that this function accepts.
+    """
+    with opened(folder) as source:
+        spectrum = _Spectrum(read_experiment(find_expno(source.folder)))
+        chosen = _unprompted(spectrum) if rough_ppm is None else _near(spectrum, rough_ppm)
+        header, shifts = spectrum.header, spectrum.shifts_ppm(chosen)
+    if rough_ppm is not None and rough_ppm[0] < rough_ppm[1]:
+        shifts = shifts[::-1]
+    fields = {
+        "shifts_ppm": shifts,
+        "j_hz": round(chosen.j_hz, 2),
+        "mhz": round(header.reference_mhz, 2),
+        "nucleus": spectrum.nucleus,
+        "snr": spectrum.signal_to_noise(chosen),
+    }
+    if (p90_us := header.acqus.number("P", 0, index=1)) > 0:
+        fields["p90_us"] = p90_us
+    warnings = []
+    if spectrum.is_minor(chosen):
+        warnings.append(
+            f"The pair has only {_percent(chosen.size)} of the tallest line's height, so it may be "
+            "an impurity. Check that these are the lines you mean."
+        )
+    if chosen.doubt:
+        warnings.append(
+            f"The pair {chosen.doubt}. The plan holds only for two spins that are coupled to each "
+            "other and to no third: check that before you spend the time."
+        )
+    return Pair(
+        fields, spectrum.describe(chosen), tuple(warnings), spectrum.experiment, chosen.lines_hz
+    )
 
 
 def measure_pair(folder: Path, rough_ppm: Sequence[float] | None) -> dict[str, Any]:
-    """The fields of a `Request` that the spectrum shows. `rough_ppm` chooses among pairs."""
-    experiment = read_experiment(folder)
-    header = experiment.header
-    if header.binary.name != "fid":
-        raise InputError(f"{folder}: is not a 1D spectrum. Give an EXPNO that was taken with zg.")
-    try:
-        nucleus = quantities.nucleus(header.nucleus)
-    except ValueError as error:
-        raise InputError(f"{header.acqus.path}: NUC1 = {error}.") from None
-    if experiment.broken_rows():
-        raise InputError(f"{header.binary}: holds NaN or infinite values. Copy it again.")
-    first = settled_point(header)
-    fid, times_s = experiment.fids[0, first:], experiment.times_s[first:]
-    if rough_ppm is None:
-        windows = [(-header.sweep_hz / 2, header.sweep_hz / 2)]
-    else:
-        reach_hz = _NEAR_PPM * header.reference_mhz
-        windows = windows_around(map(header.offset_hz, rough_ppm), reach_hz)
-    peaks = find_peaks(fid[None], header.sweep_hz, windows)
+    """The `fields` of `choose_pair`."""
+    return choose_pair(folder, rough_ppm).fields
 
-    found = []
-    for lines in _quartets(peaks, _LARGEST_J_HZ.get(nucleus, _LARGEST_OTHER_J_HZ)):
-        offsets_hz, j_hz = _ab_system(peaks.frequencies_hz[lines])
-        shifts = [round(header.ppm(offset), 4) for offset in offsets_hz]
-        if rough_ppm is not None and rough_ppm[0] < rough_ppm[1]:
-            shifts.reverse()
-        if rough_ppm is None or np.abs(np.subtract(shifts, rough_ppm)).max() < _NEAR_PPM:
-            found.append((peaks.heights[lines].mean(), shifts, round(j_hz, 2), lines))
-    tallest = max((pair[0] for pair in found), default=0)
-    found = [pair for pair in found if pair[0] > _MINOR * tallest]
-    if len(found) > 1 and rough_ppm is not None:
-        found = [min(found, key=lambda pair: math.dist(pair[1], rough_ppm))]
-    if not found:
-        near = "" if rough_ppm is None else " near {:g} and {:g} ppm".format(*rough_ppm)
-        raise InputError(
-            f"{folder}: shows no two clean doublets with one coupling{near}. "
-            "Give --shifts, --j and --mhz in place of --spectrum."
+
+class _Spectrum:
+    """A 1D spectrum with its candidates, which do not depend on any shifts that were typed."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.header = experiment, experiment.header
+        header = experiment.header
+        if header.axes:
+            raise InputError(
+                f"{header.folder}: is not a 1D spectrum. Give an EXPNO that was taken with zg."
+            )
+        try:
+            self.nucleus = quantities.nucleus(header.nucleus)
+        except ValueError as error:
+            raise InputError(f"{header.acqus.path}: NUC1 = {error}.") from None
+        if broken := experiment.broken_rows():
+            raise InputError(f"{header.binary}: holds {broken[1]}. Copy it again.")
+        self.fid = experiment.fids[0, settled_point(header) :]
+        self.largest_j_hz = _LARGEST_J_HZ.get(self.nucleus, _LARGEST_OTHER_J_HZ)
+        self.peaks = self.peaks_in([(-header.sweep_hz / 2, header.sweep_hz / 2)])
+        if not len(self.peaks.heights):
+            raise InputError(f"{header.folder}: no line stands out of the noise. {_TYPE_IT}.")
+        self.candidates = find_candidates(self.peaks, self.largest_j_hz)
+
+    def peaks_in(self, windows: list[tuple[float, float]]) -> Peaks:
+        return find_peaks(self.fid[None], self.header.sweep_hz, windows)
+
+    def shifts_ppm(self, pair: Candidate) -> tuple[float, float]:
+        high, low = (round(self.header.ppm(offset), 4) for offset in pair.offsets_hz)
+        return high, low
+
+    def is_minor(self, pair: Candidate) -> bool:
+        multiplet = tallest_multiplet(self.peaks, self.largest_j_hz)
+        return pair.size < max(_MINOR_OF_LINE, _MINOR_OF_MULTIPLET * multiplet)
+
+    def describe(self, pair: Candidate) -> str:
+        return (
+            f"J = {pair.j_hz:.2f} Hz, {_percent(pair.size)} of the tallest line, "
+            f"signal-to-noise {self.signal_to_noise(pair):,.0f}"
         )
-    if len(found) > 1:
-        choices = [f"  --shifts {a:g},{b:g}   (J = {j:g} Hz)" for _, (a, b), j, _ in found[:12]]
-        raise InputError("\n".join([f"{folder}: shows several pairs. Add one of:", *choices]))
 
-    _, shifts, j_hz, lines = found[0]
-    snr = _signal_to_noise(fid, times_s, peaks.frequencies_hz[lines]) / math.sqrt(header.scans)
-    snr *= 2 if header.pulse_program.startswith("zg30") else 1
-    measured = {
-        "shifts_ppm": tuple(shifts),
-        "j_hz": j_hz,
-        "mhz": round(header.reference_mhz, 2),
-        "nucleus": nucleus,
-        "snr": rounded(min(max(snr, 1), 1e7), 2),
-    }
-    p90_us = header.acqus.number("P", 0, index=1)
-    return measured | ({"p90_us": p90_us} if p90_us > 0 else {})
+    def refusal(self, cause: str) -> InputError:
+        """The message that offers the candidates."""
+        choices = [
+            pair
+            for pair in self.candidates
+            if not self.is_minor(pair) or self.signal_to_noise(pair) >= _LEAST_MINOR_SNR
+        ]
+        if not choices:
+            return InputError(f"{self.header.folder}: {cause}. {_TYPE_IT}.")
+        lines = [f"{self.header.folder}: {cause}. {_TYPE_IT}, or add one of:"]
+        for pair in choices[:_SHOWN]:
+            remark = "minor" if self.is_minor(pair) else pair.doubt
+            facts = self.describe(pair) + (f"; {remark}" if remark else "")
+            high, low = self.shifts_ppm(pair)
+            # A value that begins with a minus sign would be taken for an option.
+            lines.append(f"  --shifts{'=' if high < 0 else ' '}{high:.9g},{low:.9g}   ({facts})")
+        if len(choices) > _SHOWN:
+            lines.append(
+                f"  ... and {len(choices) - _SHOWN} smaller ones, which --shifts can name too."
+            )
+        return InputError("\n".join(lines))
+
+    @cached_property
+    def transformed(self) -> tuple[Array, Array]:
+        """The offsets and the unitary transform of the FID, whose noise is that of the FID."""
+        offsets_hz = np.fft.fftfreq(len(self.fid), 1 / self.header.sweep_hz)
+        return offsets_hz, np.fft.fft(self.fid, norm="ortho")
+
+    def signal_to_noise(self, pair: Candidate) -> float:
+        """A line's mean height over the rms noise, in one 90° scan with a matched filter."""
+        offsets_hz, values = self.transformed
+        heights = [self._matched_height(pair, doublet) for doublet in pair.lines_hz.reshape(2, 2)]
+        passed = np.abs(offsets_hz) < 0.4 * self.header.sweep_hz  # the filter dims the edges
+        noise = max(float(rough_noise(values[passed])), 1e-300)
+        flip = 0.5 if self.header.program_name.startswith(("zg30", "zgpg30", "zgig30")) else 1.0
+        ratio = np.mean(heights) / noise / math.sqrt(self.header.scans) / flip
+        return float(f"{np.clip(ratio, 1, 1e7):.2g}")
+
+    def _matched_height(self, pair: Candidate, doublet_hz: Array) -> float:
+        """|amplitude| · ‖exp(−rt)‖ of a doublet's lines, from a fit to the spectrum around them.
+
+        The other lines there are fitted too, and a parabola takes up the tails of distant ones.
+        """
+        offsets_hz, values = self.transformed
+        count, dwell_s = len(self.fid), 1 / self.header.sweep_hz
+        reach_hz = pair.j_hz / 2 + max(5 * self.peaks.resolution_hz, 10 / (count * dwell_s))
+        x = (offsets_hz - doublet_hz.mean()) / reach_hz
+        inside = np.abs(x) < 1
+        others = [*pair.lines_hz, *self.peaks.frequencies_hz]
+        lines_hz = list(doublet_hz)
+        for hz in others:
+            distinct = np.abs(np.subtract(lines_hz, hz)).min() > self.peaks.resolution_hz / 2
+            if distinct and abs(hz - doublet_hz.mean()) < 2 * reach_hz:
+                lines_hz.append(hz)
+
+        def fit(log_rate: float) -> tuple[float, float]:
+            rate = math.exp(log_rate)
+            step = np.exp((2j * np.pi * (lines_hz - offsets_hz[inside, None]) - rate) * dwell_s)
+            shapes = (1 - step**count) / (1 - step) / math.sqrt(count)
+            design = np.column_stack([shapes, np.vander(x[inside], 3)])
+            amplitudes = np.linalg.lstsq(design, values[inside])[0]
+            envelope = np.linalg.norm(np.exp(-rate * dwell_s * np.arange(count)))
+            misfit = np.linalg.norm(design @ amplitudes - values[inside])
+            return float(misfit), float(np.abs(amplitudes[:2]).mean() * envelope)
+
+        # Resolved lines are narrower than their splitting.
+        bounds = math.log(0.05), math.log(max(math.pi * pair.j_hz, 0.1))
+        return fit(minimize_scalar(lambda r: fit(r)[0], bounds=bounds, options={"xatol": 0.01}).x)[
+            1
+        ]
 
 
-def _ab_system(lines_hz: Array) -> tuple[tuple[float, float], float]:
-    """The two offsets, higher first, and J, from four ascending lines: Δν² = outer × inner gap."""
-    a, b, c, d = map(float, lines_hz)
-    centre, half = (a + b + c + d) / 4, math.sqrt((d - a) * (c - b)) / 2
-    return (centre + half, centre - half), (b - a + d - c) / 2
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g} %"
 
 
-def _quartets(peaks: Peaks, largest_j_hz: float) -> Iterator[list[int]]:
-    """Ascending indices of two doublets with one splitting, and the roof that it implies."""
-    hz, heights = peaks.frequencies_hz, peaks.heights
-    doublets = []
-    for low, high in combinations(range(len(hz)), 2):
-        split = hz[high] - hz[low]
-        if split > largest_j_hz or abs(math.log(heights[high] / heights[low])) > 2:
-            continue
-        within = (hz > hz[low] - 1.2 * split) & (hz < hz[high] + 1.2 * split)
-        rivals = np.flatnonzero(within & (heights > _NEIGHBOUR * heights[[low, high]].min()))
-        doublets.append(([low, high], set(rivals.tolist())))
-    # The other doublet may be the one neighbour, as in a tight AB quartet.
-    doublets = [(pair, rivals) for pair, rivals in doublets if len(rivals) <= 4]
-    for (lower, near_lower), (upper, near_upper) in combinations(doublets, 2):
-        lines = lower + upper
-        if lower[1] >= upper[0] or not near_lower | near_upper <= set(lines):
-            continue
-        a, b, c, d = hz[lines]
-        if abs((b - a) - (d - c)) > max(0.2 * peaks.resolution_hz, 0.01 * (b - a)):
-            continue
-        # Inner lines are taller than outer ones by the ratio of the outer gap to the inner one.
-        flat = np.log(heights[lines]) - math.log((d - a) / (c - b)) * np.array([0, 1, 1, 0])
-        if max(abs(flat[0] - flat[1]), abs(flat[2] - flat[3])) < 0.35 and np.ptp(flat) < 1.5:
-            yield lines
+def _unprompted(spectrum: _Spectrum) -> Candidate:
+    main = [pair for pair in spectrum.candidates if not spectrum.is_minor(pair)]
+    clean = [pair for pair in main if not pair.doubt]
+    if clean and clean == main[:1]:
+        return clean[0]
+    cause = "shows several pairs" if clean else "shows no isolated pair among its main lines"
+    raise spectrum.refusal(cause)
 
 
-def _signal_to_noise(fid: Array, times_s: Array, lines_hz: Array) -> float:
-    """The lines' mean amplitude over its noise, for the common decay that fits them best."""
-    noise = max(float(rough_noise(np.fft.fft(fid, norm="ortho"))), 1e-300)
-    waves = np.exp(2j * np.pi * np.outer(lines_hz, times_s))
-    fits = []
-    for rate in np.geomspace(0.05, 100, 24):
-        envelope = np.exp(-rate * times_s)
-        basis = waves * envelope
-        projections = basis.conj() @ fid
-        amplitudes = np.linalg.solve(basis.conj() @ basis.T, projections)
-        height = np.abs(amplitudes).mean() * np.linalg.norm(envelope)
-        fits.append((np.vdot(projections, amplitudes).real, float(height) / noise))
-    return max(fits)[1]
+def _near(spectrum: _Spectrum, rough_ppm: Sequence[float]) -> Candidate:
+    header, typed = spectrum.header, np.sort(rough_ppm)[::-1]
+
+    def distance_ppm(pair: Candidate) -> float:
+        return float(np.abs(spectrum.shifts_ppm(pair) - typed).max())
+
+    def meant(candidates: list[Candidate]) -> Candidate | None:
+        near = sorted((c for c in candidates if distance_ppm(c) < _ROUGH_PPM), key=distance_ppm)
+        plausible = [
+            pair
+            for pair in near
+            if distance_ppm(pair) < _EXACT_PPM
+            or (
+                (distance_ppm(pair) < _CLOSE_PPM or not spectrum.is_minor(pair))
+                and not _beside_taller_lines(spectrum, pair, typed)
+            )
+        ]
+        return plausible[0] if plausible else None
+
+    # The resolution suits the strongest lines. If that shows nothing, suit it to the typed ones.
+    windows = windows_around(map(header.offset_hz, typed), _ROUGH_PPM * header.reference_mhz)
+    chosen = meant(spectrum.candidates) or meant(_candidates_in(spectrum, windows))
+    if chosen is None:
+        cause = "shows no two clean doublets with one coupling near {:g} and {:g} ppm"
+        raise spectrum.refusal(cause.format(*rough_ppm))
+    return chosen
+
+
+def _candidates_in(spectrum: _Spectrum, windows: list[tuple[float, float]]) -> list[Candidate]:
+    """The candidates of a closer look, with their sizes on the scale of the whole spectrum."""
+    whole, peaks = spectrum.peaks, spectrum.peaks_in(windows)
+    found = find_candidates(peaks, spectrum.largest_j_hz)
+    return [
+        Candidate(
+            c.lines_hz, float(whole.height_at(c.lines_hz).mean() / whole.heights.max()), c.doubt
+        )
+        # Only the whole spectrum shows the partner that tells a quartet from a pair.
+        for c in found
+        if not c.is_quartet
+    ]
+
+
+def _beside_taller_lines(spectrum: _Spectrum, pair: Candidate, typed_ppm: Array) -> bool:
+    """Whether a much taller multiplet is about as near to a typed shift as the pair's doublet."""
+    peaks = spectrum.peaks
+    taller = peaks.frequencies_hz[peaks.heights > _TALLER * pair.size * peaks.heights.max()]
+    for offset_hz, ppm in zip(pair.offsets_hz, typed_ppm, strict=True):
+        typed_hz = spectrum.header.offset_hz(ppm)
+        if np.any(np.abs(taller - typed_hz) < abs(offset_hz - typed_hz) + pair.j_hz):
+            return True
+    return False

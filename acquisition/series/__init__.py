@@ -1,1 +1,1 @@
-"""T1 and T2 of an ordinary relaxation series: `nmrqpt relax`. Start at analysis.py."""
+"""T1, T2 and T1ρ of an ordinary relaxation series: `nmrqpt relax`. Start at analysis.py."""

@@ -5,27 +5,49 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acquisition.common.errors import Notice
-from acquisition.series.exponential import Exponential, Rival, double, fit_exponential, stretched
+from acquisition.common.exponential import Exponential, fit_exponential
 from acquisition.series.measure import Intensities, Measurement
 from acquisition.series.series import Series
+from acquisition.series.statistics import (
+    SIGNIFICANCE,
+    Alternative,
+    double,
+    p_value,
+    stretched,
+    time_sigma_s,
+)
 from nmrqpt.arrays import Array
 
-# The longest delay, in relaxation times. A recovery needs more, since its end is unknown too.
-_SPAN = {"T1": 1.5, "T2": 1.0}
-_SLIGHT = 0.03
+# Delays that end before so many relaxation times extrapolate; a recovery's end is unknown too.
+_FULL_SPAN = {True: 1.5, False: 1.0}
+# Their T counts only if σ/T is as small as with full delays on real data.
+_LARGEST_EXTRAPOLATED_SIGMA = 0.03
+# Beyond these shares of T a number would mislead more than it informs.
 _LARGEST_BIAS = 0.1
 _LARGEST_SIGMA = 0.2
-_LARGEST_SCATTER = 0.025  # of the change in the signal
+_USELESS_SIGMA = 0.5
+# Heights and areas of clean real lines differ by about this share of T.
+_SLIGHT = 0.03
+# Of the curve's range. Trustworthy real lines scatter by up to 2 %.
+_LARGEST_SCATTER = 0.025
+# A second component matters from this share of the signal, if the rate then falls by this factor.
+# A lesser one, or a |ln β| below the last, changes T by less than the largest bias.
+_LEAST_COMPONENT, _LEAST_SLOWING, _LEAST_STRETCH = 0.08, 1.5, 0.15
+# cos 30° = 0.87, so from here the in-phase part of an echo is short by more than the largest bias.
 _LARGEST_TWIST_DEG = 30.0
+# An NOE or a neighbour's tail changes a line by less; inversion or saturation by 100 % or more.
 _LEAST_RECOVERY = 0.2
+# Noise alone exceeds χ² = M + 8√M less than once in a thousand curves, for any M from 3 up.
+_SIGNAL_MARGIN = 8.0
 
 REMEDIES = {
     "no-signal": "Check the region, the list and the pulses, or acquire more scans.",
     "not-exponential": "Look at the plot. Narrow the region if it holds several lines, and leave "
-    "out a bad row with --skip-row; otherwise no single time describes this line.",
+    "out bad rows with --skip-row; otherwise no single time describes this line.",
     "not-inverted": "The pulse may have missed it. Such a change may be an NOE or a neighbour's "
     "tail; check the pulse and the shortest delay.",
-    "phase-varies": "This is usually J modulation: shorten the echo delay, or use a singlet.",
+    "phase-varies": "With echoes this is usually J modulation: shorten the echo delay, or use a "
+    "singlet. With a spin lock, move the carrier onto the line.",
     "delays-too-short": "Add longer delays, up to five times the relaxation time.",
     "delays-too-long": "Add delays below and around the relaxation time.",
     "too-few-delays": "Acquire at least six different delays.",
@@ -40,12 +62,14 @@ REMEDIES = {
 class Curve:
     """values: (M,) heights or areas with standard deviation `noise`, the largest being 1.
 
-    sigma_s: the fit's error together with the systematic ones.
+    fit_sigma_s: the error of the fitted time from noise and scatter.
+    sigma_s: that together with the systematic errors.
     """
 
     values: Array
     noise: float
     fit: Exponential
+    fit_sigma_s: float
     sigma_s: float
     flags: tuple[Notice, ...]
 
@@ -53,7 +77,7 @@ class Curve:
     def meaningless(self) -> bool:
         """Whether the fitted time is not even a hint."""
         void = any(flag.code in ("no-signal", "echo-delay-unknown") for flag in self.flags)
-        return void or self.fit.sigma_s > 0.5 * self.fit.time_s
+        return void or self.fit_sigma_s > _USELESS_SIGMA * self.fit.time_s
 
 
 def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
@@ -69,7 +93,7 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
         return corrected
     bare = _judge(series, measured.bare_heights, measured.areas)
     change_s = abs(bare.fit.time_s - corrected.fit.time_s)
-    if bare.flags or change_s > min(2 * bare.fit.sigma_s, _SLIGHT * bare.fit.time_s):
+    if bare.flags or change_s > min(2 * bare.fit_sigma_s, _SLIGHT * bare.fit.time_s):
         return corrected
     return replace(bare, sigma_s=float(np.hypot(bare.sigma_s, change_s)))
 
@@ -79,75 +103,81 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
     scale = max(float(np.abs(measured.values.real).max()), measured.noise)
     values, noise = measured.values.real / scale, measured.noise / scale
 
-    def refit(again: Array, its_noise: float = measured.noise) -> Exponential:
-        return fit_exponential(series.times_s, again / scale, its_noise / scale, series.recovers)
+    times_s = series.times_s
+
+    def refit(again: Array) -> Exponential:
+        return fit_exponential(times_s, again / scale, series.recovers)
 
     fit = refit(measured.values.real)
+    short = times_s.max() < _FULL_SPAN[series.recovers] * fit.time_s
+    fit_sigma_s = time_sigma_s(fit, values, noise, extrapolated=short)
     change = values - values.mean() if series.recovers else values
-    if change @ change < (len(values) + 8 * np.sqrt(len(values))) * noise**2:
+    if change @ change < (len(values) + _SIGNAL_MARGIN * np.sqrt(len(values))) * noise**2:
         silent = _flag("no-signal", "Nothing here changes by more than the noise.")
-        return Curve(values, noise, fit, fit.sigma_s, (silent,))
-
-    flags = [series.doubt, None if series.recovers else _twist(measured, series.times_s)]
-    flags.append(_shape(series, values, fit) or _coverage(series, fit))
-    if series.recovers and not any(flags) and np.ptp(values) < _LEAST_RECOVERY:
-        flags.append(_flag("not-inverted", f"The line changes by only {np.ptp(values):.0%}."))
+        return Curve(values, noise, fit, fit_sigma_s, fit_sigma_s, (silent,))
 
     # Systematic errors show as the change in T when the measurement is made another way.
     leak = refit(measured.values.real - measured.leak).time_s / fit.time_s - 1
     twist = 0.0
     if not series.recovers:
-        twist = refit(_untwisted(measured, series.times_s)).time_s / fit.time_s - 1
-    second = refit(other.values.real - other.leak, other.noise)
+        twist = refit(_untwisted(measured, times_s)).time_s / fit.time_s - 1
+    second = refit(other_values := other.values.real - other.leak)
+    second_sigma_s = time_sigma_s(second, other_values / scale, other.noise / scale)
     gap_s = abs(second.time_s - fit.time_s * (1 + leak))
-    gap = np.sqrt(max(gap_s**2 - (2 * second.sigma_s) ** 2, 0)) / fit.time_s
+    gap = np.sqrt(max(gap_s**2 - (2 * second_sigma_s) ** 2, 0)) / fit.time_s
     # Between heights and areas, the truth may lie with either.
     systematic = np.linalg.norm([leak, twist, gap if areas else gap / 2])
-    sigma_s = float(np.hypot(fit.sigma_s, systematic * fit.time_s))
+    sigma_s = float(np.hypot(fit_sigma_s, systematic * fit.time_s))
 
+    flags = [series.doubt, None if series.recovers else _twist(measured, times_s)]
+    if cause := departure(times_s, values, noise, fit, series.recovers):
+        worst = series.rows[np.argmax(np.abs(fit.residuals))]
+        flags.append(_flag("not-exponential", f"{cause}; {series.noun} {worst} is furthest off."))
+    else:
+        flags.append(_coverage(series, fit, sigma_s, short))
     if not any(flags):
-        if (bias := max(abs(leak), gap * areas)) > _LARGEST_BIAS:
+        if series.recovers and np.ptp(values) < _LEAST_RECOVERY:
+            flags.append(_flag("not-inverted", f"The line changes by only {np.ptp(values):.0%}."))
+        elif (bias := max(abs(leak), gap if areas else 0.0)) > _LARGEST_BIAS:
             cause = f"Other lines or a curved baseline may change the time by {bias:.0%}."
             flags.append(_flag("overlap", cause))
         elif gap > _LARGEST_BIAS:
             cause = f"Heights give {fit.time_s:.3g} s but areas {second.time_s:.3g} s."
             flags.append(_flag("shape-changes", cause))
         elif sigma_s > _LARGEST_SIGMA * fit.time_s:
-            flags.append(
-                _flag("imprecise", f"The error is {sigma_s / fit.time_s:.0%} of the time.")
-            )
-    return Curve(values, noise, fit, sigma_s, tuple(flag for flag in flags if flag))
+            cause = f"The error is {sigma_s / fit.time_s:.0%} of the time."
+            flags.append(_flag("imprecise", cause))
+    return Curve(values, noise, fit, fit_sigma_s, sigma_s, tuple(filter(None, flags)))
 
 
 def _flag(code: str, cause: str) -> Notice:
     return Notice(code, cause, REMEDIES[code])
 
 
-def _shape(series: Series, values: Array, fit: Exponential) -> Notice | None:
-    """A departure from one exponential must be both beyond the noise and large enough to matter."""
-    if fit.noise_p > 0.01:
+def departure(
+    times_s: Array, values: Array, noise: float, fit: Exponential, recovers: bool
+) -> str | None:
+    """How (M,) values depart from their fit, if that is significant and large enough to matter."""
+    if p_value(fit, noise) > SIGNIFICANCE:
         return None
-    times_s, recovers = series.times_s, series.recovers
     two = double(times_s, values, fit, recovers)
-    if two and two.p < 0.01:
+    if two and two.p_value < SIGNIFICANCE and two.amplitudes.prod() > 0:
         minor = np.abs(two.amplitudes).min() / np.abs(two.amplitudes).sum()
-        fast, slow = np.sort(two.parameters)
-        if two.amplitudes.prod() > 0 and minor > 0.08 and _slowing(two, fit, times_s) > 1.5:
+        if minor > _LEAST_COMPONENT and _slowing(two, fit, times_s) > _LEAST_SLOWING:
+            fast, slow = np.sort(two.parameters)
             late = f"{slow:.2g} s" if slow < 3 * times_s.max() else "a constant"
-            return _flag("not-exponential", f"Two components fit better: {fast:.2g} s and {late}.")
-    scatter = fit.scatter / (np.ptp(values) if recovers else 1.0)
-    if scatter > _LARGEST_SCATTER and fit.noise_p < 1e-3:
-        worst = series.rows[np.argmax(np.abs(fit.residuals))]
-        cause = f"The points miss the curve by {scatter:.0%} of its range, row {worst} the most."
-        return _flag("not-exponential", cause)
+            return f"Two components fit better, {fast:.2g} s and {late}"
+    scatter = fit.scatter / (np.ptp(values) if recovers else np.abs(values).max())
+    # The noise of a weak line is above this limit anyway, so here significance alone decides.
+    if scatter > _LARGEST_SCATTER and p_value(fit, noise) < SIGNIFICANCE / 10:
+        return f"The points miss the curve by {scatter:.0%} of its range"
     bent = stretched(times_s, values, fit, recovers)
-    if bent and bent.p < 0.01 and abs(np.log(bent.parameters[1])) > 0.15:
-        cause = f"exp(−(t/T)^β) fits better, with β = {bent.parameters[1]:.2f}."
-        return _flag("not-exponential", cause)
+    if bent and bent.p_value < SIGNIFICANCE and abs(np.log(bent.parameters[1])) > _LEAST_STRETCH:
+        return f"exp(−(t/T)^β) fits better, with β = {bent.parameters[1]:.2f}"
     return None
 
 
-def _slowing(two: Rival, fit: Exponential, times_s: Array) -> float:
+def _slowing(two: Alternative, fit: Exponential, times_s: Array) -> float:
     """The rate at the first delay over the rate 2T later, or at the last delay if sooner."""
     window_s = min(np.ptp(times_s), 2 * fit.time_s)
     shares = np.abs(two.amplitudes) * np.exp(-np.outer([0, window_s], 1 / two.parameters))
@@ -155,16 +185,21 @@ def _slowing(two: Rival, fit: Exponential, times_s: Array) -> float:
     return float(early / late)
 
 
-def _coverage(series: Series, fit: Exponential) -> Notice | None:
+def _coverage(series: Series, fit: Exponential, sigma_s: float, short: bool) -> Notice | None:
+    """Whether the delays can fix T, and show that the curve is one exponential."""
     delays_s = np.unique(series.times_s)
-    name, relative = series.quantity, delays_s / fit.time_s
-    if relative[-1] < _SPAN[name]:
-        cause = f"The longest delay, {delays_s[-1]:.3g} s, is below {_SPAN[name]:g} × {name}."
+    relative, error = delays_s / fit.time_s, sigma_s / fit.time_s
+    if short and error > _LARGEST_EXTRAPOLATED_SIGMA:
+        cause = (
+            f"The delays end at {delays_s[-1]:.3g} s, or {relative[-1]:.2g} × {series.quantity}, "
+            f"and leave it uncertain by {error:.1%}."
+        )
         return _flag("delays-too-short", cause)
+    # Between 0.1 T and 3 T after the first delay lies 85 % of the change.
     later = relative[1:] - relative[0]
-    if relative[0] > 2 or not np.any((later > 0.1) & (later < 3)):
+    if relative[0] > 2 or not (short or np.any((later > 0.1) & (later < 3))):
         return _flag("delays-too-long", "The delays miss the part in which the signal changes.")
-    if len(delays_s) < 4 + series.recovers:
+    if len(delays_s) < (5 if series.recovers else 4):
         cause = f"{len(delays_s)} delays cannot show whether the curve is one exponential."
         return _flag("too-few-delays", cause)
     return None
@@ -175,11 +210,13 @@ def _from_first_echo(measured: Intensities, times_s: Array) -> Array:
 
 
 def _twist(measured: Intensities, times_s: Array) -> Notice | None:
+    """The flag for echoes whose phase changes along the train."""
     echoes = _from_first_echo(measured, times_s)
+    # Noise turns an echo of 10σ by 6°, and what overlaps a line may turn the last 15 % of it.
     strong = np.abs(echoes) > max(10 * measured.noise, 0.15 * np.abs(echoes).max())
     twist_deg = np.abs(np.angle(echoes[strong], deg=True)).max(initial=0)
     if twist_deg > _LARGEST_TWIST_DEG:
-        return _flag("phase-varies", f"The phase turns by {twist_deg:.0f}° along the echo train.")
+        return _flag("phase-varies", f"The phase turns by {twist_deg:.0f}° from row to row.")
     return None
 
 

@@ -10,10 +10,14 @@ from scipy.signal import find_peaks
 from acquisition.series.stack import Stack
 from nmrqpt.arrays import Array
 
-_SIGNIFICANT = 7.0  # noise standard deviations
+# In noise standard deviations. A prominence runs from a trough of the noise to a crest, and so
+# comes close to this by chance in a spectrum of some 10⁴ points.
+SIGNIFICANT_SIGMAS = 7.0
 _FAINTEST = 5e-4  # of the tallest line; anything fainter counts as baseline
-LARGEST_COUPLING_HZ = 18.0
-_REACH = 2.5  # line widths from a line's centre to the edge of its region
+LARGEST_COUPLING_HZ = 18.0  # between protons, a trans coupling across a double bond
+_REACH = 2.5  # line widths from a line's centre to the edge of its region: 87 % of a Lorentzian
+# Two equal Lorentzians one width apart have a dip of 17 %. A shallower one resolves nothing.
+_SHALLOWEST_DIP = 0.17
 
 
 @dataclass(frozen=True)
@@ -36,21 +40,30 @@ def envelope(values: Array) -> Array:
     return np.asarray(np.sqrt(np.mean(np.abs(values) ** 2, axis=0)))
 
 
-def find_lines(values: Array, noise: float) -> list[Line]:
-    """The significant maxima of the envelope of (rows, N) spectra, in order of position."""
+def find_lines(values: Array, noise: float, resolved_only: bool = False) -> list[Line]:
+    """The significant maxima of the envelope of (rows, N) spectra, in order of position.
+
+    With `resolved_only`, a bump on the top of a line, as poor shims leave, is part of that line.
+    """
     if np.isrealobj(values):
         # An offset would fold the small lines of an inverted row upwards.
         values = values - np.median(values, axis=1, keepdims=True)
     outline = envelope(values)
     # Averaging over the rows quietens the envelope.
-    least = max(_SIGNIFICANT * noise / np.sqrt(len(values)), _FAINTEST * outline.max())
+    least = max(SIGNIFICANT_SIGMAS * noise / np.sqrt(len(values)), _FAINTEST * outline.max())
     tops, found = find_peaks(outline, prominence=least, width=0)
     # The steeper side tells the width: the other may run on into a neighbour.
     widths = 2 * np.minimum(tops - found["left_ips"], found["right_ips"] - tops)
     heights, widths = found["prominences"], np.maximum(widths, 2.0)
     keep = np.abs(tops / len(outline) - 0.5) < 0.48  # the filter bends the baseline at the edges
+    left, right = found["left_ips"], found["right_ips"]
+    for index in np.flatnonzero(resolved_only & (heights < _SHALLOWEST_DIP * outline[tops])):
+        for line in np.flatnonzero((left < tops[index]) & (tops[index] < right)):
+            if line != index and outline[tops[index]] > (1 - _SHALLOWEST_DIP) * outline[tops[line]]:
+                keep[index], widths[line] = False, right[line] - left[line]
     if np.isrealobj(values):
-        # The dip beside a skewed or misphased line is a maximum of the envelope too.
+        # The dip beside a skewed or misphased line is a maximum of the envelope too. It is
+        # far smaller than that line, lies within a few widths of it, and has the opposite sign.
         curves = values[:, tops] / np.linalg.norm(values[:, tops], axis=0)
         for index, top in enumerate(tops):
             taller = (heights > 4 * heights[index]) & (
@@ -83,7 +96,8 @@ def find_regions(stack: Stack, lines: list[Line], threshold: float) -> list[slic
             groups[-1].append(line)
         else:
             groups.append([line])
-    # The outer lines and shoulders of a multiplet widen its region, but never start one.
+    # The outer lines and shoulders of a multiplet widen its region, but never start one. Those of
+    # a septet are 5 % of its middle line, and ¹³C satellites 0.5 %: 2 % tells them apart.
     strong = [(member, group) for group in groups for member in group]
     for line in lines:
         if least / 10 < line.height < least:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from acquisition.series.analysis import Analysis, Peak
-from acquisition.series.table import heading, ppm_digits, time_text, time_unit
+from acquisition.series.table import heading, place, time_text, time_unit
 
 _MOST_CURVES = 20
 _TRUSTED, _FLAGGED = "#0b5fa5", "#c2570c"
@@ -35,15 +35,17 @@ def draw(analysis: Analysis, file_format: str) -> bytes:
         figure = Figure(figsize=(width, height))
 
         def axes(left: float, top: float, wide: float, tall: float) -> Axes:
-            place = left / width, 1 - (top + tall) / height, wide / width, tall / height
-            return figure.add_axes(place)
+            frame = left / width, 1 - (top + tall) / height, wide / width, tall / height
+            return figure.add_axes(frame)
 
-        folder = analysis.series.experiment.header.folder.resolve()
+        folder = analysis.source.resolve()
         title = f"{folder.parent.name}/{folder.name}: {heading(analysis)}"
         if len(shown) < len(ranked):
             title += f"; {len(shown)} of {len(ranked)} curves"
         figure.text(_LEFT / width, 1 - 0.3 / height, _legible(title), size=10, weight="bold")
-        _spectra(axes(_LEFT, 0.55, inner - _LEFT, _HEAD - 1.15), analysis)
+        (_plane if analysis.plane else _spectra)(
+            axes(_LEFT, 0.55, inner - _LEFT, _HEAD - 1.15), analysis
+        )
         cell = inner / columns
         for index, peak in enumerate(shown):
             left, top = _LEFT + index % columns * cell, _HEAD + index // columns * _CELL_HEIGHT
@@ -85,6 +87,23 @@ def _spectra(axes: Axes, analysis: Analysis) -> None:
     axes.spines["left"].set_visible(False)
 
 
+def _plane(axes: Axes, analysis: Analysis) -> None:
+    """The strongest plane of a pseudo-3D set as contours, with a cross on each peak."""
+    assert analysis.plane
+    shifts = [peak.ppm for peak in analysis.peaks]
+    margin = max(0.06 * np.ptp(shifts), 5 * max(np.ptp(p.region_ppm) for p in analysis.peaks))
+    seen = (analysis.ppm > min(shifts) - margin) & (analysis.ppm < max(shifts) + margin)
+    size = np.abs(analysis.plane.spectrum[:, seen])
+    levels = size.max() * np.geomspace(0.06, 0.9, 7)
+    axes.contour(analysis.ppm[seen], analysis.plane.ppm, size, levels, colors="0.5", linewidths=0.5)
+    for peak in analysis.peaks:
+        colour = _FLAGGED if peak.curve.flags else _TRUSTED
+        axes.plot(peak.ppm, peak.indirect_ppm or 0.0, "+", color=colour)
+    axes.invert_xaxis()
+    axes.invert_yaxis()
+    axes.set(xlabel="shift/ppm (blue: fitted; orange: flagged)", ylabel="indirect shift/ppm")
+
+
 def _curve(upper: Axes, lower: Axes, analysis: Analysis, peak: Peak) -> None:
     curve, times_s = peak.curve, analysis.series.times_s
     colour = _FLAGGED if curve.flags else _TRUSTED
@@ -106,13 +125,15 @@ def _curve(upper: Axes, lower: Axes, analysis: Analysis, peak: Peak) -> None:
     upper.tick_params(labelbottom=False)
     lower.set_xlabel(f"t/{unit}", labelpad=1)
     time = time_text(curve, *time_unit(curve.fit.time_s))
-    title = f"{peak.ppm:.{ppm_digits(analysis)}f} ppm  {analysis.series.quantity}: {time}"
+    title = f"{place(analysis, peak)}  {analysis.series.quantity}: {time}"
     upper.set_title(title, loc="left", size=9, color=colour, y=1.0)
     if curve.flags:
-        place, side = (
+        height, side = (
             (0.04, "bottom")
             if curve.fit(fine_s)[-1] > 0.6 or curve.fit.amplitude < 0
             else (0.98, "top")
         )
         codes = "\n".join(flag.code for flag in curve.flags)
-        upper.text(0.98, place, codes, transform=upper.transAxes, ha="right", va=side, color=colour)
+        upper.text(
+            0.98, height, codes, transform=upper.transAxes, ha="right", va=side, color=colour
+        )

@@ -9,11 +9,14 @@ class Settings:
 
     regions_ppm: tuple[tuple[float, float], ...] = ()
     areas: bool = False
+    expnos: tuple[int, ...] = ()
     kind: str | None = None
     echo_delay: str | None = None
     loop_time: str | None = None
+    time: str | None = None
     vdlist: bool = False
     skip_rows: tuple[int, ...] = ()
+    all_rows: bool = False
     broadening_hz: float | None = None
     threshold: float = 0.007
     baseline: bool = True

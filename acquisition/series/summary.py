@@ -21,10 +21,13 @@ def _entry(analysis: Analysis, peak: Peak) -> dict[str, Any]:
         "time_s": {"value": None, "sigma": None} if curve.flags else estimate,
         "flags": [_notice(flag) for flag in curve.flags],
         "tentative_time_s": estimate if curve.flags and not curve.meaningless else None,
-        "quantity": series.quantity,
+        "quantity": series.quantity.replace("ρ", "rho"),
+        "nucleus": series.nucleus,
         "kind": series.kind,
         "measure": analysis.measure,
         "peak_ppm": peak.ppm,
+        "indirect_ppm": peak.indirect_ppm,
+        "slice": peak.slice,
         "topspin": theirs
         and {"ppm": theirs.ppm, "times_s": list(theirs.times_s), "measure": theirs.measure},
         "curve": {

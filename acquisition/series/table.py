@@ -8,11 +8,13 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from acquisition.common.expnos import short_ranges
 from acquisition.common.rounding import with_error
 from acquisition.series.analysis import Analysis, Peak
 from acquisition.series.curve import Curve
 
 _EXPLAINED = 6  # flags of one kind whose causes are each spelled out
+_KINDS = {"cpmg": "CPMG", "echo": "spin echo", "t1rho": "spin lock"}
 
 
 def time_unit(seconds: float) -> tuple[str, float]:
@@ -38,12 +40,19 @@ def ppm_digits(analysis: Analysis) -> int:
 def heading(analysis: Analysis) -> str:
     """What was measured, in one line."""
     series = analysis.series
-    kind = "CPMG" if series.kind == "cpmg" else series.kind.replace("-", " ")
+    kind = _KINDS.get(series.kind, series.kind.replace("-", " "))
     header = series.experiment.header
-    return (
-        f"{series.quantity} of {header.nucleus} by {kind} ({header.pulse_program}), "
-        f"from peak {analysis.measure}s"
-    )
+    subject = f"{series.quantity} of {series.nucleus}" if series.nucleus else series.quantity
+    detected = "" if series.nucleus == header.nucleus else f", detected on {header.nucleus}"
+    return f"{subject} by {kind} ({header.pulse_program}){detected}, from peak {analysis.measure}s"
+
+
+def place(analysis: Analysis, peak: Peak) -> str:
+    """`3.156 ppm`, with the indirect shift or the slice of a pseudo-3D set."""
+    shift = f"{peak.ppm:.{ppm_digits(analysis)}f}"
+    if peak.indirect_ppm is not None:
+        return f"{shift}/{peak.indirect_ppm:.2f} ppm"
+    return f"{shift} ppm" if peak.slice is None else f"{shift} ppm, slice {peak.slice}"
 
 
 def render(analysis: Analysis) -> RenderableType:
@@ -58,8 +67,11 @@ def render(analysis: Analysis) -> RenderableType:
 def _processing(analysis: Analysis) -> str:
     series, (zero, first) = analysis.series, analysis.phase_deg
     drift_hz = np.ptp(analysis.drift_hz)
+    rows = f"{len(series.rows)} {series.noun}s"
+    if series.noun == "EXPNO":
+        rows = f"EXPNOs {short_ranges(series.rows.tolist())}"
     return (
-        f"{len(series.rows)} rows, {series.times_s.min():.3g} to {series.times_s.max():.3g} s; "
+        f"{rows}, {series.times_s.min():.3g} to {series.times_s.max():.3g} s; "
         f"{series.timing}\nBroadening {analysis.stack.broadening_hz:g} Hz; phase {round(zero)}° "
         f"at the carrier, {round(first)}° across the sweep"
         + (f"; drift of {drift_hz:.3g} Hz undone" if drift_hz else "")
@@ -73,7 +85,13 @@ def _times(analysis: Analysis) -> Table:
     compared = any(peak.topspin for peak in peaks)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     titles = ["Peak/ppm", "Region/ppm", f"{analysis.series.quantity}/{unit}"]
-    for title in titles + [f"TopSpin/{unit}", "Diff."] * compared:
+    if peaks[0].indirect_ppm is not None:
+        titles.insert(1, "Indirect/ppm")
+    elif peaks[0].slice is not None:
+        titles.insert(1, "Slice")
+    if compared:
+        titles += [f"TopSpin/{unit}", "Diff."]
+    for title in titles:
         table.add_column(title, justify="right", overflow="fold")
     if any(peak.curve.flags for peak in peaks):
         table.add_column("Flags", overflow="fold")
@@ -81,7 +99,12 @@ def _times(analysis: Analysis) -> Table:
         low, high = peak.region_ppm
         cells = [f"{peak.ppm:.{digits}f}", f"{low:.{digits}f}:{high:.{digits}f}"]
         cells.append(time_text(peak.curve, "", unit_s))
-        cells += _comparison(peak, analysis.measure, unit_s) * compared
+        if peak.indirect_ppm is not None:
+            cells.insert(1, f"{peak.indirect_ppm:.2f}")
+        elif peak.slice is not None:
+            cells.insert(1, str(peak.slice))
+        if compared:
+            cells += _comparison(peak, analysis.measure, unit_s)
         if peak.curve.flags:
             cells.append(", ".join(flag.code for flag in peak.curve.flags))
         table.add_row(*map(Text, cells), style="yellow" if peak.curve.flags else None)
@@ -101,18 +124,19 @@ def _comparison(peak: Peak, measure: str, unit_s: float) -> list[str]:
 
 
 def _flags(analysis: Analysis) -> Table:
-    digits = ppm_digits(analysis)
-    places: dict[tuple[str, str], list[tuple[float, str]]] = {}
+    places: dict[tuple[str, str], list[tuple[str, str]]] = {}
     for peak in analysis.peaks:
         for flag in peak.curve.flags:
-            places.setdefault((flag.code, flag.remedy), []).append((peak.ppm, flag.cause))
+            places.setdefault((flag.code, flag.remedy), []).append(
+                (place(analysis, peak), flag.cause)
+            )
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="yellow", no_wrap=True)
     for (code, remedy), found in places.items():
         if len(found) > 1 and len({cause for _, cause in found}) == 1:
             causes = [found[0][1]]
         else:
-            causes = [f"{ppm:.{digits}f} ppm: {cause}" for ppm, cause in found]
+            causes = [f"{where}: {cause}" for where, cause in found]
         if len(causes) > _EXPLAINED:
             causes = [causes[0], f"Likewise {len(causes) - 1} more; --json gives each cause."]
         grid.add_row(code, Text("\n".join([*causes, remedy])))
