@@ -1,11 +1,12 @@
 """How to share magnet time among decay curves, for the least error of R.
 
 The information is M = M₀ + Σ nᵢ JᵢᵀJᵢ over rows i, and the variance that matters is Tr W M⁻¹ Wᵀ.
-The sum of its logarithms over all scenarios is made least. At the optimum every curve in use gains
+The sum of its logarithms over all cases is made least. At the optimum every curve in use gains
 equally from one more second and no other gains more, so each curve's time is scaled by its gain
 until that holds: the multiplicative algorithm for A-optimal designs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,20 +23,26 @@ _CUT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """S scenarios, N candidate rows of m whitened numbers each, and p parameters.
+class Case:
+    """One sample that the plan must serve: N candidate rows of m numbers each, and p parameters.
 
-    jacobians: (S, N, m, p). seconds: (N,), each row's magnet time.
-    curves: (K, 3), the rows that stand for each curve's range of delays.
-    known: (S, p, p), the information M₀ of the priors and of the rows that are fixed.
-    targets: (S, q, p), the matrix W.
+    jacobians: (N, m, p), in units of the noise.
+    known: (p, p), the information M₀ of the priors and of the rows that are fixed.
+    targets: (q, p), the matrix W.
     """
 
     jacobians: Array
-    seconds: Array
-    curves: Array
     known: Array
     targets: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """seconds: (N,), each row's magnet time. curves: (K, 3), the rows that stand for each curve."""
+
+    cases: Sequence[Case]
+    seconds: Array
+    curves: Array
 
     @property
     def point_s(self) -> Array:
@@ -49,8 +56,8 @@ class Problem:
         each = np.repeat(points / places.shape[1], places.shape[1])
         counts = np.bincount(places.ravel(), each, len(rows))
         gains = np.zeros(len(rows))
-        for jacobians, known, targets in zip(self.jacobians, self.known, self.targets, strict=True):
-            used = jacobians[rows]
+        for case in self.cases:
+            used, known, targets = case.jacobians[rows], case.known, case.targets
             weighted = (used * np.sqrt(counts)[:, None, None]).reshape(-1, len(known))
             spread = np.linalg.solve(known + weighted.T @ weighted, targets.T)
             changes = (used.reshape(-1, len(known)) @ spread).reshape(len(rows), -1)

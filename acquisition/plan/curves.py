@@ -25,7 +25,7 @@ _LADDER = (0.3, 0.5, 0.85, 1.4, 2.3)
 _SHORT_LADDER = (0.35, 0.6, 1.0, 1.7)
 # Singlet order outlives the rest, in a strong lock between like spins.
 _SINGLET_RUNGS = (3.9, 6.5)
-_LONGEST_LOCK_S = 30.0
+_LONGEST_LOCK_S = 25.0
 _MOST_PREPARATIONS = 16
 
 
@@ -61,6 +61,17 @@ class Family:
         )
         own_s = np.add.outer(np.add.outer(before_s, self.delays_s), after_s)
         return np.asarray(run.row_s(scan.row()) + run.scans * own_s)
+
+
+def preferred(seconds: float) -> float:
+    """The nearest of 1, 1.3, 1.6, 2, 2.5, ..., ten to a decade.
+
+    The fit's work and memory grow with the number of different delays.
+
+    >>> preferred(0.44), preferred(2.9)
+    (0.4, 3.2)
+    """
+    return rounded(10 ** (round(10 * math.log10(seconds)) / 10), 2)
 
 
 def families(request: Request, evolutions: list[Evolving]) -> Iterator[Family]:
@@ -113,4 +124,4 @@ def _delays_s(evolving: Evolving, lifetime_s: float) -> tuple[float, ...]:
             ladder += _SINGLET_RUNGS
         lifetime_s = min(lifetime_s, _LONGEST_LOCK_S / ladder[3])
         ladder = tuple(x for x in ladder if x * lifetime_s <= 1.001 * _LONGEST_LOCK_S)
-    return tuple(rounded(x * lifetime_s, 2) for x in ladder)
+    return tuple(preferred(x * lifetime_s) for x in ladder)

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from acquisition.plan.allocation import FEWEST_POINTS, Problem, allocate
-from acquisition.plan.curves import Family
-from acquisition.plan.information import information
-from acquisition.plan.request import rounded
+from acquisition.plan.curves import Family, preferred
+from acquisition.plan.information import case
 from acquisition.plan.runs import Run
+from acquisition.plan.samples import scenarios
 from acquisition.plan.scan import Scan
 
 
@@ -27,16 +27,16 @@ def driven_runs(
         ):
             curves.append(rows[p, d : d + FEWEST_POINTS, r])
             places.append((index, p, r, d))
-    jacobians, known, targets = information(scan, families, fixed)
+    cases = [case(scan, scenario, families, fixed) for scenario in scenarios(scan.request)]
     row_s = np.concatenate([family.row_times_s(scan).ravel() for family in families])
-    points = allocate(Problem(jacobians, row_s, np.array(curves), known, targets), seconds)
+    points = allocate(Problem(cases, row_s, np.array(curves)), seconds)
 
     chosen: dict[int, dict[tuple[int, int], list[float]]] = {}
     for curve, count in points.items():
         index, p, r, d = places[curve]
         shortest_s, *_, longest_s = families[index].delays_s[d : d + FEWEST_POINTS]
         delays_s = chosen.setdefault(index, {}).setdefault((p, r), [])
-        delays_s += [rounded(t, 3) for t in np.geomspace(shortest_s, longest_s, count)]
+        delays_s += [preferred(t) for t in np.geomspace(shortest_s, longest_s, count)]
     runs = [
         families[index].run(
             scan, [(p, t, r) for (p, r), times in own.items() for t in sorted(times)]

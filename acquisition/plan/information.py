@@ -1,103 +1,77 @@
-"""What each candidate row would tell about R, from the derivatives of the forward model."""
+"""What each candidate row would tell about R, for each sample that the plan must serve."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
-from acquisition.physics.ensemble import Channel, Ensemble
-from acquisition.physics.evolution import Evolution
-from acquisition.physics.replay import replay
 from acquisition.physics.sequence import Delay
+from acquisition.plan.allocation import Case
 from acquisition.plan.curves import Family
+from acquisition.plan.forecast import rate_information
+from acquisition.plan.probe import ORDINARY
+from acquisition.plan.rates import Rates, seen_directions
 from acquisition.plan.runs import Run, as_run
-from acquisition.plan.samples import scenarios
+from acquisition.plan.samples import Scenario, prior_information
 from acquisition.plan.scan import Scan
-from acquisition.plan.sequences import Search
+from acquisition.plan.sensitivity import Observer
 from nmrqpt.arrays import Array
-from nmrqpt.bases import coefficients, coherence_mask, gell_mann, pauli_names
-from nmrqpt.model.structures import liquid_family
-from nmrqpt.superoperators import precession
+
+# The spread of B1 adds only about a tenth to the error bars, and would cost four times the work.
+_PROBE = replace(ORDINARY, b1_spread=0.0)
+# Of a row's up to 30 numbers, only this many independent ones change much with R.
+_MOST_NUMBERS = 8
 
 
-def information(
-    scan: Scan, families: Sequence[Family], fixed: Sequence[Run]
-) -> tuple[Array, Array, Array]:
-    request = scan.request
-    n, system = len(request), request.system()
-    turn = coefficients(
-        gell_mann(2**n)
-        if len(gell_mann(2**n)) == 4**n
-        else np.concatenate([np.eye(2**n)[None], gell_mann(2**n)])
-    ).real
-    raw = turn.T @ liquid_family(system.axial).directions @ turn
-    directions = np.linalg.svd(raw.reshape(len(raw), -1), full_matrices=False).Vh.reshape(raw.shape)
-    p, c = len(directions), len(request.channels)
-    names = pauli_names(n)
-    all_j, all_k, all_t = [], [], []
-    for scenario in scenarios(request):
-        ensemble = Ensemble(channels={x: Channel(sense=scenario.sense) for x in request.channels})
-        rows, cache = [], {}
-        for family in families:
-            key = tuple(family.evolving.carriers_ppm.values())
-            if key not in cache:
-                own = request.system(family.evolving.carriers_ppm)
-                free = precession(own.hamiltonian) + scenario.relaxation
-                cache = {
-                    key: (
-                        Evolution(own, free, ensemble, directions),
-                        Evolution(own, free, ensemble, locks_at_most=True),
-                        Search(request, family.evolving.carriers_ppm),
-                    )
-                }
-            evolution, most, search = cache[key]
-            detector = search.detector((family.observed,))
-            detector = np.column_stack([np.zeros(len(detector)), detector])
-            size = (
-                np.abs(system.polarisations[system.spins_of(family.observed)[0]]).max()
-                * np.abs(system.lines(family.observed).detection[:, 1:]).max()
-            )
-            detector *= request.mean(request.snr, family.observed) / 1.7 / size * scan.scans**0.5
-            (rec,) = evolution.factors(Delay(scan.recovery_s))
-            maps = np.array([most.merged(as_run(s)).value[0] for s in family.preparations])
-            starts = (maps @ rec.value[0][:, 0]).T
-            dstarts = maps @ rec.by_generator.dense()[0][:, :, 0].T  # K n p
-            readouts = [as_run(s) for s in family.readouts]
-            K, D, R = family.shape
-            block = np.zeros((K, D, R, len(detector), p + c))
-            for d, t in enumerate(family.delays_s):
-                steps = family.evolving.steps(t)
-                got = replay(evolution, starts, steps, readouts, detector, 1e-3, True)
-                doubt = replay(most, starts, steps, readouts, detector).signal - got.signal
-                j = got.by_generator.transpose(2, 1, 0) + got.by_start[0] @ dstarts
-                block[:, d, :, :, :p] = j.reshape(K, R, -1, p)
-                block[:, d, :, :, p + request.channels.index(family.observed)] = (
-                    got.signal.T.reshape(K, R, -1)
-                )
-                block[:, d] /= np.sqrt(1 + (doubt.T.reshape(K, R, -1) ** 2).mean(axis=2))[
-                    ..., None, None
-                ]
-            block = block.reshape(-1, len(detector), p + c)
-            if len(detector) > 8:
-                block = np.linalg.eigh(block @ block.mT).eigenvectors[:, :, -8:].mT @ block
-            rows.append(block)
-        m = max(b.shape[1] for b in rows)
-        all_j.append(
-            np.concatenate([np.pad(b, ((0, 0), (0, m - b.shape[1]), (0, 0))) for b in rows])
-        )
-        r = scenario.relaxation
-        all_k.append(np.diag([(2 / np.diag(r).mean()) ** 2] * p + [1 / 0.003**2] * c))
-        t = [np.eye(p) / np.linalg.norm(r)]
-        for k in range(n):
-            z = names.index("I" * k + "Z" + "I" * (n - k - 1))
-            mask = coherence_mask(n, k)
-            t.append(
-                [
-                    directions[:, z, z] / r[z, z] / n**0.5,
-                    directions[:, mask, mask].mean(1) / r[mask, mask].mean() / n**0.5,
-                ]
-            )
-        flat = all_j[-1].reshape(-1, p + c)[:, :p]
-        e, v = np.linalg.eigh(flat.T @ flat)
-        seen = v[:, e > 2e-3 * np.median(e)]
-        all_t.append(np.pad(np.vstack(t) @ seen @ seen.T, ((0, 0), (0, c))))
-    return np.array(all_j), np.array(all_k), np.array(all_t)
+def case(scan: Scan, scenario: Scenario, families: Sequence[Family], fixed: Sequence[Run]) -> Case:
+    """The rows of all families in turn, for one sample.
+
+    The parameters are the coordinates of R, then each nucleus's relative gain. The targets are
+    the relative errors of R as a whole, and the rms of those of T1 and of T2, with equal weights.
+    """
+    rates, gains = Rates(scan.request), len(scan.request.channels)
+    blocks = []
+    for carriers_ppm, alike in groupby(families, lambda family: family.evolving.carriers_ppm):
+        observer = Observer(rates, scenario, _PROBE, carriers_ppm)
+        blocks += [_derivatives(observer, scan, family) for family in alike]
+    numbers = max(block.shape[1] for block in blocks)
+    jacobians = np.concatenate(
+        [np.pad(block, ((0, 0), (0, numbers - block.shape[1]), (0, 0))) for block in blocks]
+    )
+
+    by_rates = jacobians[..., :-gains].reshape(-1, len(rates.directions))
+    seen = seen_directions(by_rates.T @ by_rates)
+    known = rate_information(rates, scenario, _PROBE, fixed)
+    known = np.pad(known + prior_information(rates, scenario, seen), (0, gains))
+    known[-gains:, -gains:] = np.eye(gains) / _PROBE.gain_error**2
+
+    values = rates.coordinates(scenario.relaxation)
+    lifetimes = np.vstack([rates.longitudinal, rates.transverse])
+    lifetimes /= (lifetimes @ values)[:, None] * np.sqrt(len(scan.request))
+    targets = np.vstack([seen.T / np.linalg.norm(values), lifetimes @ seen @ seen.T])
+    return Case(jacobians, known, np.pad(targets, ((0, 0), (0, gains))))
+
+
+def _derivatives(observer: Observer, scan: Scan, family: Family) -> Array:
+    """(rows, m, parameters), with the rows in the order of `Family.shape`."""
+    evolution, channels = observer.evolution, scan.request.channels
+    (recovery,) = evolution.factors(Delay(scan.recovery_s))
+    assert recovery.by_generator is not None
+    # Saturation leaves the identity, which is the first column of any map.
+    preparations = np.array([evolution.merged(as_run(s)).value[0] for s in family.preparations])
+    starts = (preparations @ recovery.value[0, :, 0]).T
+    starts_by_rates = preparations @ recovery.by_generator.dense()[0, :, :, 0].T
+    readouts = [as_run(steps) for steps in family.readouts]
+    own_gain = np.eye(len(channels))[channels.index(family.observed)]
+
+    each_delay = []
+    for seconds in family.delays_s:
+        steps = family.evolving.steps(seconds)
+        found = observer.sensitivity(family.observed, scan.scans, starts, steps, readouts)
+        by_rates = found.by_rates + found.by_start @ starts_by_rates[:, None]
+        each_delay.append(np.concatenate([by_rates, found.by_receiver[..., :1] * own_gain], axis=3))
+    rows = np.stack(each_delay, axis=1).reshape(-1, *each_delay[0].shape[2:])
+    if rows.shape[1] > _MOST_NUMBERS:
+        rows = np.linalg.eigh(rows @ rows.mT).eigenvectors[:, :, -_MOST_NUMBERS:].mT @ rows
+    return rows

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acquisition.physics import redfield
+from acquisition.plan.rates import Rates
 from acquisition.plan.request import Request
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask, pauli_names
@@ -37,6 +38,19 @@ def rough_relaxation(request: Request, dipolar_share: float = 0.4) -> Array:
     transverse = [np.diag(relaxation)[coherence_mask(count, k)].mean() for k in range(count)]
     missing = np.maximum(1 / np.array(request.t2_s) - transverse, 0)
     return relaxation + redfield.dephasing(missing.tolist())
+
+
+def prior_information(rates: Rates, scenario: Scenario, seen: Array) -> Array:
+    """(p, p): what is known of R's coordinates without data, given the directions `seen` (p, k).
+
+    Positivity keeps each within about half of the mean rate. The others come from the
+    cross-correlation of a dipolar coupling with a shift anisotropy, which the fit bounds by the
+    measured R[Z, ZZ]. For ordinary molecules that is a tenth of 1/T1.
+    """
+    measured = seen @ seen.T
+    longitudinal = np.mean(rates.longitudinal @ rates.coordinates(scenario.relaxation))
+    sigma, blind_sigma = np.diag(scenario.relaxation).mean() / 2, longitudinal / 10
+    return np.asarray(measured / sigma**2 + (np.eye(len(seen)) - measured) / blind_sigma**2)
 
 
 def scenarios(request: Request) -> list[Scenario]:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from acquisition.physics.sequence import Delay, Steps
+from acquisition.physics.spins import SpinSystem
 from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import Purpose, Run
+from nmrqpt.arrays import Array
 
 # What ordinary shims add to the width of a proton's line.
 _SHIMS_HZ = 0.3
@@ -83,6 +85,19 @@ def line_decay_s(request: Request, nucleus: str) -> float:
     """T2* of a nucleus's lines with ordinary shims."""
     shims_hz = _SHIMS_HZ * request.mhz_of(nucleus) / request.mhz_of("1H")
     return 1 / (1 / request.mean(request.t2_s, nucleus) + math.pi * shims_hz)
+
+
+def detector(request: Request, system: SpinSystem, nucleus: str) -> Array:
+    """(2 lines, d²): from a state to real, then imaginary, signals of equal and independent noise.
+
+    Lorentzian lines overlap by 1/(1 − iπ δν T2*), so lines that are not resolved count for less.
+    """
+    lines = system.lines(nucleus)
+    gaps_hz = lines.frequencies_hz - lines.frequencies_hz[:, None]
+    overlap = 1 / (1 - 1j * np.pi * gaps_hz * line_decay_s(request, nucleus))
+    values, vectors = np.linalg.eigh(overlap)
+    signals = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T @ lines.detection
+    return np.vstack([signals.real, signals.imag])
 
 
 def fid_s(request: Request, nucleus: str) -> float:

@@ -20,7 +20,7 @@ from acquisition.plan.exchange import least_variance
 from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import as_run
 from acquisition.plan.samples import rough_relaxation
-from acquisition.plan.scan import line_decay_s
+from acquisition.plan.scan import detector
 from nmrqpt.arrays import Array
 
 # About what a 90° pulse costs a state on an ordinary probe.
@@ -95,21 +95,9 @@ class Search:
         return self._known[key]
 
     def detector(self, observed: tuple[str, ...]) -> Array:
-        """(m, n − 1): independent real signals of equal noise, from an FID of each nucleus.
-
-        Lorentzian lines overlap by 1/(1 − iπ δν T2*), so lines that are not resolved count for
-        less. Each nucleus is scaled to its own polarisation's signal, whatever its noise.
-        """
-        parts = []
-        for nucleus in observed:
-            lines = self._dynamics[0].system.lines(nucleus)
-            gaps_hz = lines.frequencies_hz - lines.frequencies_hz[:, None]
-            overlap = 1 / (1 - 1j * np.pi * gaps_hz * line_decay_s(self.request, nucleus))
-            values, vectors = np.linalg.eigh(overlap)
-            root = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T
-            signals = root @ lines.detection[:, 1:]
-            parts += [signals.real, signals.imag]
-        return np.vstack(parts)
+        """(m, n − 1): the signals of an FID of each nucleus, whatever their noise."""
+        system = self._dynamics[0].system
+        return np.vstack([detector(self.request, system, nucleus)[:, 1:] for nucleus in observed])
 
     @cached_property
     def _dynamics(self) -> list[Dynamics]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from acquisition.plan.design import Plan
+from acquisition.plan.forecast import Forecast
 from acquisition.plan.grid import best_delays_s, delay_cost
 from acquisition.plan.request import Request
 from acquisition.plan.scan import line_decay_s
@@ -29,7 +30,7 @@ def title(request: Request) -> str:
 
 def facts(plan: Plan) -> list[tuple[str, str]]:
     """Labelled lines: what was assumed and chosen, and what to expect on an ordinary probe."""
-    request, grid, forecast = plan.request, plan.grid, plan.forecast
+    request, grid = plan.request, plan.grid
     assumed = (
         f"T1 {_values(request.t1_s)} s; T2 {_values(request.t2_s)} s; "
         f"signal-to-noise {_values(request.snr)}; 90° pulse {_values(request.p90_us)} µs"
@@ -44,12 +45,16 @@ def facts(plan: Plan) -> list[tuple[str, str]]:
                 f"{', '.join(f'{t:g}' for t in grid.delays_s)} s",
             )
         )
+    return [*lines, ("Time", clock(plan.duration_s)), *expectations(request, plan.forecast)]
+
+
+def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
+    """Labelled lines with the error bars to expect."""
     error = f"± {_percent(forecast.relaxation_error)}"
     if forecast.blind_directions:
         count = forecast.blind_directions
         error += f", but for {count} {'direction' if count == 1 else 'directions'} that no row sees"
-    lines += [
-        ("Time", clock(plan.duration_s)),
+    lines = [
         ("Expected R", error),
         ("Expected T1", _relative(forecast.t1_s)),
         ("Expected T2", _relative(forecast.t2_s)),
