@@ -18,11 +18,9 @@ from acquisition.physics.redfield import dipolar_rad_s
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.schema import Molecule
 from acquisition.results.mechanisms import Dipolar, Mechanisms
-from nmrqpt import Estimate, Fit
+from nmrqpt import SIGNIFICANCE, Estimate, Fit
 from nmrqpt.arrays import Array
 
-# The share of runs in which noise alone rejects a true model; the fit of R uses the same.
-_REJECTION_LEVEL = 1e-3
 # No molecule is quite rigid or isotropic, and enough scans would reject every one. So the model is
 # judged with this share of the mean rate as a further error in each direction of R. A misfit so
 # small moves a distance by a sixth of it, over the dipolar share.
@@ -49,7 +47,7 @@ def explain_relaxation(
     field_mhz = mhz[system.nuclei[0]]
     model, tolerant = tumbling_model(system.nuclei, field_mhz), data.widened(_TOLERANCE)
     judged = fit_mechanisms(model, tolerant, Known())
-    if judged.p_value < _REJECTION_LEVEL:
+    if judged.p_value < SIGNIFICANCE:
         nearest = FittedMolecule(fit, system, field_mhz, model, Known(), judged)
         mechanisms = _rejected(nearest, data)
     else:
@@ -80,7 +78,7 @@ def _known(molecule: Molecule | None, system: SpinSystem, model: Model) -> Known
 def _contradicts(constrained: Solution, free: Solution) -> bool:
     """A likelihood-ratio test of what the protocol gives."""
     rise = max(constrained.chi2 - free.chi2, 0.0) / free.error_scale**2
-    return bool(chdtrc(max(constrained.dof - free.dof, 1.0), rise) < _REJECTION_LEVEL)
+    return bool(chdtrc(max(constrained.dof - free.dof, 1.0), rise) < SIGNIFICANCE)
 
 
 def _common(fitted: FittedMolecule, data: Measured, described: bool) -> Mechanisms:

@@ -8,9 +8,18 @@ from acquisition.results import store
 
 
 class Results(store.Results):
-    """`summary` is results.json, and `arrays` is arrays.npz; docs/results.md describes both.
+    """The results of one run, from `run_protocol` or `load_results`.
 
-    The keys of the summary are attributes too: `results.t1_s["H1"].value`.
+    summary: results.json. Its keys are attributes of the results too.
+    arrays: arrays.npz, by name. docs/results.md describes both.
+
+    A key that results.json does not have raises AttributeError.
+
+    >>> results = load_results("results")
+    >>> results.status, results.hamiltonian.shape
+    (0, (4, 4))
+    >>> print(f"T2 = {results.t2_s['H1'].value:.1f} s")
+    T2 = 2.6 s
     """
 
     def _repr_html_(self) -> str:
@@ -19,9 +28,15 @@ class Results(store.Results):
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Read what `nmrqpt run` wrote, given the folder or its results.json.
+    """Read what `nmrqpt run` wrote, with this release or an earlier one.
+
+    folder: the results folder, or the results.json in it. The raw data are not needed.
 
     Raises InputError if the folder is missing, damaged or of a later format.
+
+    >>> results = load_results("results")
+    >>> print(f"T1 = {results.t1_s['H1'].value:.1f} s")
+    T1 = 5.6 s
     """
     stored = store.load_results(folder)
     return Results(stored.summary, stored.arrays)

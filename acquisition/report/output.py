@@ -19,7 +19,19 @@ Files = dict[str, bytes | str]
 
 
 def render_reports(results: Results, progress: Callable[[str], None] = lambda step: None) -> Files:
-    """The contents of each report that the protocol asked for, by file name."""
+    """The contents of each report that the protocol asked for, by file name. Nothing is written.
+
+    results: from `run_protocol` or `load_results`.
+    progress: called with a few words during slow sections.
+
+    A PDF comes as bytes, and the other formats as text. A Markdown report's figures are further
+    files. Raises InputError if a template fails.
+
+    >>> from acquisition import load_results
+    >>> files = render_reports(load_results("results"))
+    >>> files["report.html"][:15]
+    '<!DOCTYPE html>'
+    """
     contents = Contents(results, progress)
     return {
         name: content

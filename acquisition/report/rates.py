@@ -6,9 +6,9 @@ import numpy as np
 
 from acquisition.report.blocks import Number
 from acquisition.results.store import Results
+from nmrqpt import ErrorModes, is_determined
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
-from nmrqpt.inference.uncertainty import ErrorModes, is_determined
 from nmrqpt.superoperators import axial_part, to_real
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")

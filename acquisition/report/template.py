@@ -10,7 +10,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from markupsafe import Markup
 
 from acquisition.common.errors import InputError
-from acquisition.report.blocks import Document, Number
+from acquisition.report.blocks import UNDETERMINED, Document, Number
 from acquisition.report.formats import html, markdown
 from acquisition.results.model import ReportRequest, Summary
 
@@ -31,7 +31,9 @@ class _Sandbox(ImmutableSandboxedEnvironment):
         return super().call_binop(context, operator, left, right)
 
 
-def _estimate(estimate: Mapping[str, Any], unit: str = "") -> str:
+def _estimate(estimate: Mapping[str, Any] | None, unit: str = "") -> str:
+    if estimate is None:  # such as a distance that the data do not fix
+        return UNDETERMINED
     return str(Number(estimate["value"], estimate["sigma"], unit, estimate["determined"]))
 
 

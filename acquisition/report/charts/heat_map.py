@@ -56,13 +56,13 @@ def draw_heat_map(chart: HeatMap) -> Figure:
     unknown = nowhere if chart.known is None else ~chart.known & ~cancelled
     levels = np.round(_LEVELS * np.clip(chart.values / chart.limit, -1, 1)).astype(int)
     _colour(axes, np.where(unknown | cancelled, 0, levels))
-    _paint(axes, [_repeated(_SQUARE, unknown | cancelled)], facecolors=_GAP, linewidths=0)
     keys: list[tuple[Artist, str]] = []
     for mask, stroke, ink, label in (
         (unknown, [(0, 1), (1, 0)], _STRIKE, chart.gap),
         (cancelled, [(0.35, 0.5), (0.65, 0.5)], FAINT, "averaged away by the echo"),
     ):
         if mask.any():
+            _paint(axes, [_repeated(_SQUARE, mask)], facecolors=_GAP, linewidths=0)
             _paint(axes, [_repeated(stroke, mask)], edgecolors=ink, linewidths=0.7)
             sign = Path((np.array(stroke) - 0.5) * (1, -1))
             keys.append((Line2D([], [], lw=0, marker=sign, markersize=9, mec=ink), label))

@@ -30,7 +30,7 @@ def svg(charts: Sequence[Chart], standalone: bool = False) -> str:
     return (
         f'<svg{namespace} role="img" aria-label="{title}" width="{width:.0f}" '
         f'height="{height:.0f}" viewBox="0 0 {width:.0f} {height:.0f}" '
-        f'stroke-linejoin="round">{paper}{"".join(parts)}</svg>'
+        f'stroke-linejoin="round" font-family="{_FONTS}">{paper}{"".join(parts)}</svg>'
     )
 
 
@@ -50,7 +50,9 @@ def _panel(chart: Chart) -> tuple[str, float, float]:
 
 
 def _compact(tag: re.Match[str]) -> str:
-    """Without group ids, which each figure repeats, and with positions to 0.01 pixel."""
+    """Without group ids, which each figure repeats, or the font, and with positions to 0.01 px."""
     text = re.sub(r'^<g id="[^"]*"', "<g", " ".join(tag[0].split()))
     text = re.sub(r"(\.\d\d)\d+", r"\1", text)
-    return text.replace("xlink:href", "href").replace("'DejaVu Sans'", _FONTS)
+    text = re.sub(r' transform="rotate\(-0 [^"]*"', "", text).replace("xlink:href", "href")
+    # Before 3.10, Matplotlib gives the font in one property with its size, which has to stay.
+    return text.replace("; font-family: 'DejaVu Sans'", "").replace("'DejaVu Sans'", _FONTS)

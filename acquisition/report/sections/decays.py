@@ -1,6 +1,6 @@
 """Measured points over fitted curves: the grid's kinds of spin order, and the other rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from acquisition.physics.spins import spin_pauli
 from acquisition.report.blocks import Block, Figure, Plot, Text, Trace
 from acquisition.report.curves import trace
 from acquisition.report.rates import Rates
-from acquisition.results.model import Summary
+from acquisition.results.model import FittedCurve, Summary
 from acquisition.results.store import Results
 from nmrqpt import Propagator
 from nmrqpt.arrays import Array
@@ -16,6 +16,9 @@ from nmrqpt.bases import coherence_mask
 from nmrqpt.superoperators import precession, to_real
 
 _CURVE_POINTS = 40
+# A plan can have dozens of kinds of delay, most with a few rows each. Beyond one page of panels,
+# the smallest share the last one.
+_MOST_PANELS = 8
 
 
 def blocks(results: Results) -> Iterator[Block]:
@@ -26,13 +29,12 @@ def blocks(results: Results) -> Iterator[Block]:
     if summary.curves:
         yield _rows(summary)
     elif summary.tomography is None:
-        yield Text("No rows of this protocol differ in one duration alone, so there is no curve.")
+        yield Text("These results hold neither a tomography grid nor curves of other rows.")
 
 
 def _rows(summary: Summary) -> Figure:
     plots = []
-    for label in dict.fromkeys(curve.label for curve in summary.curves):
-        curves = [curve for curve in summary.curves if curve.label == label]
+    for label, curves in _panels(summary.curves).items():
         traces = [
             trace(spin, [(curve.points, curve.fitted) for curve in curves if curve.spin == spin])
             for spin in summary.t1_s
@@ -45,6 +47,19 @@ def _rows(summary: Summary) -> Figure:
         "what was prepared or read out. All come from the one fitted generator and the one model "
         "of the spectrometer. None is fitted to its own points.",
     )
+
+
+def _panels(curves: Sequence[FittedCurve]) -> dict[str, list[FittedCurve]]:
+    """The curves by their panel's title, in the order of acquisition. None is left out."""
+    panels: dict[str, list[FittedCurve]] = {}
+    for curve in curves:
+        panels.setdefault(curve.label, []).append(curve)
+    if len(panels) > _MOST_PANELS:
+        points = {name: sum(len(c.points.times_s) for c in own) for name, own in panels.items()}
+        small = sorted(panels, key=lambda name: -points[name])[_MOST_PANELS - 1 :]
+        pooled = [curve for name in small for curve in panels.pop(name)]
+        panels[f"The other {len(small)} kinds of delay"] = pooled
+    return panels
 
 
 def _grid(results: Results, refocus: bool) -> Figure:

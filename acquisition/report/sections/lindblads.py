@@ -7,6 +7,7 @@ import numpy as np
 from acquisition.report.blocks import Block, Cell, Number, Table, Text
 from acquisition.report.rates import Rates
 from acquisition.results.store import Results
+from nmrqpt import is_determined
 from nmrqpt.arrays import Array
 from nmrqpt.bases import spell_operator
 from nmrqpt.lindblad import projected_choi
@@ -64,20 +65,29 @@ def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell
     return rows
 
 
+def _measured_modes(rates: Rates) -> Array:
+    """(p, n, n), without what the data only bound: that would make any operator look arbitrary."""
+    modes, range_share = rates.modes.relaxation, rates.modes.range_share
+    sizes = np.linalg.norm(modes, axis=(1, 2))
+    determined = is_determined(sizes, sizes * np.sqrt(range_share), rates.scale)
+    return np.asarray(modes[determined & (range_share < _LARGEST_RANGE_SHARE)])
+
+
 def _form_errors(results: Results) -> Array:
     """For each operator, the rms sine of the angle by which it moves, over seeded draws of R.
 
     The operators are eigenvectors of R's Choi matrix. Those of equal rate span one eigenspace,
-    within which any choice is as good, so the angle is that out of the whole eigenspace.
+    within which any choice is as good, so the angle is that out of the whole eigenspace. In each
+    draw the nearest eigenvectors count, since two rates may cross without their operators mixing.
     """
-    modes, units = Rates(results).modes, vec(results.lindblad_operators)
+    measured, units = _measured_modes(Rates(results)), vec(results.lindblad_operators)
     rates = np.linalg.norm(units, axis=1) ** 2
-    # Left to vary, what the data only bound would make every operator look arbitrary.
-    measured = modes.relaxation[modes.range_share < _LARGEST_RANGE_SHARE]
     normal = np.random.default_rng(0).standard_normal((_DRAWS, len(measured)))
     changes = np.pad(np.tensordot(normal, measured, 1), ((0, 0), (1, 0), (1, 0)))
     draws = results.arrays["relaxation"] + from_real(changes)
-    vectors = np.linalg.eigh(projected_choi(draws)).eigenvectors[:, :, ::-1][:, :, : len(units)]
-    overlaps = np.mean(np.abs(units.conj() @ vectors) ** 2, axis=0) / rates[:, None]
-    equal = np.isclose(rates[:, None], rates, rtol=1e-6, atol=0)
-    return np.asarray(np.sqrt(np.clip(1 - np.sum(overlaps * equal, axis=1), 0, 1)))
+    vectors = np.linalg.eigh(projected_choi(draws)).eigenvectors
+    overlaps = np.abs(units.conj() @ vectors) ** 2 / rates[:, None]  # (draws, operators, vectors)
+    nearest_first = np.sort(overlaps)[..., ::-1].mean(axis=0)
+    multiplicities = np.isclose(rates[:, None], rates, rtol=1e-6, atol=0).sum(axis=1)
+    inside = np.arange(nearest_first.shape[1]) < multiplicities[:, None]
+    return np.asarray(np.sqrt(np.sum(nearest_first, axis=1, where=~inside)))

@@ -9,6 +9,7 @@ from pytest import approx
 
 from acquisition import load_results
 from acquisition.common.rounding import with_error
+from acquisition.protocol.schema import USUAL_SECTIONS
 from nmrqpt import paper
 from tests.plugin.report.texts import TITLE, Page, pdf_text
 
@@ -25,11 +26,7 @@ def test_html_is_self_contained_and_its_title_stays_text(cli, stored, results):
     assert TITLE in page.text and with_error(t1.value, t1.sigma, "s") in page.text
     assert not {"script", "link", "img"} & {tag for tag, _ in page.tags}
     assert all(attributes.get("href", "#").startswith("#") for _, attributes in page.tags)
-    assert (page.sections[0], page.sections[-1], len(page.sections)) == (
-        "summary",
-        "provenance",
-        10,
-    )
+    assert page.sections == list(USUAL_SECTIONS) and "estimates" not in page.sections
     assert results.provenance.sha256["22/ser"] in page.text
     assert re.search(r"0\.24\d (ZI|IZ) \+ 0\.24\d (ZI|IZ)", page.text)
 

@@ -1,8 +1,12 @@
 """The results folder stands alone, lasts, and describes the measured spins."""
 
+import doctest
+import hashlib
 import json
 import re
+import shutil
 import warnings
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +15,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from acquisition import InputError, load_results
+from acquisition import InputError, load_results, run_protocol
+from acquisition.report import notebook, output
 from acquisition.results.store import schema_text
 from nmrqpt.bases import pauli
+from tests.plugin.bench import acquire, protocol
 
 DOCS = Path(__file__).resolve().parents[3] / "docs"
 FORMAT_1 = Path(__file__).with_name("format-1")
@@ -43,9 +49,12 @@ def test_results_of_format_1_still_open_whole(cli, tmp_path):
     assert cli("report", FORMAT_1, "--out", tmp_path).exit_code == 0
 
 
-def test_the_pages_example_reproduces_the_measured_states_in_qutip(stored, monkeypatch):
+def test_the_pages_example_reproduces_the_measured_states_in_qutip(tmp_path, monkeypatch):
+    """No delay is zero, and they are out of order."""
+    path = acquire(tmp_path, protocol(delays=["0.8 s", "0.2 s", "0.4 s", "1.6 s", "3.2 s"]))
+    run_protocol(path).save(tmp_path / "results")
     page = (DOCS / "results.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(stored.parent)
+    monkeypatch.chdir(tmp_path)
     names = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="qutip")
@@ -53,6 +62,32 @@ def test_the_pages_example_reproduces_the_measured_states_in_qutip(stored, monke
     sigma = names["results"].arrays["states_sigma"].max()
     assert np.abs(names["predicted"] - names["measured"]).max() < 4 * sigma
     assert np.abs(names["measured"][-1] - names["measured"][0]).max() > 100 * sigma
+
+
+@pytest.mark.parametrize("module", [notebook, output])
+def test_the_docstrings_examples(stored, monkeypatch, module):
+    monkeypatch.chdir(stored.parent)
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_the_archive_holds_the_arrays_and_nothing_else(stored, results):
+    """Under NumPy 2.0, `savez` would take the keyword `allow_pickle` for one more array."""
+    with np.load(stored / "arrays.npz") as archive:
+        assert archive.files == list(results.arrays)
+
+
+def test_the_stray_array_of_an_earlier_release_is_dropped(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "results")
+    with (
+        zipfile.ZipFile(folder / "arrays.npz", "a") as archive,
+        archive.open("allow_pickle.npy", "w") as entry,
+    ):
+        np.save(entry, False)
+    content = json.loads((folder / "results.json").read_text(encoding="utf-8"))
+    content["arrays_sha256"] = hashlib.sha256((folder / "arrays.npz").read_bytes()).hexdigest()
+    (folder / "results.json").write_text(json.dumps(content), encoding="utf-8")
+    assert list(load_results(folder).arrays) == list(load_results(FORMAT_1).arrays)
 
 
 def test_the_operators_in_the_json_are_those_in_the_arrays(results):

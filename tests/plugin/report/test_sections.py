@@ -1,0 +1,207 @@
+"""What each section says of results whose values are known."""
+
+import io
+import re
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+import pytest
+from pypdf import PdfReader
+from pytest import approx
+from rich.console import Console
+
+from acquisition.cli.summary import print_summary
+from acquisition.physics.redfield import random_fields
+from acquisition.protocol.schema import Section
+from acquisition.report.blocks import Figure, Table, Text
+from acquisition.report.output import render
+from acquisition.report.sections import Contents
+from acquisition.results.model import Curve, FittedCurve, ReportRequest
+from nmrqpt import Estimate
+from nmrqpt.bases import pauli
+from nmrqpt.lindblad import lindblad_operators
+from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+from tests.plugin.mechanisms.fits import CH, explained, fit_of, pair
+
+GRID_ARRAYS = ("delays_s", "inputs", "states", "propagators", "echo")
+
+
+def changed(results, **fields):
+    return replace(results, summary=results.summary.model_copy(update=fields))
+
+
+def blocks(results, section, kind):
+    found = Contents(results).document([section]).sections[0].blocks
+    return [block for block in found if isinstance(block, kind)]
+
+
+def text(results, section):
+    return " ".join(block.text for block in blocks(results, section, Text))
+
+
+def table(results, section, title):
+    """The cells by the row's name and the column's."""
+    (found,) = (table for table in blocks(results, section, Table) if table.title == title)
+    return {row[0]: dict(zip(found.columns[1:], row[1:], strict=True)) for row in found.rows}
+
+
+def terminal(results):
+    stream = io.StringIO()
+    print_summary(Console(file=stream, width=200), results)
+    return stream.getvalue()
+
+
+def with_mechanisms(results, fit, *arguments, **molecule):
+    mechanisms, lifetimes = explained(fit, *arguments, **molecule)
+    return changed(
+        results,
+        mechanisms=mechanisms,
+        singlet_lifetime_s=lifetimes,
+        cross_relaxation_per_s={"A-B": fit.rate("ZI", "IZ")},
+        couplings_hz={},
+    )
+
+
+def test_the_mechanisms_of_a_known_molecule(results):
+    r = pair(1.5e-9, ppm=0)
+    shown = with_mechanisms(results, fit_of(r, error=1e-3))
+    molecule = {
+        name: row["Value"] for name, row in table(shown, "mechanisms", "The molecule").items()
+    }
+    singlet_s = 1 / (0.2 + 0.25 - np.sqrt(0.2 * 0.25))
+    for name, value, unit in [
+        ("Correlation time τ", 1.5, "ns"),
+        ("Distance r of A-B", 2.2, "Å"),
+        ("Correlation of the local fields at A-B", 50, "%"),
+        ("Singlet lifetime of A-B", singlet_s, "s"),
+        ("Singlet lifetime of A-B over T1", singlet_s * (r[3, 3] + r[12, 12]) / 2, ""),
+    ]:
+        assert (molecule[name].value, molecule[name].unit) == (approx(value, rel=0.05), unit)
+    fields = 0.25 / r[3, 3]
+    row = table(shown, "mechanisms", "Shares of each rate")["1/T1 of B"]
+    assert row["local fields"].value == approx(100 * fields, abs=1)
+    (chart,) = blocks(shown, "mechanisms", Figure)[0].charts
+    assert chart.parts == ["dipolar A-B", "local fields", "dephasing", "unexplained"]
+    assert chart.shares[chart.rows.index("1/T1 of B")] == approx(
+        [1 - fields, fields, 0, 0], abs=0.01
+    )
+    screen = terminal(shown)
+    assert "Leading mechanism of 1/T1: dipolar A-B (A " in screen
+    assert f"Correlation time {molecule['Correlation time τ']}" in screen
+    assert str(molecule["Distance r of A-B"]) in screen
+    assert str(molecule["Singlet lifetime of A-B"]) in screen
+
+
+def test_a_value_that_the_protocol_gave_is_not_passed_off_as_a_result(results):
+    fit = fit_of(pair(2e-12, 1.09, CH, fields=(0.07, 0.03)), CH, error=0.005)
+    alone = with_mechanisms(results, fit, CH)
+    molecule = table(alone, "mechanisms", "The molecule")
+    assert str(molecule["Distance r of A-B"]["Value"]) == "not determined"
+    assert molecule["τ/r⁶ of A-B"]["Value"].value == approx(2 / 1.09**6, rel=0.05)
+    assert "only τ/r⁶ is measured" in text(alone, "mechanisms")
+    request = ReportRequest(
+        format="html", file="a", template="{{ results.mechanisms.correlation_time_s | estimate }}"
+    )
+    assert render(Contents(alone), request.model_copy(update={"sections": ["summary"]})) == {
+        "a": "not determined"
+    }
+    given = with_mechanisms(results, fit, CH, distances=[{"spins": ["A", "B"], "r": 1.09}])
+    assert (
+        str(table(given, "mechanisms", "The molecule")["Distance r of A-B, as given"]["Value"])
+        == "1.09 Å"
+    )
+    time = re.search(r"Correlation time (\S+) ± \S+ ps", terminal(given))
+    assert float(time[1]) == approx(2, rel=0.03) and "Distance" not in terminal(given)
+
+
+def test_a_lifetime_that_is_only_bounded_is_a_range(results):
+    shown = changed(results, singlet_lifetime_s={"H1-H2": Estimate(4.0, 0.5, determined=False)})
+    # The rate is 0.25 ± 0.031 /s, and the range is that of two error bars.
+    assert "not determined (3.2 to 5.3 s)" in terminal(shown)
+    shown = changed(results, singlet_lifetime_s={"H1-H2": Estimate(4.0, 3.0, determined=False)})
+    assert "not determined (above 1.6 s)" in terminal(shown)
+
+
+def test_a_model_that_does_not_describe_r_says_so_and_shows_no_molecule(results):
+    r = random_fields(["1H"] * 2, [0.2, 0.2]) + to_real(
+        relaxation_from_lindblads(np.array([0.2 * pauli("ZZ")]))
+    )
+    shown = with_mechanisms(results, fit_of(r, error=0.003))
+    assert "does not describe R" in terminal(shown)
+    assert "no distance" in text(shown, "mechanisms")
+    assert not [name for name in table(shown, "mechanisms", "The molecule") if "Distance" in name]
+
+
+def test_the_error_of_a_lindblad_operator_is_its_angle_even_where_rates_cross(results):
+    """One mode turns ZI toward IZ by 0.05. Another takes XX's rate far past theirs."""
+
+    def of(*operators):
+        return relaxation_from_lindblads(np.array(operators))
+
+    z1, z2, xx = pauli("ZI"), pauli("IZ"), pauli("XX")
+    r = of(0.2 * z1, 0.199 * xx, 0.1 * z2)
+    turned = of(0.2 * (z1 + 0.05 * z2), 0.199 * xx, 0.1 * (z2 - 0.05 * z1))
+    modes = to_real(np.array([turned - r, of(0.05 * xx)]))[:, 1:, 1:]
+    arrays = {"relaxation": r, "lindblads": lindblad_operators(r), "error_modes": modes}
+    shown = changed(results, lindblads=results.lindblads[:3])
+    shown = replace(shown, arrays=results.arrays | arrays | {"error_range_share": np.zeros(2)})
+    rows = table(shown, "lindblads", "Lindblad operators").values()
+    assert [row["Error of L"].value for row in rows] == approx([5, 0, 5], rel=0.4, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def without_grid(results):
+    """Ten kinds of lock, of which the k-th has k rows."""
+    line = np.linspace(0, 4, 9)
+    curves = [
+        FittedCurve(
+            label=f"{k}00 Hz lock",
+            expno=k,
+            spin="H2",
+            points=Curve(times_s=[2.0] * k, signal=[0.51] * k, sigma=0.01),
+            fitted=Curve(times_s=line.tolist(), signal=(1 - line / 4).tolist()),
+        )
+        for k in range(1, 11)
+    ]
+    b1 = {"b1_scales": [0.8, 1.0], "b1_shares": [0.1, 0.9], "b1_spread": Estimate(0.06, 0.002)}
+    shown = changed(
+        results,
+        tomography=None,
+        curves=curves,
+        relaxation=results.relaxation.model_copy(update={"unmeasured": ["R[ZI, XX] − R[IZ, XX]"]}),
+        calibration={"1H": results.calibration["1H"].model_copy(update=b1)},
+    )
+    arrays = {name: a for name, a in results.arrays.items() if not name.startswith(GRID_ARRAYS)}
+    return replace(shown, arrays=arrays)
+
+
+def test_every_row_is_a_point_in_one_of_eight_panels(without_grid):
+    (figure,) = blocks(without_grid, "decays", Figure)
+    points = {plot.title: len(plot.traces[0].x) for plot in figure.charts}
+    assert points == {f"{k}00 Hz lock": k for k in range(4, 11)} | {"The other 3 kinds of delay": 6}
+    (trace,) = figure.charts[-1].traces
+    assert trace.label == "H2" and trace.residual == approx([0.01] * 6)
+
+
+def test_the_spread_of_b1_and_the_unmeasured_direction_are_shown(without_grid):
+    (chart,) = blocks(without_grid, "calibration", Figure)[0].charts
+    assert (chart.x, chart.weights) == (approx([80, 100]), approx([10, 90]))
+    channel = table(without_grid, "calibration", "Spectrometer, as measured from the data")
+    assert str(channel["Spread of B1, rms"]["1H"]) == "6.00 ± 0.20 %"
+    assert "not measured: R[ZI, XX] − R[IZ, XX]." in text(without_grid, "relaxation")
+
+
+@pytest.mark.parametrize("format", ["html", "pdf", "markdown", "csv"])
+def test_results_without_a_grid_give_every_section_in_every_format(without_grid, format):
+    shown = with_mechanisms(
+        changed(without_grid, curves=without_grid.curves[:1]), fit_of(pair(3e-10))
+    )
+    request = ReportRequest(format=format, file="report", sections=list(get_args(Section)))
+    report = render(Contents(shown), request)["report"]
+    if format == "pdf":
+        report = " ".join(page.extract_text() for page in PdfReader(io.BytesIO(report)).pages)
+    for words in ("no states were reconstructed", "need a tomography grid", "local fields"):
+        assert words in " ".join(report.split())
+    # On paper, one fingerprint stands for the checksums.
+    assert (shown.provenance.sha256["22/ser"] in report) == (format != "pdf")
