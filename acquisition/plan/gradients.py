@@ -10,7 +10,8 @@ from nmrqpt.arrays import Array
 
 SHAPE = "SMSQ10.100"
 # Stronger ones shake the lock, and leave eddy currents that outlast the recovery delay.
-_STRENGTHS_PERCENT = np.arange(110, 701) / 10
+STRONGEST_PERCENT = 70
+_STRENGTHS_PERCENT = np.arange(110, 10 * STRONGEST_PERCENT + 1) / 10
 _FIRST_PERCENT = 31.0
 # On a usual probe (50 G/cm, 18 mm), 1 % for 1 ms winds protons up by nearly 4 turns. The first of
 # these leaves the signal mostly dephased, and the second leaves less than 2 % of it.

@@ -57,7 +57,7 @@ def write_program(run: Run) -> Program:
 
     Raises ValueError for rows that a console cannot run, which is the planner's fault.
     """
-    rows = _with_lists(run, [_unrolled(runs.on_clock(row)) for row in run.rows])
+    rows = _with_lists(run, [unrolled(runs.on_clock(row)) for row in run.rows])
     start = _shared_start(rows)
     end = _shared_start([row[len(start) :][::-1] for row in rows])[::-1]
     middles = [row[len(start) : len(row) - len(end)] for row in rows]
@@ -84,12 +84,12 @@ def decimal(value: float) -> str:
     return f"{value:.9f}".rstrip("0").rstrip(".")
 
 
-def _unrolled(steps: Steps) -> Steps:
+def unrolled(steps: Steps) -> Steps:
     """Loops that hold a gradient written out, so that each round has a strength of its own."""
     result: list[Step] = []
     for step in steps:
         if isinstance(step, Repeat) and Gradient() in runs.leaves(step.steps):
-            result += _unrolled(step.steps) * step.count
+            result += unrolled(step.steps) * step.count
         else:
             result.append(step)
     return tuple(result)

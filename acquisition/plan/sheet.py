@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 
 from acquisition.common.expnos import ranges
-from acquisition.plan.runs import Run, power_share
+from acquisition.physics.sequence import Gradient
+from acquisition.plan.gradients import STRONGEST_PERCENT
+from acquisition.plan.pulse_program import unrolled
+from acquisition.plan.runs import GRADIENT_PULSE_S, Run, power_share
 
 SCHEDULE_HEADS = ("EXPNO", "Experiment", "Observed", "Rows", "NS", "Time")
 UNDECOUPLED = (
@@ -34,23 +37,29 @@ def load_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
     """Labelled lines on what the probe has to bear, with the pulses that the plan assumes."""
     hottest = max(runs, key=lambda run: run.duty_cycle)
     duty = f"{100 * hottest.duty_cycle:.2g} % of full power in any second (EXPNO {hottest.expno})"
+    count = max(unrolled(row).count(Gradient()) for run in runs for row in run.rows)
+    gradients = (
+        f"along z; up to {count} of {1e3 * GRADIENT_PULSE_S:g} ms in a scan, "
+        f"at up to {STRONGEST_PERCENT} %"
+    )
+    return [("Highest duty cycle", duty), *_lock_facts(runs), ("Gradients", gradients)]
+
+
+def _lock_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
     locks = [(lock, run) for run in runs for lock in run.locks]
     if not locks:
-        return [("Highest duty cycle", duty)]
+        return []
     longest, run = max(locks, key=lambda pair: (pair[0].seconds, pair[0].field_hz))
     share = max(
         power_share(lock.field_hz, run.p90_us[nucleus])
         for lock, run in locks
         for nucleus in run.channels_of(lock)
     )
-    return [
-        ("Highest duty cycle", duty),
-        (
-            "Longest lock",
-            f"{longest.seconds:.3g} s at {longest.field_hz:.4g} Hz (EXPNO {run.expno}); "
-            f"no lock has more than {100 * share:.2g} % of full power",
-        ),
-    ]
+    text = (
+        f"{longest.seconds:.3g} s at {longest.field_hz:.4g} Hz (EXPNO {run.expno}); "
+        f"no lock has more than {100 * share:.2g} % of full power"
+    )
+    return [("Longest lock", text)]
 
 
 def clock(seconds: float) -> str:

@@ -196,6 +196,7 @@ def test_the_sheet_gives_the_load_on_the_probe_and_the_cautions():
     for expected in (
         "Highest duty cycle 0.8 % of full power in any second (EXPNO 14)",
         "Longest lock 2.5 s at 1400 Hz (EXPNO 13); no lock has more than 0.61 % of full power",
+        "Gradients along z; up to 2 of 1 ms in a scan, at up to 70 %",
         "Nothing is decoupled",
         *("Convection", "Exchange", "Radiation damping", "&lt;b&gt;CHCl3"),
     ):

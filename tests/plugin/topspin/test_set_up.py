@@ -156,11 +156,13 @@ def acqu(expno, values):
         (acqu("2", {"P 1": 13}), "EXPNO 14: its duty cycle would be 1.04 % of full power"),
         (acqu("3", {"P 1": 18}), "EXPNO 13: its spin lock of 1400 Hz would take 1.02 %"),
         (lambda data: change(data / "3/acqu2", {"FnMODE": "States-TPPI"}), "has FnMODE States"),
+        (lambda data: write(data / "3/acqu2", "##$FnMODE= 6\n##END="), "has FnMODE 6"),
         (lambda data: (data / "2/acqu2").unlink(), "must be 2D"),
         (lambda data: write(data / "2/ser"), "hold no data"),
         (lambda data: shutil.rmtree(data / "3"), "no template for 13C"),
         (lambda data: shutil.copytree(data / "3", data / "7"), "EXPNOs 3, 7 could each be"),
         (lambda data: write(data / "14/fid"), "14 exists and is not of this plan"),
+        (lambda data: shutil.copytree(data / "2", data / "14"), "14 exists and is not of this"),
         (lambda data: write(data / "protocol.yaml"), "protocol.yaml differs from"),
     ],
 )
@@ -179,6 +181,18 @@ def test_pulses_just_within_the_limit_and_a_named_template_are_accepted(plan, to
     change(topspin.data / "7/acqu", {"P 1": 17.7})
     assert run(topspin, plan, "7", "queue")[0] == [11, 12, 13, 14]
     assert float(stored_parameters(topspin.data / "14")["P 3"]) == 17.7
+
+
+def test_programs_go_where_this_user_has_told_topspin_to_look(plan, topspin, tmp_path, monkeypatch):
+    own = tmp_path / "C: my programs"
+    own.mkdir()
+    monkeypatch.setenv("JAVA_LOGDIR", str(tmp_path))
+    listed = "PP_DIRS=no/such;\\\n  " + own.as_posix().replace(":", "\\:")
+    for line, folder in ((listed, own), (f"{listed};lists/pp/user", topspin.lists / "pp/user")):
+        write(tmp_path / "parfile-dirs.prop", f"AU_DIRS=au/src\n{line}\n")
+        assert not (topspin.lists / "pp").exists()
+        run(topspin, plan)
+        assert sorted(files(folder).values()) == sorted(files(plan / "pp").values())
 
 
 def test_experiments_json_is_followed_but_not_beyond_the_limit(plan, topspin, tmp_path):
