@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -35,18 +35,21 @@ def as_run(steps: Steps) -> Steps:
     (Delay(seconds=4e-06), Lock(field_hz=160, seconds=1.5, phase_deg=0.0, spins=None), \
 Delay(seconds=4e-06))
     """
-    result: list[Step] = []
-    for step in on_clock(steps):
-        match step:
-            case Gradient():
-                result += [step, Delay(round(GRADIENT_S, TIME_DIGITS))]
-            case Lock() | Pulse(low_power=True):
-                result += [Delay(SWITCH_S), step, Delay(SWITCH_S)]
-            case Repeat():
-                result.append(Repeat(as_run(step.steps), step.count))
-            case _:
-                result.append(step)
-    return tuple(result)
+    return tuple(part for step in steps for part in _step_as_run(step))
+
+
+# Most steps of a plan are those of its saturation, which every row repeats.
+@lru_cache(maxsize=4096)
+def _step_as_run(wanted: Step) -> Steps:
+    match on_clock((wanted,)):
+        case (Gradient() as step,):
+            return step, Delay(round(GRADIENT_S, TIME_DIGITS))
+        case (Lock() | Pulse(low_power=True) as step,):
+            return Delay(SWITCH_S), step, Delay(SWITCH_S)
+        case (Repeat() as step,):
+            return (Repeat(as_run(step.steps), step.count),)
+        case steps:
+            return steps
 
 
 def on_clock(steps: Steps) -> Steps:
@@ -186,26 +189,33 @@ class Run:
 
     def _timeline(self, steps: Steps) -> Array:
         """(intervals, 1 + 2 channels): each one's length, and its energies as in `loads`, in s."""
-        count, intervals = len(self.channels), []
-        for step in steps:
-            interval = np.zeros((1, 1 + 2 * count))
-            match step:
-                case Repeat():
-                    interval = np.tile(self._timeline(step.steps), (step.count, 1))
-                case Delay():
-                    interval[0, 0] = step.seconds
-                case Lock() | Pulse(low_power=True):
-                    field_hz, interval[0, 0] = low_power_field(step)
-                    for nucleus in self.channels_of(step):
-                        energy_s = interval[0, 0] * power_share(field_hz, self.p90_us[nucleus])
-                        interval[0, 1 + count + self.channels.index(nucleus)] = energy_s
-                case Pulse():
-                    for nucleus in self.channels_of(step):
-                        length_s = 1e-6 * self.p90_us[nucleus] * step.angle_deg / 90
-                        interval[0, 1 + self.channels.index(nucleus)] = length_s
-                    interval[0, 0] = interval.max()
-            intervals.append(interval)
-        return np.concatenate(intervals)
+        for step in set(steps) - self._intervals.keys():
+            self._intervals[step] = self._interval(step)
+        return np.concatenate([self._intervals[step] for step in steps])
+
+    @cached_property
+    def _intervals(self) -> dict[Step, Array]:
+        return {}
+
+    def _interval(self, step: Step) -> Array:
+        count = len(self.channels)
+        interval = np.zeros((1, 1 + 2 * count))
+        match step:
+            case Repeat():
+                return np.tile(self._timeline(step.steps), (step.count, 1))
+            case Delay():
+                interval[0, 0] = step.seconds
+            case Lock() | Pulse(low_power=True):
+                field_hz, interval[0, 0] = low_power_field(step)
+                for nucleus in self.channels_of(step):
+                    energy_s = interval[0, 0] * power_share(field_hz, self.p90_us[nucleus])
+                    interval[0, 1 + count + self.channels.index(nucleus)] = energy_s
+            case Pulse():
+                for nucleus in self.channels_of(step):
+                    length_s = 1e-6 * self.p90_us[nucleus] * step.angle_deg / 90
+                    interval[0, 1 + self.channels.index(nucleus)] = length_s
+                interval[0, 0] = interval.max()
+        return interval
 
 
 @dataclass(frozen=True, eq=False)
