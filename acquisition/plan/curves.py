@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acquisition.physics import redfield
 from acquisition.physics.sequence import Steps, duration_s
 from acquisition.plan.evolutions import Evolving
 from acquisition.plan.request import Request, rounded
@@ -19,6 +18,7 @@ from acquisition.plan.sequences import (
     spanning_readouts,
 )
 from nmrqpt.arrays import Array
+from nmrqpt.bases import pauli_names
 
 # Delays in units of the lifetime of what survives them. Any three neighbours make a curve.
 _LADDER = (0.3, 0.5, 0.85, 1.4, 2.3)
@@ -26,7 +26,7 @@ _SHORT_LADDER = (0.35, 0.6, 1.0, 1.7)
 # Singlet order outlives the rest, in a strong lock between like spins.
 _SINGLET_RUNGS = (3.9, 6.5)
 _LONGEST_LOCK_S = 25.0
-_MOST_PREPARATIONS = 16
+_MOST_PREPARATIONS, _MOST_READOUTS = 16, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,8 @@ def _families_of(search: Search, evolving: Evolving) -> Iterator[Family]:
     request = search.request
     words, states = search.preparations(evolving.transverse)
     trial_s = min(request.t2_s)
-    maps = search.propagators(evolving.steps(trial_s))
+    wanted = _own_operators(evolving)[:, None]
+    maps = wanted * search.propagators(evolving.steps(trial_s))
     survivors = states @ maps.mT
     basis = reached_directions(survivors)
     count = basis.shape[2]
@@ -99,15 +100,33 @@ def _families_of(search: Search, evolving: Evolving) -> Iterator[Family]:
     preparations = tuple(dict.fromkeys(map(words.steps, chosen)))
     kept = np.median(np.linalg.svd(basis.mT @ maps, compute_uv=False))
     delays_s = _delays_s(evolving, -trial_s / math.log(kept))
-    # R may turn what was prepared into more than this rough one does: XX into YY, if zero- and
-    # double-quantum coherence decay differently, as they do in a field that all spins share.
-    shared = redfield.dephasing([1 / len(request)] * len(request), correlation=1)[1:, 1:]
-    basis = reached_directions(np.concatenate([survivors, states @ shared @ maps.mT], axis=1))
+    # The true R may turn what was prepared into more than the rough one does: XX into YY, if zero-
+    # and double-quantum coherence decay differently. The readouts must see that too.
+    changes = wanted * search.changes(evolving.steps(trial_s))
+    turned = np.concatenate(states[:, chosen] @ changes.mT, axis=1)
+    scale = np.abs(survivors).max() / np.abs(turned).max()
+    basis = reached_directions(np.concatenate([survivors, scale * turned], axis=1))
     for nucleus in request.channels:
         words, signals = search.readouts((nucleus,))
         lines = len(request.spins_of(nucleus)) * 2 ** (len(request) - 1)
-        chosen = spanning_readouts(signals @ basis[:, None], min(2 + basis.shape[2] // lines, 5))
+        # A coherence of k spins shows in one pattern of the lines only, whatever their number, and
+        # each readout sees two of its 2ᵏ phases.
+        count = min(
+            max(2 + basis.shape[2] // lines, 2 ** (len(evolving.nuclei) - 1)), _MOST_READOUTS
+        )
+        chosen = spanning_readouts(signals @ basis[:, None], count)
         yield Family(evolving, nucleus, preparations, delays_s, tuple(map(words.steps, chosen)))
+
+
+def _own_operators(evolving: Evolving) -> Array:
+    """(d² − 1,): true for the operators that a delay is there for.
+
+    An echo on several nuclei is for the coherence of all of them. The rest has simpler echoes.
+    """
+    request, names = evolving.request, pauli_names(len(evolving.request))[1:]
+    shared = len(evolving.nuclei) > 1 and evolving.field_hz is None
+    groups = [request.spins_of(nucleus) for nucleus in evolving.nuclei] if shared else []
+    return np.array([all(any(n[k] in "XY" for k in spins) for spins in groups) for n in names])
 
 
 def _preparations(request: Request, directions: int) -> int:

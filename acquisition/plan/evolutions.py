@@ -6,7 +6,7 @@ A delay shows only the part of R that commutes with its Hamiltonian, so a plan n
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 from acquisition.physics.sequence import Delay, Lock, Pulse, Steps
 from acquisition.plan.request import LARGEST_OFFSET_TURNS, Carriers, Request, rounded
@@ -24,6 +24,8 @@ _FEWER_CARRIERS = (-1, -0.5, 0.5, 1)
 # Where two nuclei are locked, one is this many fields off resonance. At equal effective fields
 # (Hartmann and Hahn's match) the signal would hang on small differences between the two coils.
 _MISMATCH = 0.7
+# The effective fields then differ by J, which mixes the states by about 20°.
+_FIELD_OVER_J = 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +96,23 @@ def evolutions(request: Request) -> list[Evolving]:
         found.append(Evolving(request, centres, (nucleus,), strong_field_hz(request, nucleus)))
     found += _weak_locks(request)
     if len(request) == 3:
-        for pair in combinations(channels, 2):
-            field_hz = strong_field_hz(request, *pair)
-            moved = min(reversed(pair), key=lambda nucleus: len(request.spins_of(nucleus)))
-            offset_hz = _MISMATCH * strong_field_hz(request, *channels[:2])
-            found.append(Evolving(request, _moved(request, moved, offset_hz), pair, field_hz))
+        found += _double_locks(request)
     return found
+
+
+def _double_locks(request: Request) -> Iterator[Evolving]:
+    """Locks on two nuclei at once, near enough to a match that their coupling mixes the states.
+
+    Only that tells in-phase from antiphase decay of their zero- and double-quantum coherence.
+    """
+    for nuclei in combinations(request.channels, 2):
+        spins = {frozenset(pair) for pair in product(*map(request.spins_of, nuclei))}
+        j_hz = max(abs(j) for pair, j in request.pairs.items() if frozenset(pair) in spins)
+        strong_hz = strong_field_hz(request, *nuclei)
+        mixing_hz = rounded(min(max(_FIELD_OVER_J * j_hz, strong_hz / 10), strong_hz), 2)
+        moved = min(reversed(nuclei), key=lambda nucleus: len(request.spins_of(nucleus)))
+        for field_hz in [strong_hz, mixing_hz] if mixing_hz < 0.7 * strong_hz else [strong_hz]:
+            yield Evolving(request, _moved(request, moved, _MISMATCH * field_hz), nuclei, field_hz)
 
 
 def _weak_locks(request: Request) -> Iterator[Evolving]:

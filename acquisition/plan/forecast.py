@@ -45,7 +45,7 @@ def forecast(
     scenario = Scenario(rough_relaxation(request) if relaxation is None else relaxation)
     information = rate_information(rates, scenario, probe, runs)
     values, seen = rates.coordinates(scenario.relaxation), seen_directions(information)
-    covariance = np.linalg.inv(information + prior_information(rates, scenario, seen))
+    covariance = np.linalg.inv(information + prior_information(rates, scenario))
 
     def rate(gradient: Array) -> Estimate:
         return Estimate(float(gradient @ values), float(np.sqrt(gradient @ covariance @ gradient)))

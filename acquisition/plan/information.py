@@ -43,7 +43,7 @@ def case(scan: Scan, scenario: Scenario, families: Sequence[Family], fixed: Sequ
     by_rates = jacobians[..., :-gains].reshape(-1, len(rates.directions))
     seen = seen_directions(by_rates.T @ by_rates)
     known = rate_information(rates, scenario, _PROBE, fixed)
-    known = np.pad(known + prior_information(rates, scenario, seen), (0, gains))
+    known = np.pad(known + prior_information(rates, scenario), (0, gains))
     known[-gains:, -gains:] = np.eye(gains) / _PROBE.gain_error**2
 
     values = rates.coordinates(scenario.relaxation)

@@ -48,6 +48,11 @@ class Rates:
         """The cross-relaxation R[Zₐ, Z_b]."""
         return self.coordinates(np.outer(self._operator("Z", a), self._operator("Z", b)))
 
+    def flip_flop(self, spin: int, a: int, b: int) -> Array:
+        """R between the Z of one spin and the XX + YY of two."""
+        flip_flop = (self._operator("X", a, b) + self._operator("Y", a, b)) / np.sqrt(2)
+        return self.coordinates(np.outer(self._operator("Z", spin), flip_flop))
+
     def singlet(self, a: int, b: int) -> Array:
         """The decay of the singlet order XX + YY + ZZ of two spins."""
         order = np.sum([self._operator(axis, a, b) for axis in "XYZ"], axis=0)

@@ -10,6 +10,9 @@ from acquisition.plan.request import Request
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask, pauli_names
 
+# The bound on R[Z, XX + YY] for an ordinary shift anisotropy, as a share of 1/T1.
+_FLIP_FLOP_SHARE = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -40,17 +43,20 @@ def rough_relaxation(request: Request, dipolar_share: float = 0.4) -> Array:
     return relaxation + redfield.dephasing(missing.tolist())
 
 
-def prior_information(rates: Rates, scenario: Scenario, seen: Array) -> Array:
-    """(p, p): what is known of R's coordinates without data, given the directions `seen` (p, k).
+def prior_information(rates: Rates, scenario: Scenario) -> Array:
+    """(p, p): what the fit knows of R's coordinates without data.
 
-    Positivity keeps each within about half of the mean rate. The others come from the
-    cross-correlation of a dipolar coupling with a shift anisotropy, which the fit bounds by the
-    measured R[Z, ZZ]. For ordinary molecules that is a tenth of 1/T1.
+    Positivity keeps each within about half of the mean rate. The theory of liquids bounds
+    R[Z, XX + YY] of like spins by the measured R[Z, ZZ].
     """
-    measured = seen @ seen.T
-    longitudinal = np.mean(rates.longitudinal @ rates.coordinates(scenario.relaxation))
-    sigma, blind_sigma = np.diag(scenario.relaxation).mean() / 2, longitudinal / 10
-    return np.asarray(measured / sigma**2 + (np.eye(len(seen)) - measured) / blind_sigma**2)
+    sigma = np.diag(scenario.relaxation).mean() / 2
+    information = np.eye(len(rates.directions)) / sigma**2
+    longitudinal = rates.longitudinal @ rates.coordinates(scenario.relaxation)
+    for pair in rates.request.like_pairs:
+        for spin in pair:
+            bound = rates.flip_flop(spin, *pair) / (_FLIP_FLOP_SHARE * longitudinal[spin])
+            information += np.outer(bound, bound)
+    return information
 
 
 def scenarios(request: Request) -> list[Scenario]:

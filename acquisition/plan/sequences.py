@@ -17,6 +17,7 @@ import numpy as np
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
 from acquisition.plan.exchange import least_variance
+from acquisition.plan.rates import Rates
 from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import as_run
 from acquisition.plan.samples import rough_relaxation
@@ -32,6 +33,8 @@ _FAST_COUPLING_HZ = 40.0
 _BRIEF_TURNS = 0.01
 # A direction that is reached with less than this share of the best amplitude is not worth a row.
 _FAINT = 0.2
+# With this many random changes of R, each direction that R can reach shows in at least one.
+_TRIALS = 4
 
 Slot = list[Steps]
 """The blocks that one place in a sequence may hold. The first is its default."""
@@ -67,6 +70,12 @@ class Search:
             timed = self._timed(as_run(steps))
             self._maps[steps] = np.array([d.propagator(timed)[1:, 1:] for d in self._dynamics])
         return self._maps[steps]
+
+    def changes(self, steps: Steps) -> Array:
+        """(trials, 2, n − 1, n − 1): how `propagators` change with a few random changes of R."""
+        timed = self._timed(as_run(steps))
+        changed = [[d.propagator(timed)[1:, 1:] for d in both] for both in self._varied]
+        return np.asarray(np.array(changed) - self.propagators(steps))
 
     def preparations(self, transverse: tuple[str, ...] | None = None) -> tuple[Words, Array]:
         """Sequences, and the states (2, N, n − 1) that they make of equilibrium.
@@ -104,6 +113,20 @@ class Search:
         system, relaxation = self.request.system(self.carriers_ppm), rough_relaxation(self.request)
         senses = [dict.fromkeys(system.channels, sense) for sense in (1, -1)]
         return [Dynamics(system, relaxation, senses=sense) for sense in senses]
+
+    @cached_property
+    def _varied(self) -> list[list[Dynamics]]:
+        directions, relaxation = Rates(self.request).directions, rough_relaxation(self.request)
+        # Drawn as matrices, so that they do not depend on the machine's choice of the directions.
+        draws = np.random.default_rng(0).normal(size=(_TRIALS, *relaxation.shape))
+        changes = np.tensordot(np.tensordot(draws, directions, ((1, 2), (1, 2))), directions, 1)
+        return [
+            [
+                replace(d, relaxation=relaxation + 1e-3 * relaxation.max() * c)
+                for d in self._dynamics
+            ]
+            for c in changes
+        ]
 
     @property
     def _depth(self) -> int:
