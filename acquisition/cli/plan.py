@@ -1,6 +1,7 @@
 """`nmrqpt plan`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import click
 from acquisition.common.errors import InputError
 
 if TYPE_CHECKING:
+    from acquisition.plan.pair import Pair
     from acquisition.plan.runs import Acquisition
 
 
@@ -109,15 +111,9 @@ def command(spectrum: Path | None, out: Path | None, **options: Any) -> None:
     from acquisition.plan.request import make_request
 
     given = _understood({name: value for name, value in options.items() if value is not None})
-    if spectrum is not None:
-        from acquisition.plan.pair import measure_pair
-
-        rough = given.pop("shifts_ppm", None)
-        if rough is not None and len(rough) != 2:
-            raise InputError(
-                "--shifts: give two with --spectrum, with decimal points, like --shifts 7.6,7.06."
-            )
-        given = measure_pair(spectrum, rough) | given
+    pair = None if spectrum is None else _pair(spectrum, given.pop("shifts_ppm", None))
+    if pair is not None:
+        given = pair.fields | given
     elif not {"shifts_ppm", "mhz"} <= given.keys():
         raise InputError("Give --shifts, --j and --mhz, or a 1D spectrum with --spectrum.")
 
@@ -126,9 +122,26 @@ def command(spectrum: Path | None, out: Path | None, **options: Any) -> None:
         plan = make_plan(request, report)
         report("Forecasting the error bars")
         acquisition = acquisition_of(plan)
+    if pair is not None:
+        found = pair.summary + ("" if out is None else "; its lines are marked in spectrum.png")
+        acquisition = replace(
+            acquisition,
+            facts=(("In the spectrum", found), *acquisition.facts),
+            warnings=(*pair.warnings, *acquisition.warnings),
+        )
     if out is not None:
-        write_acquisition(acquisition, out, record=request)
+        write_acquisition(acquisition, out, request, pair.picture() if pair else None)
     _show(acquisition, out)
+
+
+def _pair(spectrum: Path, rough_ppm: Sequence[float] | None) -> "Pair":
+    from acquisition.plan.pair import choose_pair
+
+    if rough_ppm is not None and len(rough_ppm) != 2:
+        raise InputError(
+            "--shifts: give two with --spectrum, with decimal points, like --shifts 7.6,7.06."
+        )
+    return choose_pair(spectrum, rough_ppm)
 
 
 def _understood(given: dict[str, Any]) -> dict[str, Any]:

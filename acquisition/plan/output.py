@@ -18,7 +18,9 @@ from acquisition.plan.record import FILE_NAME, record_text
 from acquisition.plan.runs import Acquisition
 
 
-def write_acquisition(acquisition: Acquisition, out: Path, record: Any = None) -> None:
+def write_acquisition(
+    acquisition: Acquisition, out: Path, record: Any = None, picture: bytes | None = None
+) -> None:
     """Write all of the files, unless that would replace another plan or an edited file."""
     contents = {out / name: text for name, text in acquisition_files(acquisition, record).items()}
     for path, text in contents.items():
@@ -27,7 +29,7 @@ def write_acquisition(acquisition: Acquisition, out: Path, record: Any = None) -
                 f"{path}: exists and differs from this plan's, and data may depend on it. "
                 "Choose another folder with --out, or remove the old plan."
             )
-    write_files(contents)
+    write_files({**contents, **({out / "spectrum.png": picture} if picture else {})})
 
 
 def acquisition_files(acquisition: Acquisition, record: Any = None) -> dict[str, str]:
