@@ -13,6 +13,7 @@ from acquisition.common.errors import InputError
 from acquisition.common.files import read_text, reading
 
 _COMMENT = re.compile(r";[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
+_SUBROUTINE = re.compile(r"^[ \t]*(?:define +)?subroutine\b[^{}]{0,500}\{[^{}]*\}", re.MULTILINE)
 _LABEL = re.compile(r"(\d+)(?:\s+|\s*,\s*|$)|([A-Za-z_]\w*)\s*,\s*")
 _DEFINITION = re.compile(r"define\s+(list\s*<\s*(\w+)\s*>|\w+)\s*(\w+)\s*(?:=\s*(.*))?", re.DOTALL)
 _CONDITION = re.compile(r'if\s*(?:"([^"]*)"|(\(.*\)))\s*(?:goto\s+(\w+))?$')
@@ -127,16 +128,24 @@ def _number(text: str | None) -> float:
 
 
 def _preprocessed(text: str, path: Path, options: str) -> list[tuple[int, str]]:
-    """Numbered lines without comments, after #ifdef and plain #define. Includes are passed over."""
-    text = _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
+    """Numbered lines without comments and subroutines, after #ifdef and plain #define.
+
+    A file that is included after `ze` leaves its name, as a word whose duration is unknown.
+    """
+    for unread in (_COMMENT, _SUBROUTINE):
+        text = unread.sub(lambda found: "\n" * found[0].count("\n"), text)
     macros = dict.fromkeys(re.findall(r"-D\s*(\w+)", options), "1")
     active: list[bool] = []
-    lines = []
+    lines: list[tuple[int, str]] = []
+    begun = False
     for number, line in enumerate(text.split("\n"), 1):
         directive = re.match(r"\s*#\s*(\w*)\s*(\w*)(.*)", line)
         word, name, rest = directive.groups() if directive else ("", "", "")
         if not directive and all(active):
             lines.append((number, re.sub(r"\w+", lambda w: macros.get(w[0], w[0]), line).strip()))
+            begun = begun or bool(re.search(r"\bze\b", line))
+        elif word == "include" and begun and all(active):
+            lines.append((number, "include_" + "_".join(re.findall(r"\w+", rest))))
         elif word in ("ifdef", "ifndef"):
             active.append((name in macros) == (word == "ifdef"))
         elif word == "else" and active:

@@ -130,6 +130,13 @@ def _compare(scans: list[Scan], lists: dict[Kind, list[float]]) -> tuple[RowTimi
     events = rows[longest]
     changing = [index for index, event in enumerate(events) if event.place in totals]
     first, end = (changing[0], changing[-1] + 1) if changing else (0, 0)
+    # What runs beside a changing event on its line, such as a second lock, is in the period too.
+    lines = {events[index].place[0] for index in changing}
+    beside = [event.parallel and event.place[0] in lines for event in events]
+    while first and beside[first - 1]:
+        first -= 1
+    while 0 < end < len(events) and beside[end]:
+        end += 1
 
     steps = times_s - times_s.mean()
     shrinking = [

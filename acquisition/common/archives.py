@@ -127,7 +127,7 @@ def other_format(path: Path) -> str | None:
     """What a file or a folder without Bruker raw data holds instead, with the remedy; or None."""
     for file in [path] if path.is_file() else _files_below(path):
         what = _OTHER_FORMATS.get(file.suffix.lower() or file.name)
-        if file == path and not what and _begins_like_an_export(file):
+        if not what and path in (file, file.parent) and _begins_like_an_export(file):
             what = _OTHER_FORMATS[".jdx"]
         subject = "is" if file == path else f"holds {file.relative_to(path)}, which is"
         if file.suffix.lower() == ".zip":
@@ -153,7 +153,10 @@ def _begins_like_a_zip(file: Path) -> bool:
 
 def _begins_like_an_export(file: Path) -> bool:
     """Parameter files are JCAMP-DX too, but their data type is `Parameter Values`."""
-    return bool(re.search(rb"(?im)^##DATA ?TYPE=\s*(nD )?NMR", _head(file, 4096)))
+    with suppress(OSError):
+        head = _head(file, 4096) if file.is_file() else b""
+        return bool(re.search(rb"(?im)^##DATA ?TYPE=\s*(nD )?NMR", head))
+    return False
 
 
 def _is_clutter(name: str) -> bool:

@@ -9,12 +9,18 @@ import numpy as np
 from acquisition.common.archives import opened
 from acquisition.common.errors import InputError, Notice
 from acquisition.series.bad_rows import without_bad_rows
-from acquisition.series.curve import Curve, fit_curve
+from acquisition.series.curve import Curve, fit_curve, with_flanks
 from acquisition.series.drift import align
 from acquisition.series.lines import LARGEST_COUPLING_HZ, Line, find_lines, find_regions
 from acquisition.series.measure import measure
 from acquisition.series.phase import find_phase
-from acquisition.series.planes import Plane, can_transform, cosine_and_sine, transform_plane
+from acquisition.series.planes import (
+    FLANK_POINTS,
+    Plane,
+    can_transform,
+    cosine_and_sine,
+    transform_plane,
+)
 from acquisition.series.series import Series, read_series
 from acquisition.series.settings import Settings
 from acquisition.series.stack import Stack, transform
@@ -174,14 +180,19 @@ def _cross_peaks(series: Series, planes: Array, settings: Settings) -> Analysis:
     for trace, point in sorted(plane.peaks, key=lambda peak: peak[::-1]):
         if wanted and not any(points.start <= point < points.stop for points in wanted):
             continue
-        stack = stack_of(np.einsum("k,mkp->mp", plane.weights[trace], planes))
+        stack, *sides = (
+            stack_of(np.einsum("k,mkp->mp", plane.weights[k % len(plane.ppm)], planes))
+            for k in (trace, trace - FLANK_POINTS, trace + FLANK_POINTS)
+        )
         lines = find_lines(stack.values.real, stack.noise)
         line = min(lines, key=lambda line: abs(line.top - point), default=None)
         if line and abs(line.top - point) <= line.width:
             reach = int(np.ceil(line.width))  # no further, since planes are crowded
             points = slice(max(line.top - reach, 0), line.top + reach + 1)
             peak = _peak(replace(first, stack=stack), lines, points, settings)
-            peaks.append(replace(peak, indirect_ppm=float(plane.ppm[trace])))
+            heights = np.array([one.values.real[:, line.top] for one in (stack, *sides)])
+            curve = with_flanks(series, peak.curve, heights, stack.noise)
+            peaks.append(replace(peak, curve=curve, indirect_ppm=float(plane.ppm[trace])))
     notices: list[Notice] = []
     return replace(first, peaks=_without_artefacts(peaks, notices), notices=notices, plane=plane)
 

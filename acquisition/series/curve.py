@@ -98,6 +98,28 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
     return replace(bare, sigma_s=float(np.hypot(bare.sigma_s, change_s)))
 
 
+def with_flanks(series: Series, curve: Curve, heights: Array, noise: float) -> Curve:
+    """Allow for a neighbour along an indirect axis. heights: (3, M), the top and either flank.
+
+    A peak that stands free relaxes alike at all three. Half of the largest significant
+    difference enters the error bar.
+    """
+    fits = [fit_exponential(series.times_s, values, series.recovers) for values in heights]
+    # Only the noise counts, since a change of gain moves all three alike.
+    sigma_s = noise * max(float(np.linalg.norm(fit.gradient)) for fit in fits)
+    gap_s = _beyond_noise(float(np.ptp([fit.time_s for fit in fits])), np.sqrt(2) * sigma_s)
+    flags = curve.flags
+    if not flags and (gap := gap_s / curve.fit.time_s) > _LARGEST_BIAS:
+        cause = f"The time changes by {gap:.0%} across the peak, along the indirect axis."
+        flags = (_flag("overlap", cause),)
+    return replace(curve, sigma_s=float(np.hypot(curve.sigma_s, gap_s / 2)), flags=flags)
+
+
+def _beyond_noise(difference_s: float, sigma_s: float) -> float:
+    """What is left of a difference when 2σ is taken off in quadrature."""
+    return float(np.sqrt(max(difference_s**2 - (2 * sigma_s) ** 2, 0)))
+
+
 def _judge(series: Series, measured: Intensities, other: Intensities, areas: bool = False) -> Curve:
     """Fit and judge `measured`. `other` is a second opinion, and always holds areas."""
     scale = max(float(np.abs(measured.values.real).max()), measured.noise)
@@ -123,8 +145,7 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
         twist = refit(_untwisted(measured, times_s)).time_s / fit.time_s - 1
     second = refit(other_values := other.values.real - other.leak)
     second_sigma_s = time_sigma_s(second, other_values / scale, other.noise / scale)
-    gap_s = abs(second.time_s - fit.time_s * (1 + leak))
-    gap = np.sqrt(max(gap_s**2 - (2 * second_sigma_s) ** 2, 0)) / fit.time_s
+    gap = _beyond_noise(second.time_s - fit.time_s * (1 + leak), second_sigma_s) / fit.time_s
     # Between heights and areas, the truth may lie with either.
     systematic = np.linalg.norm([leak, twist, gap if areas else gap / 2])
     sigma_s = float(np.hypot(fit_sigma_s, systematic * fit.time_s))

@@ -138,7 +138,7 @@ def read_run(headers: Sequence[Header]) -> tuple[Experiment, list[Notice], Notic
                 "gain-differs",
                 f"RG is {gains[0]:g} in EXPNO {headers[0].folder.name}, but not in "
                 f"{short_ranges(odd)}. It is divided out, but is only a nominal gain.",
-                "Choose EXPNOs with one RG by --expnos, or acquire the run again without rga.",
+                "Leave those out with --skip-row, or acquire the run again without rga.",
             )
     header = replace(headers[0], points=points)
     return Experiment(header, fids / scales[:, None], None, False), notices, doubt

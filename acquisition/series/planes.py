@@ -16,6 +16,8 @@ from acquisition.series.stack import Stack
 from acquisition.series.times import Rows, follow_program
 from nmrqpt.arrays import Array
 
+# A line without decay is at half its height this far from its top.
+FLANK_POINTS = 2
 _COMPLEX_MODES = ("States", "States-TPPI", "echo-antiecho")
 _FEWEST_INCREMENTS = 4  # complex ones; fewer resolve nothing
 # The window's first side lobe is 2.7 % of its peak, and noise along t1 adds to that.
@@ -77,7 +79,7 @@ def split_planes(experiment: Experiment, rows: Rows, other: Axis) -> Array:
     fast = experiment.header.axes_by_speed[0]
     whole = len(experiment.fids) // fast.size
     blocks = experiment.fids[: whole * fast.size].reshape(whole, fast.size, -1)
-    return blocks[: rows.count] if other is fast else blocks.transpose(1, 0, 2)
+    return blocks[: rows.count] if other.dimension == fast.dimension else blocks.transpose(1, 0, 2)
 
 
 def can_transform(header: Header, axis: Axis, steps: int) -> bool:
@@ -120,21 +122,10 @@ def transform_plane(increments: Stack, header: Header, axis: Axis, threshold: fl
     """From the K phased spectra of one plane, in the order of `cosine_and_sine`."""
     count = len(increments.values) // 2
     frequencies = np.fft.fftshift(np.fft.fftfreq(4 * count))[::-1]  # cycles for each increment
-    window = np.cos(np.pi / 2 * np.arange(count) / count) ** 2
-    kernel = np.kron(
-        np.exp(-2j * np.pi * np.outer(frequencies, np.arange(count))) * window, [1, 1j]
-    )
     real = increments.values.real - np.median(increments.values.real, axis=1, keepdims=True)
-
-    # The first increment lies from 0 to 1 dwell after t1 = 0, which is a first-order phase.
-    unphased = kernel @ real
-    tall = _maxima(np.abs(unphased), _PHASING_SHARE * np.abs(unphased).max())
-    starts = np.linspace(0, 1, 21)
-    sums = np.exp(-4j * np.pi * np.outer(starts, frequencies[tall[0]])) @ unphased[tall] ** 2
-    best = int(np.argmax(np.abs(sums) * (1 - 0.01 * starts)))  # one peak fits all: prefer 0
-    kernel[:, :2] *= min(0.5 + starts[best], 1.0)  # or else the baseline is offset
-    phase_rad = np.angle(sums[best]) / 2 + 2 * np.pi * starts[best] * frequencies
-    weights = (kernel * np.exp(-1j * phase_rad)[:, None]).real
+    phase_rad, start = _phase(real, frequencies)
+    kernel = _kernel(frequencies, count, start)
+    weights = (kernel * np.exp(-1j * (phase_rad + 2 * np.pi * start * frequencies))[:, None]).real
 
     spectrum = weights @ real
     size = np.abs(spectrum)
@@ -144,6 +135,31 @@ def transform_plane(increments: Stack, header: Header, axis: Axis, threshold: fl
     )
     peaks = [(int(trace), int(point)) for trace, point in zip(*_maxima(size, least), strict=True)]
     return Plane(_ppm(header, axis, frequencies), spectrum, weights, peaks)
+
+
+def _kernel(frequencies: Array, count: int, start: float) -> Array:
+    """Complex (L, 2·count), the windowed transform of cosine and sine parts in turn."""
+    window = np.cos(np.pi / 2 * np.arange(count) / count) ** 2
+    window[0] *= min(0.5 + start, 1.0)  # or else the baseline is offset
+    return np.kron(np.exp(-2j * np.pi * np.outer(frequencies, np.arange(count))) * window, [1, 1j])
+
+
+def _phase(real: Array, frequencies: Array) -> tuple[float, float]:
+    """The zero-order phase, and the time of the first increment, from 0 to 1 dwell."""
+    count = len(real) // 2
+    size = np.abs(_kernel(frequencies, count, 0.0) @ real)
+    tops, places = [], []
+    for trace, point in zip(*_maxima(size, _PHASING_SHARE * size.max()), strict=True):
+        # The phase turns by 25° from one point to the next, so the top is sought between them.
+        near = frequencies[trace] + np.linspace(-1, 1, 33) / len(frequencies)
+        values = _kernel(near, count, 0.0) @ real[:, point]
+        tops.append(values[np.argmax(np.abs(values))])
+        places.append(near[np.argmax(np.abs(values))])
+    starts = np.linspace(0, 1, 21)
+    # Squared, since a folded peak may be upside down.
+    sums = np.exp(-4j * np.pi * np.outer(starts, places)) @ np.square(tops)
+    best = int(np.argmax(np.abs(sums) * (1 - 0.01 * starts)))  # one peak fits all: prefer 0
+    return float(np.angle(sums[best]) / 2), float(starts[best])
 
 
 def _maxima(values: Array, least: Array | float) -> tuple[Array, ...]:

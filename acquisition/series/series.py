@@ -76,7 +76,12 @@ def read_series(folder: Path, settings: Settings) -> Series:
 
     Raises InputError if there is no such series, or it has too few usable rows for a fit.
     """
-    headers = choose_expnos(folder, settings.expnos)
+    headers, skip = choose_expnos(folder, settings.expnos), settings.skip_rows
+    if len(headers) > 1:  # an EXPNO that is skipped may be unfinished, or on another scale
+        present = {int(header.folder.name): header for header in headers}
+        headers = [header for expno, header in present.items() if expno not in skip]
+        skip = tuple(expno for expno in skip if expno not in present)
+        _check_count(folder, len(headers), 3, None)
     header = headers[0]
     planes = other_axis = doubt = None
     notices: list[Notice] = []
@@ -122,7 +127,7 @@ def read_series(folder: Path, settings: Settings) -> Series:
         planes=planes,
         other_axis=other_axis,
     )
-    series = _usable(folder, series, settings.skip_rows)
+    series = _usable(folder, series, skip)
     needed = 4 if series.recovers else 3  # one more than the fit has parameters
     _check_count(folder, len(np.unique(series.times_s)), needed, experiment.shortfall)
     return series

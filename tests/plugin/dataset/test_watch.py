@@ -3,6 +3,7 @@
 import json
 import shutil
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +11,7 @@ from acquisition.bruker.header import read_header
 from acquisition.bruker.writer import parameter_text
 from acquisition.common.errors import InputError
 from acquisition.dataset import watch
+from tests.plugin.bench import retyped
 from tests.plugin.console.bench import spoil_check
 
 RUNNING = "##AUDIT TRAIL=\n(   1,<>,<>,<>,<go4>,<>,\n      <acquisition in progress>)\n##END=\n"
@@ -215,3 +217,19 @@ def test_a_mistyped_folder_is_refused_at_once(cli, halfway, tmp_path):
     result = cli("watch", halfway, "--data", tmp_path / "nowhere")
     assert result.exit_code == 2
     assert "nowhere: is not a folder" in result.stderr
+
+
+@pytest.mark.parametrize(("key", "listed"), [("expnos", "105-121"), ("reference", "100-101")])
+def test_a_surplus_expno_is_not_waited_for(cli, acquired, tmp_path, between_looks, key, listed):
+    protocol = retyped(Path(shutil.copy(acquired / "protocol.yaml", tmp_path)), **{key: [listed]})
+    between_looks(pytest.fail("it waited") for _ in range(1))
+    result = cli("watch", protocol, "--data", acquired)
+    surplus = 121 if key == "expnos" else 100
+    assert result.exit_code == 2 and f"Take {surplus} out of the list" in result.stderr
+
+
+def test_a_data_set_further_down_is_the_one_watched(cli, acquired, tmp_path):
+    shutil.copytree(acquired / "101", tmp_path / "download" / "sample" / "101")
+    options = "--data", tmp_path, "--interval", 0.01, "--patience", 0.001
+    result = cli("watch", acquired / "protocol.yaml", *options)
+    assert result.exit_code == 2 and "EXPNO 101: complete" in result.stderr
