@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 from textwrap import wrap
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
@@ -15,6 +14,7 @@ from acquisition.plan import sheet
 from acquisition.plan.experiments import LONGEST_PULSE, experiment
 from acquisition.plan.pulse_program import HARD_PULSES, UNTESTED
 from acquisition.plan.record import FILE_NAME, record_text
+from acquisition.plan.request import Request
 from acquisition.plan.runs import Acquisition
 
 
@@ -32,7 +32,7 @@ def write_acquisition(
     write_files({**contents, **({out / "spectrum.png": picture} if picture else {})})
 
 
-def acquisition_files(acquisition: Acquisition, record: Any = None) -> dict[str, str]:
+def acquisition_files(acquisition: Acquisition, record: Request | None = None) -> dict[str, str]:
     """Name within the plan's folder → text. `record` is the request, to be kept for the trial."""
     runs = acquisition.runs
     entries, libraries = zip(*map(experiment, runs), strict=True)

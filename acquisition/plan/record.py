@@ -1,8 +1,9 @@
 """plan.json: what a plan assumed and which rows it chose, so that a trial can forecast again."""
 
+import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +11,43 @@ from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_text
 from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat
+from acquisition.plan.request import Request
 from acquisition.plan.runs import Run
 
 FILE_NAME = "plan.json"
 _FORMAT = 1
-_KINDS = {kind.__name__: kind for kind in (Run, Pulse, Lock, Delay, Gradient, Repeat)}
+_KINDS = {kind.__name__: kind for kind in (Request, Run, Pulse, Lock, Delay, Gradient, Repeat)}
 
 
-def record_text(request: Any, runs: Sequence[Run]) -> str:
-    """The file's text. `request` is a dataclass of plain values."""
-    record = {"format": _FORMAT, "request": asdict(request), "runs": runs}
-    return json.dumps(record, default=_plain, separators=(",", ":")) + "\n"
+def record_text(request: Request, runs: Sequence[Run]) -> str:
+    """The file's text. Its checksum spares the reader from testing every value."""
+    plan = _compact([request, runs])
+    return f'{{"format":{_FORMAT},"sha256":"{_digest(plan)}","plan":{plan}}}\n'
 
 
-def read_record(path: Path) -> tuple[dict[str, Any], tuple[Run, ...]]:
-    """The fields of the request, and the runs. Raises InputError if the file is damaged."""
+def read_record(path: Path) -> tuple[Request, tuple[Run, ...]]:
+    """The request and the runs. Raises InputError if the file is damaged or has been edited."""
     text = read_text(path, limits.RESULTS_BYTES)
     try:
-        record = json.loads(text, object_hook=_restored)
-        if record["format"] == _FORMAT and all(isinstance(run, Run) for run in record["runs"]):
-            return dict(record["request"]), record["runs"]
+        record = json.loads(text)
+        plan = _compact(record["plan"])
+        if record["format"] == _FORMAT and record["sha256"] == _digest(plan):
+            request, runs = json.loads(plan, object_hook=_restored)
+            return request, tuple(runs)
     except (ValueError, TypeError, KeyError, RecursionError):
         pass
     raise InputError(
         f"{path}: is not as this version of nmrqpt plan writes it. Copy it from the plan's "
         "folder again, or remove it."
     )
+
+
+def _compact(value: Any) -> str:
+    return json.dumps(value, default=_plain, separators=(",", ":"))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _plain(value: Any) -> Any:

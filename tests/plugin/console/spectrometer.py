@@ -30,6 +30,7 @@ class Probe:
     low_power: below full power, the field over what the watts promise, and its phase in degrees.
     wander_hz: the rms error of the lock, which it keeps for about `wander_s`.
     drift_hz_per_h: of the first spin's shift. clip: the receiver's range over the first FID's size.
+    overload: the same for a receiver that clips before its digital filter, leaving no flat tops.
     """
 
     b0_hz: object = np.zeros_like
@@ -42,6 +43,7 @@ class Probe:
     wander_s: float = 2.0
     drift_hz_per_h: float = 0.0
     clip: float = np.inf
+    overload: float = np.inf
 
 
 # A saddle coil that sits a little low, and shims that leave a z and a z³ term.
@@ -169,9 +171,12 @@ class Console:
         # After a 90° pulse each line of a spin has the amplitude γ/2γ(¹H).
         height = FREQUENCY_RATIOS[sample.nuclei[0]] / 2
         sigma = height * np.linalg.norm(np.exp(-times_s[times_s >= 0] / self.t2_s)) / self.snr
+        full = abs(np.vdot(sample.total("z", nucleus), sample.zeeman))
+        # The filter passes the fundamental of a clipped sine.
+        level = np.minimum(self.probe.overload * full / (np.abs(fid) + 1e-12), 1)
+        fid *= 2 / np.pi * (np.arcsin(level) + level * np.sqrt(1 - level**2))
         values = (np.exp(2.2j) * fid).view(float) + self.rng.normal(0, sigma, 2 * len(fid))
-        top = self.probe.clip * abs(np.vdot(sample.total("z", nucleus), sample.zeeman))
-        return values.clip(-top, top).view(complex)
+        return values.clip(-self.probe.clip * full, self.probe.clip * full).view(complex)
 
     def wait(self, seconds):
         away = (self.state - self.rest)[:, :-1] @ self.unmix.T * np.exp(self.rates * seconds)

@@ -1,5 +1,6 @@
 """The text of the pulse programs, read by an interpreter, against the steps of the protocol."""
 
+import json
 import re
 from dataclasses import replace
 from itertools import combinations, pairwise, product
@@ -9,11 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from acquisition.common.errors import InputError
 from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat, Unitary
 from acquisition.plan.experiments import experiment
 from acquisition.plan.gradients import strengths_percent
 from acquisition.plan.output import acquisition_files
 from acquisition.plan.record import read_record, record_text
+from acquisition.plan.request import make_request
 from acquisition.plan.runs import Run, as_run
 from tests.plugin.console.fixed_plans import pair_grid, two_nuclei
 from tests.plugin.console.pulse_language import Interpreter, Rf, Spoil, length_s, unrolled
@@ -182,12 +185,18 @@ def test_rows_that_no_console_can_run_are_refused(changes, message):
         experiment(replace(three_channels(()), **changes))
 
 
-def test_the_record_gives_the_runs_back(tmp_path):
-    runs = two_nuclei().runs
-    (tmp_path / "plan.json").write_text(record_text(Lock(np.float32(2), 1), runs), "utf-8")
-    request, restored = read_record(tmp_path / "plan.json")
-    assert request["field_hz"] == 2
-    assert [experiment(run) for run in restored] == [experiment(run) for run in runs]
+def test_the_record_gives_the_plan_back_unless_it_was_edited(tmp_path):
+    path, runs = tmp_path / "plan.json", two_nuclei().runs
+    request = make_request((7.98, 78.9), 300.13, 215.1, ("1H", "13C"), scans=np.int64(2))
+    text = record_text(request, runs)
+    path.write_text(json.dumps(json.loads(text), indent=2), "utf-8-sig")
+    restored = read_record(path)
+    assert restored[0] == request
+    assert [experiment(run) for run in restored[1]] == [experiment(run) for run in runs]
+    for damaged in (text.replace("215.1", '"J"'), text[:100], "[]"):
+        path.write_text(damaged, "utf-8")
+        with pytest.raises(InputError, match="Copy it from the plan's folder"):
+            read_record(path)
 
 
 def test_the_sheet_gives_the_load_on_the_probe_and_the_cautions():
