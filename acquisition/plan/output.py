@@ -19,7 +19,7 @@ from acquisition.plan.runs import Acquisition
 
 
 def write_acquisition(
-    acquisition: Acquisition, out: Path, record: Any = None, picture: bytes | None = None
+    acquisition: Acquisition, out: Path, record: Request | None = None, picture: bytes | None = None
 ) -> None:
     """Write all of the files, unless that would replace another plan or an edited file."""
     contents = {out / name: text for name, text in acquisition_files(acquisition, record).items()}
