@@ -8,28 +8,35 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# 8 MB of floats: large enough to hide Python's overhead, small enough to stay in the cache.
 _CHUNK_ELEMENTS = 1 << 20
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Convert arrays, QuTiP objects or lists of either to one finite complex array."""
+def as_array(value: Any, name: str, gaps: bool = False) -> Array:
+    """Convert arrays, QuTiP objects or lists of either to one complex array.
+
+    Raises ValueError, with `name`, for an entry that is not finite. With `gaps`, NaN is allowed.
+    """
     try:
         array = np.asarray(_unwrap(value), dtype=complex)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name}: expected a regular array of numbers ({error})") from None
-    if not np.isfinite(array).all():
-        place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0]) if array.ndim else ()
+    bad = np.isinf(array) if gaps else ~np.isfinite(array)
+    if bad.any():
+        place = tuple(int(i) for i in np.argwhere(bad)[0]) if array.ndim else ()
         raise ValueError(f"{name}: the entry at {place} is not a finite number")
     return array
 
 
 def _unwrap(value: Any) -> Any:
     if hasattr(value, "full"):
-        if getattr(value, "superrep", None) not in (None, "super"):
+        if getattr(value, "superrep", None) not in (None, "super", "choi"):
             raise ValueError(f"got the {value.superrep} representation; use qutip.to_super")
         return value.full()
     if hasattr(value, "toarray"):
         return value.toarray()
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(complex), np.nan)
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
         value = list(value)
     if isinstance(value, list | tuple):

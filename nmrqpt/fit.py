@@ -1,35 +1,39 @@
-"""Fit a completely positive generator to propagators or to states."""
+"""Fit a completely positive generator to propagators or to counts."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian
-from nmrqpt.data.arguments import propagator_data, whole_number
-from nmrqpt.data.measurements import Data
-from nmrqpt.data.propagators import PropagatorData
-from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
-from nmrqpt.fitting.gauss_newton import Minimum, minimise
+from nmrqpt.data.arguments import checked_times, propagator_data, unphysical_parts, whole_number
+from nmrqpt.data.count_rows import count_data
+from nmrqpt.data.representations import REPRESENTATIONS, superoperators
+from nmrqpt.data.tomography import Tomography
+from nmrqpt.fitting.search import Search
 from nmrqpt.fitting.selection import (
-    Stage,
-    climb,
+    LADDER,
+    check_structure,
     contains,
-    fit_secular,
-    is_feasible,
+    fit_structure,
     is_routine,
+    resolution,
 )
-from nmrqpt.inference.cautions import cautions
+from nmrqpt.fitting.spam_selection import Choice
+from nmrqpt.inference.cautions import generator_notes, propagator_notes, spam_notes
+from nmrqpt.inference.misfit import Part, misfit_note, without_misfit
 from nmrqpt.inference.result import Fit
+from nmrqpt.inference.spam import spam_report, with_overlooked_flips
 from nmrqpt.inference.verdict import conclude, p_value
-from nmrqpt.model.generator import Generator, Setting
-from nmrqpt.model.prior import RangePrior
-from nmrqpt.model.structures import STRUCTURES
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
 
+__all__ = ["check_structure", "fit_counts", "fit_generator", "fit_structure", "resolution"]
+
+# Four spins take a gigabyte; five would take 64 times as much.
 LARGEST_DIMENSION = 16
+# Beyond this many radians, rounding error leaves a phase fewer than four digits.
 _LARGEST_PHASE = 1e12
-# `liquid` presumes a Zeeman basis, which bare propagators need not have.
-_LADDER = ("thermal", "kite", "symmetric", "general")
 
 
 def fit_generator(
@@ -40,13 +44,16 @@ def fit_generator(
     sigma: Any = None,
     *,
     covariance: Any = None,
+    spam: bool | str = "auto",
+    representation: str = "auto",
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Fit:
-    """Fit H and R of P(t) = exp(−(i[H, ·] + R)t), with R completely positive.
+    """Fit H and a completely positive R to measured propagators P(t) = exp(−(i[H, ·] + R)t).
 
-    times: (M,), in any unit and order.
-    propagators: (M, d², d²) on column-stacked matrices; arrays or QuTiP superoperators.
+    times: (M,) delays, in any unit and order.
+    propagators: (M, d², d²) on column-stacked matrices, as arrays or QuTiP objects. An entry that
+        was not measured is NaN.
     hamiltonian: (d, d) first guess, in radians per unit of time.
     structure: auto, secular, thermal, liquid, kite, symmetric or general.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
@@ -54,104 +61,147 @@ def fit_generator(
         trace row. With None it is estimated from the residuals.
     covariance: (M, d⁴, d⁴) of those entries, row by row, in place of `sigma` when their errors
         are correlated, as they are after tomography with |0⟩, |1⟩, |+⟩ and |+i⟩.
+    spam: whether to fit errors of preparation and readout: True, False, or "auto" to fit them if
+        a test finds them. With False a zero delay is ignored.
+    representation: what `propagators` are: "superoperator", "choi" (input ⊗ output, of trace d or
+        1), "pauli" (transfer matrices) or "kraus" (a list (k, d, d) for each delay). "auto" tells
+        them apart, and a note says so unless they are superoperators or Kraus operators.
     bootstrap: the number of replicas to refit, from `seed`.
+
+    Returns a `Fit`, also if the data reject it: see `Fit.accepted`.
+    Raises ValueError, which names the argument, for a wrong shape or value, and for a structure
+    that is too large for this d.
+
+    A qubit that dephases with T2 = 2, seen through a readout with 2 % of errors:
+
+    >>> times = np.array([0, 0.5, 1, 2])
+    >>> maps = [np.diag([1, 0.96 * np.exp(-t / 2), 0.96 * np.exp(-t / 2), 0.96]) for t in times]
+    >>> fit = fit_generator(times, maps, np.zeros((2, 2)), sigma=0.001, representation="pauli")
+    >>> round(fit.t2().value, 2), round(fit.spam.total[0].value, 3)
+    (2.0, 0.02)
     """
     guess = as_hermitian(hamiltonian, "hamiltonian")
     if len(guess) > LARGEST_DIMENSION:
         raise ValueError(f"hamiltonian: d = {len(guess)} is above the limit {LARGEST_DIMENSION}")
+    delays, wanted = checked_times(times, "times"), _spam_option(spam)
+    maps, real, found = superoperators(propagators, representation, len(delays), len(guess))
+    data = propagator_data(delays, real, sigma, covariance)
+    fit = _fit(data, guess, structure, wanted, "secular", bootstrap, seed)
+    notes = propagator_notes(data, fit.noise, unphysical_parts(maps[delays > 0], real[delays > 0]))
+    if representation == "auto" and found in ("choi", "pauli"):
+        notes.insert(0, f"The propagators are {REPRESENTATIONS[found]}, and were read as such.")
+    return replace(fit, notes=(*notes, *fit.notes))
+
+
+def fit_counts(
+    counts: Iterable[Any],
+    hamiltonian: Any = None,
+    structure: str = "auto",
+    *,
+    spam: bool | str = "auto",
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Fit:
+    """Fit H and a completely positive R to counts from one to three qubits, by their likelihood.
+
+    counts: rows (delay, preparation, basis, outcome, count), as in `CountRow`; or dicts with
+        those keys. Equal settings add up, and any setting may be missing. An outcome that a
+        setting does not list was seen zero times.
+    hamiltonian: (d, d) first guess, in radians per unit of time. The default is zero.
+    structure, spam, bootstrap, seed: as for `fit_generator`, except that "auto" starts from the
+        thermal structure.
+
+    Returns a `Fit`, whose `chi2` is the deviance and whose `dof` is that deviance's expected value.
+    Raises ValueError, which names the row and the field, for a row that is not valid.
+
+    An excited qubit, of which half is left after every 10 µs, so that T1 = 10 µs/ln 2:
+
+    >>> excited = {0: 8000, 10: 4000, 20: 2000, 30: 1000, 40: 500}
+    >>> rows = [(t, "Z-", "Z", "1", n) for t, n in excited.items()]
+    >>> rows += [(t, "Z-", "Z", "0", 8000 - n) for t, n in excited.items()]
+    >>> fit = fit_counts(rows)
+    >>> round(fit.t1().value, 1), fit.t2().determined
+    (14.4, False)
+    """
+    data, wanted = count_data(counts), _spam_option(spam)
+    dimension = data.spam.dimension
+    if hamiltonian is None:
+        hamiltonian = np.zeros((dimension, dimension))
+    guess = as_hermitian(hamiltonian, "hamiltonian", dimension)
+    if wanted is not False:
+        # Without flips, one wrong outcome at zero delay has no likelihood at all. So the search
+        # starts with them, and drops them if they are not needed.
+        data = data.with_spam(data.spam.extended("flips"))
+    # Qubits that give counts relax toward a state, and a unital start would blame the readout.
+    narrowest = "thermal" if structure in ("auto", "thermal", "general") else "secular"
+    return _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
+
+
+def _spam_option(spam: Any) -> bool | None:
+    if isinstance(spam, bool | np.bool_):
+        return bool(spam)
+    if isinstance(spam, str) and spam == "auto":
+        return None
+    raise ValueError(f'spam: expected True, False or "auto", got {spam!r:.40}')
+
+
+def _fit(
+    data: Tomography,
+    guess: Array,
+    structure: str,
+    spam: bool | None,
+    narrowest: str,
+    bootstrap: int,
+    seed: int,
+) -> Fit:
+    """Search, judge, and after a rejection save what is sound."""
     bootstrap, seed = whole_number(bootstrap, "bootstrap"), whole_number(seed, "seed")
-    data, left_out = propagator_data(times, propagators, sigma, covariance, len(guess))
     if np.abs(guess).max() > _LARGEST_PHASE / data.times.max():
         raise ValueError(
             "hamiltonian: it turns by more than 1e12 radians in the longest delay; give it in "
             "radians per unit of `times`"
         )
-    setting = Setting(resolution(data.times))
-    kossakowski = isotropic_kossakowski(data.times, data.propagators)
-
-    def start(hamiltonian: Array) -> Generator:
-        return Generator.build(setting, "secular", hamiltonian, kossakowski)
-
-    first = start(retuned(data.times, data.propagators, guess))
-    check_structure(structure, first)
-    check_structure("secular", first)  # every fit starts with it
-    if not is_routine(first):
-        first = minimise(data.roughened(), first, RangePrior(first)).generator
-    secular = fit_secular(data, first)
-    stage, reason = fit_structure(data, secular, structure)
-    if p_value(stage) < SIGNIFICANCE and is_routine(stage.minimum.generator):
-        for other in _other_guesses(data, guess):
-            retry = _short_delays_first(data, start(other))
-            if retry.chi2 < 0.9 * secular.chi2 or _apart(retry, secular, data.times):
-                rival, rival_reason = fit_structure(data, retry, structure)
-                if rival.minimum.chi2 < stage.minimum.chi2 - 10 * rival.variance:
-                    secular, stage, reason = retry, rival, rival_reason
+    if spam is False:
+        data = data.at_delays(data.times > 0)  # P(0) = 1 whatever the generator
+    search = Search(data, guess, structure, spam, narrowest)
+    start = search.first_fit()
+    judged = search.chosen(start)
+    rejected = p_value(judged.stage) < SIGNIFICANCE
+    if rejected and is_routine(judged.stage.minimum.generator):
+        start, judged = search.restarted(start, judged)
         if structure == "auto":
-            stage, reason = _first_accepted(stage, reason)
-    return conclude(stage, reason, cautions(data, stage, guess, left_out), bootstrap, seed)
+            judged = _first_accepted(judged)
+        rejected = p_value(judged.stage) < SIGNIFICANCE
+    final, parts = judged, tuple[Part, ...]()
+    if rejected:
+        final, parts = without_misfit(judged, lambda other: search.reweighted(other, start))
+
+    reweighted = None if final is judged else final.stage
+    notes = tuple(generator_notes(final, guess))
+    fit = conclude(judged.stage, final.reason, notes, bootstrap, seed, reweighted)
+    variance = 1.0 if reweighted else fit.noise**2
+    report, modes = spam_report(final, fit.modes, variance), fit.modes
+    if spam is None and not report.parts:
+        modes = with_overlooked_flips(final, modes, variance)
+    notes = (*fit.notes, *([misfit_note(parts)] if len(parts) > 1 else []))
+    notes += tuple(spam_notes(final, report, forbidden=spam is False))
+    return replace(fit, modes=modes, notes=notes, spam=report, parts=parts)
 
 
-def resolution(times: Array) -> float:
-    """Frequencies that drift apart by less than half a radian in the longest delay are equal."""
-    return 0.5 / float(times.max())
+def _first_accepted(choice: Choice) -> Choice:
+    """The narrowest wider structure that the data accept, or else `choice` itself.
 
-
-def check_structure(structure: str, generator: Generator) -> None:
-    """Refuse a structure that is unknown, or too large for this dimension."""
-    if structure == "auto":
-        return
-    if structure not in STRUCTURES:
-        raise ValueError(f"structure: expected auto, {', '.join(STRUCTURES)}; got {structure!r}")
-    asked = generator.as_structure(structure)
-    if not is_feasible(asked):
-        raise ValueError(
-            f"structure: {structure} has {asked.size} parameters for d = {len(asked.frame)}, "
-            "too many to fit; "
-            + ("H must separate more transitions" if structure == "secular" else "use secular")
-        )
-
-
-def fit_structure(
-    data: Data, secular: Minimum, structure: str, ladder: tuple[str, ...] = _LADDER
-) -> tuple[Stage, str]:
-    """From the secular fit to the structure asked for, and the reason for it."""
-    stage = Stage(data, RangePrior(secular.generator), secular)
-    if structure == "auto":
-        return climb(stage, ladder, rejected=p_value(stage) < SELECTION_LEVEL)
-    return (stage if structure == "secular" else stage.refit(structure)), "as requested"
-
-
-def _first_accepted(stage: Stage, reason: str) -> tuple[Stage, str]:
-    """After a rejection, fit the wider structures in full: far off, one step foretells little."""
+    `climb` judges a structure by one linearised step, which underrates it if the present fit is
+    far off. So after a clear rejection each is fitted in full.
+    """
+    stage = choice.stage
     current = stage.minimum.generator
-    if p_value(stage) < SELECTION_LEVEL:  # one that only just failed must not climb on noise
-        for structure in _LADDER:
+    if p_value(stage) < SELECTION_LEVEL:
+        for structure in LADDER:
             wide = current.as_structure(structure)
             if is_routine(wide) and contains(wide, current):
                 wider = stage.refit(structure)
                 if p_value(wider) > SIGNIFICANCE:
-                    return wider, f"the data reject {current.structure}, but not {structure}"
-    return stage, reason
-
-
-def _other_guesses(data: PropagatorData, guess: Array) -> list[Array]:
-    first = int(np.argmin(data.times))
-    return [
-        guess,
-        retuned(data.times, data.propagators, guess, cycles=4),
-        from_nearest_unitary(data.times[first], data.propagators[first], guess),
-    ]
-
-
-def _short_delays_first(data: PropagatorData, generator: Generator) -> Minimum:
-    """Add delays a factor of three at a time, so that no phase error passes half a turn."""
-    limit = data.times.min()
-    while limit < data.times.max():
-        generator = fit_secular(data.until(limit), generator).generator
-        limit = max(3 * limit, data.times[data.times > limit].min())
-    return fit_secular(data, generator)
-
-
-def _apart(first: Minimum, second: Minimum, times: Array) -> bool:
-    difference = first.generator.hamiltonian - second.generator.hamiltonian
-    return bool(np.ptp(np.linalg.eigvalsh(difference)) * times.max() > 1)
+                    reason = f"the data reject {current.structure}, but not {structure}"
+                    return Choice(choice.data, wider, reason)
+    return choice

@@ -5,7 +5,7 @@ from math import isqrt
 import numpy as np
 
 from nmrqpt.arrays import Array
-from nmrqpt.bases import coefficients
+from nmrqpt.bases import coefficients, hermitian_basis
 from nmrqpt.superoperators import choi, positive_factors, relaxation_from_lindblads, vec
 
 
@@ -15,6 +15,12 @@ def projected_choi(relaxation: Array) -> Array:
     identity = vec(np.eye(dimension))
     projector = np.eye(dimension**2) - np.outer(identity, identity) / dimension
     return np.asarray(projector @ choi(-relaxation) @ projector)
+
+
+def kossakowski_matrix(relaxation: Array) -> Array:
+    """C (d² − 1, d² − 1) of Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), for the B of `hermitian_basis`."""
+    rows = vec(hermitian_basis(isqrt(len(relaxation))))[1:]
+    return np.asarray(rows.conj() @ projected_choi(relaxation) @ rows.T)
 
 
 def lindblad_operators(relaxation: Array) -> Array:

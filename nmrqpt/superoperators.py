@@ -77,15 +77,24 @@ def filter_propagator(propagator: Array) -> Array:
 
 
 def to_real(superoperator: Array, basis: Array | None = None) -> Array:
-    """The real form, by default in `hermitian_basis`."""
+    """The real form, by default in `hermitian_basis`. NaN goes only to the entries it enters."""
     rows = vec(hermitian_basis(isqrt(superoperator.shape[-1])) if basis is None else basis)
-    return np.ascontiguousarray((rows.conj() @ superoperator @ rows.T).real)
+    return np.ascontiguousarray(_transformed(rows.conj(), superoperator).real)
 
 
 def from_real(matrix: Array, basis: Array | None = None) -> Array:
     """Undo `to_real`."""
     rows = vec(hermitian_basis(isqrt(matrix.shape[-1])) if basis is None else basis)
-    return np.asarray(rows.T @ matrix @ rows.conj())
+    return _transformed(rows.T, matrix)
+
+
+def _transformed(outer: Array, matrices: Array) -> Array:
+    """outer · X · outer†, in which a zero of `outer` times NaN is zero."""
+    gaps = np.isnan(matrices)
+    if not gaps.any():
+        return np.asarray(outer @ matrices @ dagger(outer))
+    reached = np.abs(outer) @ gaps @ np.abs(outer).T > 1e-12
+    return np.where(reached, np.nan, outer @ np.where(gaps, 0, matrices) @ dagger(outer))
 
 
 def axial_part(matrices: Array, numbers: Array) -> Array:

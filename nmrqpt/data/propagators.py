@@ -5,90 +5,117 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import fdtrc
 
 from nmrqpt.arrays import Array
-from nmrqpt.data.measurements import ROUNDING_VARIANCE
+from nmrqpt.bases import basis_names
+from nmrqpt.data.tomography import Tomography
 from nmrqpt.model.generator import Generator
-from nmrqpt.model.propagator import Propagator
-
-# Side tests count a hundred times less, so that they leave the p-value of good data uniform.
-_GROSS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class PropagatorData:
-    """Real forms (M, d², d²) with weights 1/σ of the same shape, zero in the trace row.
+class PropagatorData(Tomography):
+    """Real forms (M, d², d²) with normal errors. See `Tomography` for the methods.
 
+    weights: (M, d², d²) 1/σ; zero in the trace row, and for an entry that was not measured.
     decorrelators: (M, m, m), W with WᵀW the inverse correlation of the m entries below the trace
         row, or None if they are independent.
     With `rough`, JᵀJ is approximated: the minimum is the same, but not the covariance.
     """
 
-    times: Array
     propagators: Array
     weights: Array
-    noise_known: bool
     decorrelators: Array | None = None
     rough: bool = False
 
     @property
-    def count(self) -> int:
-        """The number of weighted entries."""
-        return int(np.count_nonzero(self.weights))
+    def measured(self) -> Array:
+        return self.propagators
+
+    @cached_property
+    def count_table(self) -> Array:
+        return np.asarray(np.count_nonzero(self.weights[:, 1:], axis=2))
+
+    @property
+    def readouts(self) -> list[str]:
+        return basis_names(self.spam.dimension)[1:]
+
+    @cached_property
+    def complete(self) -> bool:
+        return bool(self.weights[:, 1:].all())
+
+    @property
+    def precision_by_delay(self) -> Array:
+        return np.asarray(np.sum(self.weights**2, axis=(1, 2)) / self.count_table.sum(axis=1))
 
     @cached_property
     def _even(self) -> bool:
+        """Whether the errors at each delay are equal and independent."""
         equal = (self.weights[:, 1:] == self.weights[:, 1:2, :1]).all()
         return bool(equal) and self.decorrelators is None
 
     def roughened(self) -> Self:
-        """The same propagators with one σ for each delay, and cheap to linearise."""
+        """The same propagators with one σ for each delay, which are cheap to linearise."""
+        if not self.complete:
+            return self
         weights = np.zeros_like(self.weights)
         weights[:, 1:] = np.mean(self.weights[:, 1:] ** -2.0, axis=(1, 2), keepdims=True) ** -0.5
         return replace(self, weights=weights, decorrelators=None, rough=True)
 
+    def operators(self, nuisance: Array) -> tuple[Array, Array]:
+        return self.spam.maps(nuisance)
+
+    def predicted(self, generator: Generator) -> Array:
+        if not generator.nuisance.any():
+            return generator.propagator.at(self.times)
+        return super().predicted(generator)
+
     def residuals(self, generator: Generator) -> Array:
-        """(M, d² − 1, d²), in units of σ."""
-        return self._residuals(generator.propagator)
+        return self._whitened(self.propagators - self.predicted(generator), slice(None))
 
-    def _residuals(self, propagator: Propagator) -> Array:
-        scaled = ((self.propagators - propagator.at(self.times)) * self.weights)[:, 1:]
-        if self.decorrelators is not None:
-            scaled = (self.decorrelators @ scaled.reshape(len(scaled), -1, 1)).reshape(scaled.shape)
-        return np.asarray(scaled)
+    def _whitened(self, changes: Array, delays: slice) -> Array:
+        """(..., m, d², d²) → (..., m, d² − 1, d²), in which the errors are standard normal."""
+        return self._decorrelated((changes * self.weights[delays])[..., 1:, :], delays)
 
-    def chi2(self, generator: Generator) -> float:
-        """Σ residual²."""
-        return float(np.sum(self.residuals(generator) ** 2))
+    def _decorrelated(self, scaled: Array, delays: slice) -> Array:
+        if self.decorrelators is None:
+            return scaled
+        rows = scaled.reshape(-1, *self.decorrelators[delays].shape[:2]).swapaxes(0, 1)
+        return np.asarray((rows @ self.decorrelators[delays]).swapaxes(0, 1).reshape(scaled.shape))
 
-    def normal_equations(self, generator: Generator) -> tuple[Array, Array]:
-        """JᵀJ and Jᵀr, summed a delay at a time since J is large for four spins."""
-        propagator, directions = generator.propagator, generator.directions()
-        count, size, _ = directions.shape
-        residuals = self._residuals(propagator)
-        if self._even and (propagator.normal or self.rough):
-            pulls = self.weights.copy()
-            pulls[:, 1:] *= residuals
-            slope = directions.reshape(count, -1) @ propagator.gradient(self.times, pulls).ravel()
-            return propagator.overlaps(directions, self.times, self.weights[:, 1, 0]), slope
-        fisher, slope = np.zeros((count, count)), np.zeros(count)
-        derivatives = propagator.derivatives(directions)
-        del directions
-        for m, time in enumerate(self.times):
-            jacobian = derivatives(time).reshape(count, -1)[:, size:]
+    def weighted(self, changes: Array, delays: slice, predicted: Array) -> Array:
+        result = np.zeros_like(changes)
+        result[..., 1:, :] = self._decorrelated(self._whitened(changes, delays), delays)
+        return np.asarray(result * self.weights[delays])
+
+    def generator_equations(self, generator: Generator, directions: Array) -> tuple[Array, Array]:
+        propagator, count = generator.propagator, len(directions)
+        residuals, ideal = self.residuals(generator), not generator.nuisance.any()
+        if ideal and self._even and (propagator.normal or self.rough):
+            weighted = self.weights.copy()
+            weighted[:, 1:] *= residuals
+            gradient = propagator.gradient(self.times, weighted)
+            score = directions.reshape(count, -1) @ gradient.ravel()
+            return propagator.overlaps(directions, self.times, self.weights[:, 1, 0]), score
+        fisher, score = np.zeros((count, count)), np.zeros(count)
+        sides = () if ideal else self.operators(generator.nuisance)
+        derivatives = propagator.derivatives(directions, *sides)
+        for m, time in enumerate(self.times):  # one at a time, since J is large for four spins
+            jacobian = derivatives(time).reshape(count, -1)[:, directions.shape[1] :]
             jacobian *= self.weights[m, 1:].ravel()
             if self.decorrelators is not None:
-                jacobian = jacobian @ self.decorrelators[m].T
+                jacobian = jacobian @ self.decorrelators[m]
             fisher += jacobian @ jacobian.T
-            slope += jacobian @ residuals[m].ravel()
+            score += jacobian @ residuals[m].ravel()
             del jacobian
-        return fisher, slope
+        return fisher, score
 
-    def offset_equations(self, propagator: Propagator) -> tuple[Array, Array]:
-        """JᵀJ and Jᵀr for b = G[1:, 0], in which P is linear: P[1:, 0] = −∫exp(−Gs)ds b."""
-        jacobian = -propagator.integrals(self.times)[:, 1:, 1:] * self.weights[:, 1:, :1]
-        residuals = self._residuals(propagator)
+    def offset_equations(self, generator: Generator) -> tuple[Array, Array]:
+        # P is linear in b = G[1:, 0]: P[1:, 0] = −∫exp(−Gs)ds b.
+        integrals = generator.propagator.integrals(self.times)
+        if generator.nuisance.any():
+            integrals = self.operators(generator.nuisance)[0] @ integrals
+        jacobian = -integrals[:, 1:, 1:] * self.weights[:, 1:, :1]
+        residuals = self.residuals(generator)
         if self.decorrelators is None:
             residuals = residuals[:, :, 0]
         else:
@@ -96,26 +123,10 @@ class PropagatorData:
         jacobian = jacobian.reshape(-1, jacobian.shape[-1])
         return jacobian.T @ jacobian, jacobian.T @ residuals.ravel()
 
-    def vanished(self, propagator: Propagator, variance: float) -> Array:
-        """Which eigenmodes of G are within four σ of zero at every delay: (d²,)."""
-        rates = propagator.eigenvalues.real
-        precision = np.mean(self.weights[:, 1:] ** 2, axis=(1, 2)) / variance
-        seen = precision @ np.exp(-2 * np.outer(self.times, np.maximum(rates, 0)))
-        return np.asarray((seen < 4**2) & (rates * self.times.min() > 1))
+    def rough_propagators(self) -> tuple[Array, Array]:
+        return self.propagators, np.mean(np.einsum("mii->mi", self.weights)[:, 1:] > 0, axis=1)
 
-    def resampled(self, generator: Generator, noise: float, rng: np.random.Generator) -> Self:
-        """Gaussian noise on the propagators of `generator`."""
-        scatter: Array = rng.standard_normal(self.weights[:, 1:].shape)
-        if self.decorrelators is not None:
-            columns = scatter.reshape(len(scatter), -1, 1)
-            scatter = np.linalg.solve(self.decorrelators, columns).reshape(scatter.shape)
-        propagators = generator.propagator.at(self.times).copy()
-        propagators[:, 1:] += noise * scatter / self.weights[:, 1:]
-        return replace(self, propagators=propagators)
-
-    def until(self, time: float) -> Self:
-        """The delays up to `time`."""
-        kept = self.times <= time
+    def at_delays(self, kept: Array) -> Self:
         return replace(
             self,
             times=self.times[kept],
@@ -124,38 +135,17 @@ class PropagatorData:
             decorrelators=None if self.decorrelators is None else self.decorrelators[kept],
         )
 
-    def lack_of_fit(self, propagator: Propagator, dof: float) -> float:
-        """A p-value that needs no σ, or NaN if there are too few delays for one.
+    def with_variances(self, factors: Array) -> Self:
+        weights = self.weights.copy()
+        weights[:, 1:] /= np.sqrt(factors)[:, None]
+        return replace(self, weights=weights, noise_known=True)
 
-        A wrong frequency or a decay that is not exponential leaves its residual along the
-        generator's own modes, whereas noise falls everywhere. An F-test compares the two.
-        """
-        residuals = self._residuals(propagator)
-        total = float(np.sum(residuals**2))
-        if total < 100 * ROUNDING_VARIANCE * self.count:
-            return 1.0
-        moving = np.argsort(np.linalg.norm(propagator.left[:, 1:], axis=1))[1:]
-        left, right = propagator.left[moving, 1:], propagator.right[:, moving]
-        along = np.einsum("ia,mai->mi", left, residuals @ right)
-        along /= np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=0)
-        # Whatever a change of the eigenvalue could absorb belongs to the fit, not to this test.
-        exponents = -np.outer(self.times, propagator.eigenvalues[moving])
-        shape = self.times[:, None] * np.exp(exponents - exponents.real.max(axis=0))
-        shape /= np.linalg.norm(shape, axis=0)
-        absorbable = np.sum(shape.conj() * along, axis=0)
-        along -= shape * absorbable
-
-        def chance(misfit: float, tested: int) -> float:
-            if tested < 1 or dof - tested < 1:
-                return float("nan")
-            rest = max(total - misfit, 1e-12 * total)
-            return float(fdtrc(tested, dof - tested, misfit / tested * (dof - tested) / rest))
-
-        result = chance(float(np.sum(np.abs(along) ** 2)), (len(self.times) - 1) * len(moving))
-        # Positivity or the structure may forbid a rate or an offset that the data plainly need.
-        fisher, slope = self.offset_equations(propagator)
-        offset = slope @ np.linalg.solve(fisher + 1e-12 * np.diag(np.diag(fisher)), slope)
-        for misfit in (float(np.sum(np.abs(absorbable) ** 2)), float(offset)):
-            if (gross := _GROSS * chance(misfit, len(moving))) < 0.01:
-                result = float(np.fmin(result, gross))
-        return result
+    def resampled(self, generator: Generator, noise: float, rng: np.random.Generator) -> Self:
+        weights = self.weights[:, 1:]
+        scatter: Array = rng.standard_normal(weights.shape)
+        if self.decorrelators is not None:
+            columns = scatter.reshape(len(scatter), -1, 1)
+            scatter = np.linalg.solve(self.decorrelators, columns).reshape(scatter.shape)
+        propagators = self.predicted(generator).copy()
+        propagators[:, 1:] += noise * scatter / np.where(weights > 0, weights, np.inf)
+        return replace(self, propagators=propagators)

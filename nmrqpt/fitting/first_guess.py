@@ -7,12 +7,21 @@ import numpy as np
 from nmrqpt.arrays import Array, dagger
 from nmrqpt.superoperators import from_real, kraus_operators, sandwich
 
+# These two bound the scan's table of phases at 30 MB. It only has to find the right cycle.
 _GRID_LIMIT = 20_000
 _SCANNED_DELAYS = 48
+# Points for each cycle of the longest delay, which leaves its phase within 3°.
+_POINTS_PER_CYCLE = 60
+# Coherences that were not measured are zero but for rounding errors, and leave an energy as it is.
+_NO_SIGNAL = 1e-9
 
 
 def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
-    """C for which everything decays at the one rate that matches the size of the real forms."""
+    """C for which everything decays at one rate, fitted to the norms of real forms (M, d², d²).
+
+    The fit is linear in ln‖P‖. The rate stays above a thousandth of 1/(the longest delay), so that
+    C starts inside the cone.
+    """
     size = propagators.shape[-1] - 1
     remaining = np.linalg.norm(propagators[:, 1:, 1:], axis=(1, 2)) / np.sqrt(size)
     remaining = np.clip(remaining, 1e-6, 1)
@@ -24,7 +33,9 @@ def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
 def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float = 0.5) -> Array:
     """H with the same eigenvectors, and the energies that best match the measured phases.
 
-    Each energy is scanned over ± `cycles` cycles of the shortest delay, all delays at once.
+    Each energy is scanned over ± `cycles` cycles of the shortest delay, for the peak of
+    Re Σₘ c(tₘ) exp(iδE tₘ) over its coherences c with the other levels: a periodogram. Aliases
+    score alike, so a penalty far below the noise picks the one nearest to the guess.
     """
     if len(times) > _SCANNED_DELAYS:
         ranks = np.geomspace(1, len(times), _SCANNED_DELAYS).round().astype(int) - 1
@@ -39,17 +50,18 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float 
     coherence = coherence * np.exp(1j * times[:, None, None] * (energies[:, None] - energies))
     coherence = coherence * np.abs(coherence) * (1 - np.eye(dimension))
     period = 2 * np.pi / times.min()
-    points = min(int(60 * cycles * times.max() / times.min()), _GRID_LIMIT)
+    points = min(int(_POINTS_PER_CYCLE * cycles * times.max() / times.min()), _GRID_LIMIT)
     grid = np.linspace(-cycles, cycles, 2 * points + 1) * period
     phases = np.exp(1j * np.outer(grid, times))
-    reluctance = 1 - 1e-3 * (grid / period) ** 2  # of equal aliases, take the nearest
+    nearness = 1 - 1e-3 * (grid / period) ** 2  # of equal aliases, take the nearest
 
     shifts = np.zeros(dimension)
     for known in (*range(1, dimension), dimension):
         for level in range(1, dimension) if known == dimension else (known,):
             others = np.exp(-1j * np.outer(times, shifts[:known]))
             score = (phases @ np.sum(coherence[:, level, :known] * others, axis=1)).real
-            shifts[level] = grid[np.argmax(score * reluctance)]
+            if np.ptp(score) > _NO_SIGNAL:
+                shifts[level] = grid[np.argmax(score * nearness)]
 
     def agreement(trial: Array) -> float:
         turned = np.exp(1j * times[:, None, None] * (trial[:, None] - trial))

@@ -81,7 +81,9 @@ class Minimum:
         return self.expansion.chi2
 
 
-def minimise(data: Data, generator: Generator, prior: RangePrior) -> Minimum:
+def minimise(
+    data: Data, generator: Generator, prior: RangePrior, tolerance: float = _CONVERGED_CHI2
+) -> Minimum:
     """Minimise χ² from `generator`, within its structure."""
     damping = 0.0
     converged = False
@@ -97,7 +99,7 @@ def minimise(data: Data, generator: Generator, prior: RangePrior) -> Minimum:
         cost = expansion.chi2 / variance + expansion.penalty(generator)
         step, stiffness = constrained_step(generator.family.cone, generator.rates, curvature, slope)
         promised = float(step @ (2 * slope - curvature @ step))
-        converged = promised < _CONVERGED_CHI2
+        converged = promised < tolerance
         if converged or iteration == _ITERATIONS:
             break
         for _ in range(12):

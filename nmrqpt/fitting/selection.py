@@ -4,18 +4,49 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
-from nmrqpt.arrays import inverse_root
+from nmrqpt.arrays import Array, inverse_root
 from nmrqpt.data.measurements import ROUNDING_VARIANCE, Data
 from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior, project
+from nmrqpt.model.structures import STRUCTURES
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE, spell_p_value
 
-# Parameters × d⁶ is the cost of a linearisation: this one takes a fraction of a second.
+# `liquid` presumes a Zeeman basis, which bare propagators need not have.
+LADDER = ("thermal", "kite", "symmetric", "general")
+# Parameters × d⁶ is the cost of a linearisation. The first takes a fraction of a second, and the
+# second, which a secular fit of four spins just meets, some seconds and a gigabyte.
 _ROUTINE_COST = 2.5e8
 _LARGEST_COST = 1.6e10
+# Each step factorises a dozen matrices of this size. It admits `general` for three qubits.
+_MOST_PARAMETERS = 5000
+# One family holds another if it misses less than this share of a generic member. Noise turns H's
+# eigenvectors by a few per cent, whereas a sector that is absent costs tens of per cent.
+_MISSED_SHARE = 0.1
+# Repeats of a fit whose result changes its own family or prior. Nearly all settle after one.
+_REPEATS = 4
+
+
+def resolution(times: Array) -> float:
+    """Frequencies that drift apart by less than half a radian in the longest delay are equal."""
+    return 0.5 / float(times.max())
+
+
+def check_structure(structure: str, generator: Generator) -> None:
+    """Raise ValueError for a structure that is unknown, or too large for this dimension."""
+    if structure == "auto":
+        return
+    if structure not in STRUCTURES:
+        raise ValueError(f"structure: expected auto, {', '.join(STRUCTURES)}; got {structure!r}")
+    asked = generator.as_structure(structure)
+    if not is_feasible(asked):
+        raise ValueError(
+            f"structure: {structure} has {asked.size} parameters for d = {len(asked.frame)}, "
+            "too many to fit; "
+            + ("H must separate more transitions" if structure == "secular" else "use secular")
+        )
 
 
 def noise_variance(data: Data, chi2: float, dof: float) -> float:
@@ -30,7 +61,8 @@ def is_routine(generator: Generator) -> bool:
 
 def is_feasible(generator: Generator) -> bool:
     """Whether this family fits in memory at all."""
-    return generator.size * len(generator.frame) ** 6 <= _LARGEST_COST and generator.size < 5000
+    cost = generator.size * len(generator.frame) ** 6
+    return cost <= _LARGEST_COST and generator.size < _MOST_PARAMETERS
 
 
 def contains(wide: Generator, narrow: Generator) -> bool:
@@ -39,11 +71,10 @@ def contains(wide: Generator, narrow: Generator) -> bool:
         return False
     if wide.structure in ("symmetric", "general"):
         return narrow.family.symmetric or not wide.family.symmetric
-    turn = narrow.to_lab[1:, 1:]
-    generic = (
-        turn @ narrow.family.kossakowski(1 + np.sin(np.arange(len(narrow.rates))) / 2) @ turn.T
-    )
-    return bool(np.linalg.norm(project(wide, generic) - generic) < 0.1 * np.linalg.norm(generic))
+    to_lab, unequal = narrow.to_lab[1:, 1:], 1 + np.sin(np.arange(len(narrow.rates))) / 2
+    generic = to_lab @ narrow.family.kossakowski(unequal) @ to_lab.T
+    missed = np.linalg.norm(project(wide, generic) - generic)
+    return bool(missed < _MISSED_SHARE * np.linalg.norm(generic))
 
 
 def fit_secular(data: Data, start: Generator) -> Minimum:
@@ -57,6 +88,19 @@ def fit_secular(data: Data, start: Generator) -> Minimum:
     return minimum
 
 
+def fit_narrowest(data: Data, start: Generator) -> Minimum:
+    """The fit in the structure of `start`, which is secular or thermal.
+
+    A thermal fit has a prior that rests on its own secular part, so it is made a second time.
+    """
+    if start.structure == "secular":
+        return fit_secular(data, start)
+    for _ in range(2):
+        minimum = minimise(data, start, RangePrior(start.as_structure("secular")))
+        start = minimum.generator.as_structure(start.structure)
+    return minimum
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """A finished fit, and what wider structures would make of its residuals."""
@@ -64,6 +108,14 @@ class Stage:
     data: Data
     prior: RangePrior
     minimum: Minimum
+
+    @classmethod
+    def of(cls, data: Data, minimum: Minimum) -> "Stage":
+        """The stage of a first fit, whose secular part sets the prior of all wider ones."""
+        generator = minimum.generator
+        if generator.structure != "secular":
+            generator = generator.as_structure("secular")
+        return cls(data, RangePrior(generator), minimum)
 
     @cached_property
     def _expansions(self) -> dict[str, Expansion]:
@@ -86,7 +138,11 @@ class Stage:
         return self._expansions[structure]
 
     def score_step(self, structure: str) -> tuple[float, float]:
-        """χ² and degrees of freedom that one unconstrained step in `structure` would reach."""
+        """The χ² and degrees of freedom that a fit in `structure` would reach, to first order.
+
+        One Newton step lowers χ² by bᵀA⁻¹b, which is Rao's score statistic, and spends
+        Tr(A⁻¹JᵀJ) degrees of freedom. It ignores positivity, and counts the priors in χ².
+        """
         expansion = self.expansion(structure)
         curvature, slope = expansion.system(self.variance)
         root = inverse_root(curvature)
@@ -101,7 +157,7 @@ class Stage:
             start = self.minimum.generator.as_structure(structure)
             prior, minimum = self.prior, minimise(self.data, start, self.prior)
             # A secular fit that the data reject may set far too narrow a range.
-            for _ in range(4 if start.setting.terms is None else 0):
+            for _ in range(_REPEATS if start.setting.terms is None else 0):
                 secular = minimum.generator.as_structure("secular")
                 if prior.allows(secular):
                     break
@@ -112,13 +168,36 @@ class Stage:
 
 
 def f_test(data: Data, narrow: tuple[float, float], wide: tuple[float, float]) -> float:
-    """The probability that noise alone lowers (χ², dof) this much: an F-test."""
+    """The probability that noise alone lowers (χ², dof) from `narrow` to `wide`.
+
+    F = (Δχ²/Δdof)/s², with s² from `noise_variance`. Where the stated noise explains the scatter,
+    s² is exact, and this is the χ² test of Δχ².
+    """
     spent = max(narrow[1] - wide[1], 1.0)
     if wide[1] < 1 and not data.noise_known:
         return 1.0
     ratio = max(narrow[0] - wide[0], 0) / spent / noise_variance(data, *wide)
-    trusted = data.noise_known and wide[0] <= max(wide[1], 1)
-    return float(fdtrc(spent, 1e7 if trusted else max(wide[1], 1), ratio))
+    if data.noise_known and wide[0] <= max(wide[1], 1):
+        return float(chdtrc(spent, spent * ratio))
+    return float(fdtrc(spent, max(wide[1], 1), ratio))
+
+
+def fit_structure(
+    data: Data, first: Minimum, structure: str, ladder: tuple[str, ...] = LADDER
+) -> tuple[Stage, str]:
+    """From the fit in the narrowest structure to the one asked for, and the reason for it."""
+    stage = Stage.of(data, first)
+    if structure == "auto":
+        return climb(stage, ladder, rejected=_clearly_rejected(stage))
+    if structure != first.generator.structure:
+        stage = stage.refit(structure)
+    return stage, "as requested"
+
+
+def _clearly_rejected(stage: Stage) -> bool:
+    """Whether χ² exceeds the stated noise so far that costly structures are worth a try."""
+    minimum = stage.minimum
+    return stage.data.noise_known and chdtrc(max(minimum.dof, 1), minimum.chi2) < SELECTION_LEVEL
 
 
 def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage, str]:
@@ -148,7 +227,7 @@ def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage,
                         f"({spell_p_value(p_value)})"
                     )
                     stage = wider
-                    rejected = data.noise_known and stage.variance > 1 + 6 / after.dof**0.5
+                    rejected = _clearly_rejected(stage)
                     break
             p_values[structure] = p_value
         else:

@@ -8,8 +8,8 @@ from nmrqpt.arrays import Array
 from nmrqpt.data.measurements import Data
 from nmrqpt.fitting.gauss_newton import minimise
 from nmrqpt.fitting.selection import Stage
+from nmrqpt.inference.estimate import ErrorModes
 from nmrqpt.inference.parallel import parallel_map
-from nmrqpt.inference.uncertainty import ErrorModes
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior
 

@@ -8,14 +8,27 @@ from typing import Any
 import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian, chunks, combine
-from nmrqpt.bases import basis_names, coefficients, hermitian_basis, named_operator
-from nmrqpt.inference.uncertainty import ErrorModes, Estimate, is_determined, mean_rate
+from nmrqpt.bases import (
+    basis_names,
+    coefficients,
+    coherence_mask,
+    hermitian_basis,
+    named_operator,
+    spin_count,
+)
+from nmrqpt.data.count_rows import places
+from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined, mean_rate
+from nmrqpt.inference.misfit import Part
+from nmrqpt.inference.spam import Spam
 from nmrqpt.lindblad import lindblad_operators, projected_choi
-from nmrqpt.significance import SIGNIFICANCE
-from nmrqpt.superoperators import choi, from_real, vec
+from nmrqpt.model.propagator import Propagator
+from nmrqpt.model.spam import SpamModel
+from nmrqpt.significance import FEWEST_DOF, SIGNIFICANCE, spell_p_value
+from nmrqpt.superoperators import choi, from_real, precession, vec
 
+# The rms of so many draws is good to 10 %, which is enough for a correction to an error bar.
 _DRAWS = 48
-_LISTED_DELAYS = 8
+_LISTED_DELAYS = 8  # about a line of text
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +43,19 @@ class Fit:
         could not be tested.
     notes: whatever else a careful reader should know, in sentences.
     second_order: whether `lindblad_rates` goes beyond first order in the errors of R.
+    nuisance: (q,) the parameters of the apparatus, from `fit_signals`.
+    spam: the errors of preparation and readout, from `fit_generator` and `fit_counts`.
+    parts: after those are rejected, how each part of the data fares.
+
+    Methods raise ValueError for an operator or a qubit that the system does not have. Qubits are
+    counted from 0. A qubit that precesses at 0.5 radians and dephases at 0.25 per unit of time:
+
+    >>> from nmrqpt import fit_generator
+    >>> times = np.array([1.0, 2.2, 3.1])
+    >>> maps = [np.diag(np.exp([0, (0.5j - 0.25) * t, (-0.5j - 0.25) * t, 0])) for t in times]
+    >>> fit = fit_generator(times, maps, np.zeros((2, 2)), sigma=0.001)
+    >>> round(fit.rate("X").value, 3), round(fit.frequency(1).value, 3), fit.accepted
+    (0.25, 0.5, True)
     """
 
     hamiltonian: Array
@@ -48,6 +74,9 @@ class Fit:
     modes: ErrorModes = field(repr=False)
     replicas: ErrorModes | None = field(default=None, repr=False)
     second_order: bool = field(default=False, repr=False)
+    nuisance: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    spam: Spam | None = field(default=None, repr=False)
+    parts: tuple[Part, ...] = ()
 
     @property
     def basis(self) -> list[str]:
@@ -62,7 +91,7 @@ class Fit:
     @property
     def reduced_chi2(self) -> float:
         """χ² for each degree of freedom."""
-        return self.chi2 / self.dof if self.dof >= 0.5 else float("nan")
+        return self.chi2 / self.dof if self.dof >= FEWEST_DOF else float("nan")
 
     @cached_property
     def relaxation(self) -> Array:
@@ -113,22 +142,88 @@ class Fit:
         """The coefficient h of a Hermitian operator or Pauli name A in H = h A + ..."""
         matrix = self._operator(operator, "operator")
         dual = matrix.conj() / np.linalg.norm(matrix) ** 2
-        return self._estimate(
-            float(np.sum(dual * self.hamiltonian).real),
-            lambda modes: np.tensordot(modes.hamiltonian, dual, 2).real,
-        )
+        return self._energy(dual)
 
     def frequency(self, upper: int, lower: int = 0) -> Estimate:
         """The angular frequency between two levels of H, numbered from the lowest.
 
         Frequencies are known far better than the entries of H, which depend on its eigenvectors.
         """
-        energies, vectors = np.linalg.eigh(self.hamiltonian)
+        vectors = np.linalg.eigh(self.hamiltonian).eigenvectors
         high, low = (np.outer(vectors[:, k].conj(), vectors[:, k]) for k in (upper, lower))
-        return self._estimate(
-            float(energies[upper] - energies[lower]),
-            lambda modes: np.tensordot(modes.hamiltonian, high - low, 2).real,
+        return self._energy(high - low)
+
+    def _energy(self, weights: Array) -> Estimate:
+        """Σ weights ⊙ H. It is not determined if the data leave it a radian in the longest delay."""
+        estimate = self._estimate(
+            float(np.sum(weights * self.hamiltonian).real),
+            lambda modes: np.tensordot(modes.hamiltonian, weights, 2).real,
         )
+        unseen = 2 * estimate.sigma_range**2 > estimate.sigma**2
+        if unseen and estimate.sigma_range * self.times.max() > 1:
+            return replace(estimate, determined=False)
+        return estimate
+
+    def t1(self, qubit: int = 0) -> Estimate:
+        """T1 = 1/R[Z, Z] of one qubit."""
+        return self.rate(self._z_on(qubit)).reciprocal()
+
+    def t2(self, qubit: int = 0) -> Estimate:
+        """T2 of one qubit: 1/(the mean of R's diagonal over its coherences).
+
+        The mean is over every state of the other qubits, so it includes half of their 1/T1.
+        """
+        coherences = coherence_mask(len(self._z_on(qubit)), qubit)
+        return self.weighted_rate(np.diag(coherences / coherences.sum())).reciprocal()
+
+    def qubit_frequency(self, qubit: int = 0) -> Estimate:
+        """ν of one qubit's term πνZ in H, in cycles per unit of time; above zero if |0⟩ is higher."""
+        return self.hamiltonian_term(self._z_on(qubit)).scaled(1 / np.pi)
+
+    def zz(self, first: int = 0, second: int = 1) -> Estimate:
+        """ζ of a pair's term πζ ZZ/2 in H, in cycles per unit of time: NMR's J.
+
+        One qubit's frequency is lower by ζ when the other is in |1⟩ than when it is in |0⟩.
+        """
+        if first == second:
+            raise ValueError(f"qubit: expected two different qubits, got {first} twice")
+        return self.hamiltonian_term(self._z_on(first, second)).scaled(2 / np.pi)
+
+    def _z_on(self, *qubits: int) -> str:
+        count = spin_count(len(self.hamiltonian))
+        if not count:
+            raise ValueError(
+                f"qubit: d = {len(self.hamiltonian)} is not made of qubits; use `rate`"
+            )
+        if not set(qubits) <= set(range(count)):
+            raise ValueError(f"qubit: expected 0 to {count - 1}, got {', '.join(map(str, qubits))}")
+        return "".join("Z" if k in qubits else "I" for k in range(count))
+
+    def transfer_matrices(self, times: Any) -> Array:
+        """The real forms (M, d², d²) that tomography should find, any fitted SPAM included."""
+        model, parameters = self._apparatus
+        readout, preparation = model.maps(parameters)
+        return np.asarray(readout @ self._propagators(times) @ preparation)
+
+    def probabilities(self, times: Any, preparation: str, basis: str) -> Array:
+        """(M, 2ⁿ) those of the outcomes 0…0 to 1…1, for a setting as in `CountRow`."""
+        model, parameters = self._apparatus
+        if len(preparation) != 2 * model.qubits:
+            raise ValueError(f"preparation: expected {model.qubits} qubits, got {preparation!r}")
+        read, _, prepared = places(preparation, basis, "0" * model.qubits)
+        effects, states = model.effects_and_states(parameters)
+        return np.asarray(self._propagators(times) @ states[:, prepared] @ effects[read].T)
+
+    @property
+    def _apparatus(self) -> tuple[SpamModel, Array]:
+        if self.spam is None:
+            return SpamModel(len(self.hamiltonian)), np.zeros(0)
+        return self.spam.model, self.spam.parameters
+
+    def _propagators(self, times: Any) -> Array:
+        generator = precession(self.hamiltonian) + self.matrix
+        generator[0] = 0  # as in `Generator.propagator`
+        return Propagator(generator).at(np.atleast_1d(np.asarray(times, dtype=float)))
 
     def lindblad_rates(self) -> list[tuple[Estimate, Estimate]]:
         """For each Lindblad operator, its rate ‖L‖² and that rate's share of the sum."""
@@ -209,15 +304,17 @@ class Fit:
         )
         if len(worst) < len(self.times):
             residuals += f" (the largest of {len(self.times)})"
-        chance = "p < 1e-300" if self.p_value < 1e-300 else f"p = {self.p_value:.2g}"
-        chance = "too few delays for a test" if np.isnan(self.p_value) else chance
+        test = spell_p_value(self.p_value, smallest=1e-300)
+        if np.isnan(self.p_value):
+            test = "too few delays for a test"
         determined = self.determined[1:, 1:]
         rows = [
             ("Verdict", verdict),
             ("Structure", f"{self.structure}: {self.reason}"),
-            ("Goodness", f"χ² = {self.chi2:.1f} for {self.dof:.0f} dof, {chance}"),
+            ("Goodness", f"χ² = {self.chi2:.1f} for {self.dof:.0f} dof, {test}"),
             ("Residuals", residuals),
             ("Determined", f"{determined.sum()} of {determined.size} entries of R"),
+            *([("SPAM", self.spam.summary)] if self.spam else []),
             *(("Note", note) for note in self.notes),
         ]
         return "\n".join(f"{label:<11}{text}" for label, text in rows)

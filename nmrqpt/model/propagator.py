@@ -11,6 +11,7 @@ from nmrqpt.arrays import Array, chunks, dagger
 _CONDITION_LIMIT = 1e4
 # Taking eigenvectors as orthonormal changes no error bar by more than ‖V†V − 1‖.
 _SKEW_LIMIT = 2e-3
+# From four spins on, sparse products repay their overhead; entries below this count as zero.
 _SPARSE_SIZE = 100
 _NEGLIGIBLE = 1e-10
 
@@ -68,25 +69,29 @@ class Propagator:
         areas = times[:, None] * np.expm1(exponents) / exponents
         return np.asarray(((self.right * areas[:, None, :]) @ self.left).real)
 
-    def derivatives(self, directions: Array) -> Callable[[float], Array]:
+    def derivatives(
+        self, directions: Array, after: Array | None = None, before: Array | None = None
+    ) -> Callable[[float], Array]:
         """A function t → dP(t)/dε for G + ε·directions[k]: (p, n, n) → (p, n, n).
 
-        In G's eigenbasis, dPᵢⱼ = Eᵢⱼ (e^{−λᵢt} − e^{−λⱼt})/(λᵢ − λⱼ).
+        With the matrices `after` and `before` (n, n), it is that of after · P(t) · before.
+        In G's eigenbasis, dPᵢⱼ = Eᵢⱼ (e^{−λᵢt} − e^{−λⱼt})/(λᵢ − λⱼ): the formula of Daleckii
+        and Krein (Higham, Functions of Matrices, chapter 3).
         """
+        outer = self.to_lab if after is None else after @ self.to_lab
+        inner = self.to_lab.T if before is None else self.to_lab.T @ before
         if self.defective:
-            return lambda time: (
-                self.to_lab @ _block_derivatives(self.generator, directions, time) @ self.to_lab.T
-            )
+            return lambda time: outer @ _block_derivatives(self.generator, directions, time) @ inner
         turned = self._turned(directions, self._left, self._right)
         count, half, size = turned.shape
-        right = self.right[:, self._upper] * self._multiplicity
+        left, right = self._left @ inner, outer @ self._right[:, self._upper] * self._multiplicity
         right = np.hstack([right.real, -right.imag])
 
         def derivative(time: float) -> Array:
             differences = self._divided_differences(np.array([time]))[0]
             result = np.empty((count, size, size))
             for part in chunks(count, size**2):
-                rows = (turned[part] * differences).reshape(-1, size) @ self.left
+                rows = (turned[part] * differences).reshape(-1, size) @ left
                 rows = rows.reshape(-1, half, size)
                 np.matmul(right, np.concatenate([rows.real, rows.imag], axis=1), out=result[part])
             return result
@@ -94,7 +99,9 @@ class Propagator:
         return derivative
 
     def gradient(self, times: Array, weights: Array) -> Array:
-        """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (M, n, n) → (n, n)."""
+        """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (..., M, n, n) → (..., n, n)."""
+        if self.defective and weights.ndim > 3:
+            return np.array([self.gradient(times, each) for each in weights])
         if self.defective:
             inner = self.to_lab.T @ weights @ self.to_lab
             parts = [
@@ -103,7 +110,7 @@ class Propagator:
             ]
             return np.asarray(np.sum(parts, axis=0))
         rows = (self.right[:, self._upper] * self._multiplicity).T @ weights @ self.left.T
-        rows = np.sum(rows * self._divided_differences(times), axis=0)
+        rows = np.sum(rows * self._divided_differences(times), axis=-3)
         return np.asarray((self._left[self._upper].T @ rows @ self._right.T).real)
 
     def overlaps(self, directions: Array, times: Array, weights: Array) -> Array:
@@ -150,7 +157,11 @@ class Propagator:
         return turned
 
     def _divided_differences(self, times: Array) -> Array:
-        """(M,) → (M, upper rows, n)."""
+        """(e^{−λᵢt} − e^{−λⱼt})/(λᵢ − λⱼ): (M,) → (M, upper rows, n).
+
+        For close eigenvalues the quotient would lose digits. There five terms of its series,
+        whose error is gap⁵/720, are exact to rounding.
+        """
         exponents = -np.multiply.outer(times, self.eigenvalues)
         decay = np.exp(exponents)
         gap = exponents[:, self._upper, None] - exponents[:, None]

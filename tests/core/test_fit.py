@@ -98,8 +98,11 @@ def test_qutip_objects_are_accepted():
     fit = fit_generator(TIMES, boxed, 1.05 * hamiltonian, sigma=1e-4)
     assert_allclose(fit.relaxation, jumps(*(c.full() for c in collapse)), atol=1e-6)
     assert fit.rate(qutip.tensor(qutip.sigmaz(), qutip.qeye(2))) == fit.rate("ZI")
+    for convert in (qutip.to_choi, qutip.to_kraus):
+        other = fit_generator(TIMES, list(map(convert, maps)), hamiltonian, sigma=1e-4)
+        assert_allclose(other.relaxation, fit.relaxation, atol=1e-6)
     with pytest.raises(ValueError, match="to_super"):
-        fit_generator(TIMES, list(map(qutip.to_choi, maps)), hamiltonian)
+        fit_generator(TIMES, list(map(qutip.to_chi, maps)), hamiltonian)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
@@ -168,7 +171,10 @@ def test_approximate_curvature_leads_to_the_same_minimum(monkeypatch):
         ({"times": [0]}, "above zero"),
         ({"times": [1j]}, "times: expected real"),
         ({"times": [1e-300]}, "another unit"),
-        ({"propagators": [np.full((4, 4), np.nan)]}, r"entry at \(0, 0, 0\)"),
+        ({"propagators": [np.full((4, 4), np.inf)]}, r"entry at \(0, 0, 0\)"),
+        ({"propagators": [np.full((4, 4), np.nan)]}, "all are NaN"),
+        ({"spam": "yes"}, "spam: expected True, False"),
+        ({"representation": "chi"}, "representation: expected auto"),
         ({"propagators": [1000 * np.eye(4)]}, "far from any physical map"),
         ({"propagators": [[1], [1, 2]]}, "propagators: expected a regular array"),
         ({"hamiltonian": LOWER}, "hamiltonian: expected a Hermitian"),
