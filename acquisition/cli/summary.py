@@ -25,14 +25,17 @@ def print_summary(console: "Console", results: "Results") -> None:
         columns = ("Share", "Largest Lindblad operators, in 1/√s", "Error")
         blocks.append(Table("", columns, [(share, *form) for _, share, _, *form in rows]))
     console.print(printable(results.summary.title), style="bold")
-    for block in sorted(blocks, key=lambda block: isinstance(block, Alert)):
+    blocks.sort(key=lambda block: isinstance(block, Alert))
+    for previous, block in zip([None, *blocks], blocks, strict=False):
         match block:
             case Verdict():
                 console.print(printable(block), style="bold green" if block.passed else "bold red")
             case Text(text, minor=True):
                 console.print(printable(text), style="dim")
             case Text(text):
-                console.print(f"\n{printable(text)}")
+                if not isinstance(previous, Text):
+                    console.print()
+                console.print(printable(text))
             case Table():
                 _print_table(console, block)
             case Alert(label, text):

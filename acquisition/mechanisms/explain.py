@@ -162,8 +162,8 @@ def _picoseconds(time_s: float) -> str:
 def _no_cross_relaxation(fitted: FittedMolecule, name: str) -> str:
     rate = fitted.cross_relaxation(fitted.pairs[name])
     return (
-        f"{name} shows no cross-relaxation ({with_error(rate.value, rate.sigma, '/s')}). That is "
-        "the mark of a dipolar coupling, and without it the data give no distance."
+        f"{name} shows no cross-relaxation ({with_error(rate.value, rate.sigma, '/s')}). Only "
+        "cross-relaxation proves a dipolar coupling, so the data give no distance."
     )
 
 
@@ -181,7 +181,7 @@ def _rejected(nearest: FittedMolecule, data: Measured) -> Mechanisms:
     remarks = [
         *(_no_cross_relaxation(nearest, name) for name in unseen),
         "Isotropic tumbling and local fields do not describe this R, so there is no distance or "
-        "correlation time, and the shares are only a guide. Internal motion, chemical exchange, a "
-        "fluctuating coupling or a further spin nearby can do this.",
+        "correlation time, and the shares are only a guide. Chemical exchange, a fluctuating "
+        "coupling, a further coupled spin or internal motion can do this.",
     ]
     return _common(nearest, data, described=False).model_copy(update={"remarks": remarks})

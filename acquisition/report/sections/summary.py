@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from acquisition.report.blocks import Alert, Block, Cell, Outcome, Table, Text, Verdict
 from acquisition.report.cells import lifetime, number
 from acquisition.report.sections.mechanisms import correlation_time, headline
+from acquisition.results.mechanisms import Mechanisms
 from acquisition.results.model import Summary
 from acquisition.results.store import Results
 
@@ -25,7 +26,9 @@ def blocks(results: Results) -> Iterator[Block]:
     if summary.cross_relaxation_per_s:
         yield _pairs(summary)
     if summary.mechanisms and summary.mechanisms.budgets:
-        yield Text(" ".join([headline(summary.mechanisms), *_molecule(summary)]))
+        yield Text(headline(summary.mechanisms))
+        if sentences := list(_molecule(summary.mechanisms)):
+            yield Text(" ".join(sentences))
     if summary.checks:
         yield _checks(summary)
     yield from remarks(summary)
@@ -64,10 +67,8 @@ def _pairs(summary: Summary) -> Table:
     return Table("Pairs", ("Pair", *filled), rows)
 
 
-def _molecule(summary: Summary) -> Iterator[str]:
+def _molecule(found: Mechanisms) -> Iterator[str]:
     """What the data gave of the molecule, as opposed to what the protocol did."""
-    if (found := summary.mechanisms) is None:
-        return
     if found.correlation_time_s and not found.correlation_time_given:
         yield f"Correlation time {correlation_time(found.correlation_time_s)}."
     for pair, dipolar in found.dipolar.items():
