@@ -234,7 +234,7 @@ class _Console:
 
 @lru_cache(maxsize=4096)
 def _trains(text: str) -> list[tuple[tuple[str, ...], str, bool]]:
-    """The words of each train on a line, its channel, and whether it begins the line, unbracketed."""
+    """The words of each train on a line, its channel, and whether it opens the line unbracketed."""
     text = re.sub(r"\s*([*/])\s*", r"\1", re.sub(r"\bfq\s*=\s*[^\s(]*(\([^)]*\))?\S*", "", text))
     trains = [(tuple(body.split()), channel, False) for body, channel in _GROUP.findall(text)]
     bare = re.sub(r"\(\s*(center|[lr]align|reference)\b|[()]", " ", _GROUP.sub(" ", text))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -52,6 +52,10 @@ class Candidate:
         centre, half = (a + b + c + d) / 4, math.sqrt((d - a) * (c - b)) / 2
         return centre + half, centre - half
 
+    def overlaps(self, other: "Candidate") -> bool:
+        """Whether both are the same two doublets, if perhaps at another resolution."""
+        return bool(np.abs(self.lines_hz - other.lines_hz).max() < self.j_hz / 2)
+
 
 def find_candidates(peaks: Peaks, largest_j_hz: float) -> list[Candidate]:
     """All pairs whose shifts differ by more than J, the largest first."""
@@ -66,8 +70,7 @@ def find_candidates(peaks: Peaks, largest_j_hz: float) -> list[Candidate]:
         tilts, imbalance = (flat[1] - flat[0], flat[2] - flat[3]), abs(flat @ [1, 1, -1, -1]) / 2
         if np.abs(tilts).max() > _LARGEST_TILT or imbalance > _LARGEST_IMBALANCE:
             continue
-        # A margin, so that rounding the shifts does not take their difference below J.
-        if math.sqrt((d - a) * (c - b)) < 1.05 * j_hz:
+        if not _is_plannable(hz[lines]):
             continue
         partner = _same_splitting(peaks, lines, j_hz)
         # A 1:3:3:1 quartet has exactly the lines of an AB pair with Δν = √3 J.
@@ -87,6 +90,29 @@ def find_candidates(peaks: Peaks, largest_j_hz: float) -> list[Candidate]:
         doubt = next((words for words, holds in doubts.items() if holds), None)
         found.append(Candidate(hz[lines], float(heights[lines].mean() / heights.max()), doubt))
     return sorted(found, key=lambda candidate: -candidate.size)
+
+
+def at_closer_look(pair: Candidate, finer: Peaks) -> Candidate:
+    """The pair with its lines as a finer peak list has them, or in doubt if they split there."""
+    hz, heights = finer.frequencies_hz, finer.heights
+    lines_hz = []
+    for line_hz in pair.lines_hz:
+        near = np.abs(hz - line_hz) < pair.j_hz / 2
+        lines_hz.append(hz[near & (heights > _NEIGHBOUR * heights[near].max(initial=0.0))])
+    if any(len(found) > 1 for found in lines_hz):
+        return replace(pair, doubt=pair.doubt or "has lines that are split again")
+    # Broad lines may have faded in the finer list.
+    if all(len(found) for found in lines_hz):
+        sharper = replace(pair, lines_hz=np.concatenate(lines_hz))
+        if np.all(np.diff(sharper.lines_hz) > 0) and _is_plannable(sharper.lines_hz):
+            return sharper
+    return pair
+
+
+def _is_plannable(lines_hz: Array) -> bool:
+    """Whether Δν exceeds J, with a margin for the rounding of the shifts."""
+    a, b, c, d = lines_hz
+    return bool(math.sqrt((d - a) * (c - b)) > 1.05 * (b - a + d - c) / 2)
 
 
 def tallest_multiplet(peaks: Peaks, largest_j_hz: float) -> float:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from acquisition.common.archives import find_expno, opened
 from acquisition.common.errors import InputError
 from acquisition.lines.band import rough_noise, settled_point, windows_around
 from acquisition.lines.peaks import Peaks, find_peaks
-from acquisition.plan.doublets import Candidate, find_candidates, tallest_multiplet
+from acquisition.plan.doublets import Candidate, at_closer_look, find_candidates, tallest_multiplet
 from acquisition.protocol import quantities
 from nmrqpt.arrays import Array
 
@@ -31,6 +32,9 @@ _TALLER = 3.0  # a line this much taller than a pair is more likely what a rough
 _SHOWN = 12
 # Among the hundreds of peaks that are hardly above the noise, some match by chance.
 _LEAST_MINOR_SNR = 50.0
+# The typical width is that of the tallest multiplets, of those so far above the noise that their
+# decay can be timed. Widths of ordinary lines in one spectrum differ by about the last factor.
+_MULTIPLETS_ASKED, _CLEAR, _BROADER = 7, 20.0, 1.5
 _TYPE_IT = "Give --shifts, --j and --mhz in place of --spectrum"
 
 
@@ -88,11 +92,6 @@ def choose_pair(folder: Path, rough_ppm: Sequence[float] | None) -> Pair:
     )
 
 
-def measure_pair(folder: Path, rough_ppm: Sequence[float] | None) -> dict[str, Any]:
-    """The `fields` of `choose_pair`."""
-    return choose_pair(folder, rough_ppm).fields
-
-
 class _Spectrum:
     """A 1D spectrum with its candidates, which do not depend on any shifts that were typed."""
 
@@ -111,13 +110,54 @@ class _Spectrum:
             raise InputError(f"{header.binary}: holds {broken[1]}. Copy it again.")
         self.fid = experiment.fids[0, settled_point(header) :]
         self.largest_j_hz = _LARGEST_J_HZ.get(self.nucleus, _LARGEST_OTHER_J_HZ)
-        self.peaks = self.peaks_in([(-header.sweep_hz / 2, header.sweep_hz / 2)])
+        self.whole = [(-header.sweep_hz / 2, header.sweep_hz / 2)]
+        self.peaks = self.peaks_in(self.whole)
         if not len(self.peaks.heights):
             raise InputError(f"{header.folder}: no line stands out of the noise. {_TYPE_IT}.")
         self.candidates = find_candidates(self.peaks, self.largest_j_hz)
+        self.finest = self._finest_peaks()
+        if self.finest is not self.peaks:
+            known = [at_closer_look(pair, self.finest) for pair in self.candidates]
+            new = [
+                pair
+                for pair in self.candidates_of(self.finest)
+                if not self.is_minor(pair) and not any(map(pair.overlaps, known))
+            ]
+            self.candidates = sorted(known + new, key=lambda pair: -pair.size)
 
-    def peaks_in(self, windows: list[tuple[float, float]]) -> Peaks:
-        return find_peaks(self.fid[None], self.header.sweep_hz, windows)
+    def candidates_of(self, closer: Peaks) -> list[Candidate]:
+        """Those of a closer look, which may make no pair larger than the whole spectrum does."""
+        heights = self.peaks.height_at
+        return [
+            replace(c, size=min(c.size, heights(c.lines_hz).mean() / self.peaks.heights.max()))
+            for c in find_candidates(closer, self.largest_j_hz)
+        ]
+
+    def peaks_in(self, windows: list[tuple[float, float]], first: int = 0) -> Peaks:
+        return find_peaks(self.fid[None, first:], self.header.sweep_hz, windows)
+
+    def _finest_peaks(self) -> Peaks:
+        """At a resolution that suits most multiplets.
+
+        The strongest line sets the resolution. If that is a broad one, such as water, it would
+        blur a doublet of doublets into a doublet, so the FID is read from where it has faded.
+        """
+        peaks, centres_hz = self.peaks, list[float]()
+        clear = peaks.heights > _CLEAR * np.median(peaks.spectrum)
+        for hz in peaks.frequencies_hz[clear][np.argsort(-peaks.heights[clear])]:
+            if all(abs(hz - centre) > 2 * self.largest_j_hz for centre in centres_hz):
+                centres_hz.append(hz)
+        rates = [
+            self.peaks_in(windows_around([hz], self.largest_j_hz)).decay_per_s
+            for hz in centres_hz[:_MULTIPLETS_ASKED]
+        ]
+        typical_per_s = median_low(rates or [peaks.decay_per_s])
+        for lifetimes in (0.125, 0.25, 0.5, 1.0):
+            first = int(lifetimes / typical_per_s * self.header.sweep_hz)
+            if peaks.decay_per_s < _BROADER * typical_per_s or first > len(self.fid) / 3:
+                break
+            peaks = self.peaks_in(self.whole, first)
+        return peaks
 
     def shifts_ppm(self, pair: Candidate) -> tuple[float, float]:
         high, low = (round(self.header.ppm(offset), 4) for offset in pair.offsets_hz)
@@ -178,13 +218,13 @@ class _Spectrum:
         """
         offsets_hz, values = self.transformed
         count, dwell_s = len(self.fid), 1 / self.header.sweep_hz
-        reach_hz = pair.j_hz / 2 + max(5 * self.peaks.resolution_hz, 10 / (count * dwell_s))
+        reach_hz = pair.j_hz / 2 + max(5 * self.finest.resolution_hz, 10 / (count * dwell_s))
         x = (offsets_hz - doublet_hz.mean()) / reach_hz
         inside = np.abs(x) < 1
-        others = [*pair.lines_hz, *self.peaks.frequencies_hz]
+        others = [*pair.lines_hz, *self.finest.frequencies_hz]
         lines_hz = list(doublet_hz)
         for hz in others:
-            distinct = np.abs(np.subtract(lines_hz, hz)).min() > self.peaks.resolution_hz / 2
+            distinct = np.abs(np.subtract(lines_hz, hz)).min() > self.finest.resolution_hz / 2
             if distinct and abs(hz - doublet_hz.mean()) < 2 * reach_hz:
                 lines_hz.append(hz)
 
@@ -200,9 +240,8 @@ class _Spectrum:
 
         # Resolved lines are narrower than their splitting.
         bounds = math.log(0.05), math.log(max(math.pi * pair.j_hz, 0.1))
-        return fit(minimize_scalar(lambda r: fit(r)[0], bounds=bounds, options={"xatol": 0.01}).x)[
-            1
-        ]
+        best = minimize_scalar(lambda r: fit(r)[0], bounds=bounds, options={"xatol": 0.01})
+        return fit(best.x)[1]
 
 
 def _percent(share: float) -> str:
@@ -239,25 +278,15 @@ def _near(spectrum: _Spectrum, rough_ppm: Sequence[float]) -> Candidate:
 
     # The resolution suits the strongest lines. If that shows nothing, suit it to the typed ones.
     windows = windows_around(map(header.offset_hz, typed), _ROUGH_PPM * header.reference_mhz)
-    chosen = meant(spectrum.candidates) or meant(_candidates_in(spectrum, windows))
+    chosen = meant(spectrum.candidates)
+    if chosen is None:
+        closer = spectrum.candidates_of(spectrum.peaks_in(windows))
+        # Only the whole spectrum shows the partner that tells a quartet from a pair.
+        chosen = meant([pair for pair in closer if not pair.is_quartet])
     if chosen is None:
         cause = "shows no two clean doublets with one coupling near {:g} and {:g} ppm"
         raise spectrum.refusal(cause.format(*rough_ppm))
     return chosen
-
-
-def _candidates_in(spectrum: _Spectrum, windows: list[tuple[float, float]]) -> list[Candidate]:
-    """The candidates of a closer look, with their sizes on the scale of the whole spectrum."""
-    whole, peaks = spectrum.peaks, spectrum.peaks_in(windows)
-    found = find_candidates(peaks, spectrum.largest_j_hz)
-    return [
-        Candidate(
-            c.lines_hz, float(whole.height_at(c.lines_hz).mean() / whole.heights.max()), c.doubt
-        )
-        # Only the whole spectrum shows the partner that tells a quartet from a pair.
-        for c in found
-        if not c.is_quartet
-    ]
 
 
 def _beside_taller_lines(spectrum: _Spectrum, pair: Candidate, typed_ppm: Array) -> bool:
