@@ -14,7 +14,7 @@ from nmrqpt import Estimate
 # The worst direction of a state is then measured this many times less well than the best.
 _GOOD_CONDITION = 4
 # Above this error, most of R's smaller entries and Lindblad operators are lost in their error bars.
-_USEFUL_ERROR = 0.1
+USEFUL_ERROR = 0.1
 
 
 def title(request: Request) -> str:
@@ -135,7 +135,7 @@ def _on_accuracy(plan: Plan) -> Iterator[str]:
                 f"width of about {width_hz:.2g} Hz, so the results depend on the lines' shape. "
                 "Shim well."
             )
-    if plan.forecast.relaxation_error > _USEFUL_ERROR:
+    if plan.forecast.relaxation_error > USEFUL_ERROR:
         yield (
             f"R as a whole will be known to {_percent(plan.forecast.relaxation_error)} only. "
             "The results mark the entries that are not determined."
