@@ -98,6 +98,10 @@ def _cpmg(scan: Scan, nucleus: str, count: int) -> Run:
     d20_s, most = echo_train(request, nucleus)
     # Even counts, so that the errors of the pulses cancel.
     counts = tuple(sorted({2 * round(n) for n in np.linspace(1, most / 2, count)}))
+    if request.recycle_s is None:
+        # If T1 is short, several trains fall into one second, unless the probe gets a rest.
+        rest_s = most * (1 / _echoes_per_second(request, nucleus) - 2 * d20_s)
+        scan = replace(scan, recovery_s=max(scan.recovery_s, rounded(rest_s, 2)))
     excitation = Pulse(90, 0, request.target(nucleus))
     rows = [scan.row((excitation, Repeat(_echo(request, nucleus, d20_s), n))) for n in counts]
     return scan.run("check", "CPMG", nucleus, rows, vclist=counts, d20_s=d20_s)
@@ -114,6 +118,12 @@ def _echo(request: Request, nucleus: str, d20_s: float) -> Steps:
     return (Delay(d20_s), *refocusing(90, request.target(nucleus)), Delay(d20_s))
 
 
+def _echoes_per_second(request: Request, nucleus: str) -> float:
+    """As many as the duty cycle allows. The composite pulse is as long as ten 90° pulses."""
+    pulses_s = 10e-6 * P90_MARGIN * request.mean(request.p90_us, nucleus)
+    return _TRAIN_SHARE * request.duty_cycle / pulses_s
+
+
 @cache
 def echo_train(request: Request, nucleus: str) -> tuple[float, int]:
     """D20 in s, and the number of echoes in 1.5 T2, of a slow train of composite pulses.
@@ -123,8 +133,7 @@ def echo_train(request: Request, nucleus: str) -> tuple[float, int]:
     pulses do not mix the lines of strongly coupled spins. D20 is chosen for that.
     """
     length_s = _LONGEST_T2 * request.mean(request.t2_s, nucleus)
-    pulses_s = 10e-6 * P90_MARGIN * request.mean(request.p90_us, nucleus)
-    per_second = _TRAIN_SHARE * request.duty_cycle / pulses_s
+    per_second = _echoes_per_second(request, nucleus)
     most = min(max(per_second * max(length_s, 1), _FEWEST_ECHOES), _MOST_ECHOES)
     fewest = max(most / 3, _FEWEST_ECHOES)
     trains = []

@@ -78,7 +78,8 @@ class Observer:
         turned = np.sum(result.detectors @ self._turns(steps)[:, None] @ result.states, axis=1)
         disturbances = np.concatenate([self.probe.jitter * by_receiver, by_row(turned)], axis=3)
 
-        variance = np.ones(signal.shape[:2])
+        missed = self.probe.model_error * self._signal_to_noise(observed)
+        variance = np.full(signal.shape[:2], 1 + scans * missed**2)
         if any(isinstance(step, Lock) for step in steps):
             most = replay(self._undephased, starts, steps, readouts, seen, BRIEF_S).signal
             variance += np.mean((by_row(most[None]) - signal) ** 2, axis=(2, 3))
@@ -102,6 +103,11 @@ class Observer:
         ensemble = self.probe.ensemble(request, self.scenario.sense)
         return Evolution(system, free, ensemble, locks_at_most=True)
 
+    def _signal_to_noise(self, observed: str) -> float:
+        """Of the amplitude of a line at equilibrium, in one scan."""
+        request = self.rates.request
+        return request.mean(request.snr, observed) / self.probe.shape_cost
+
     def _detector(self, observed: str) -> Array:
         """(m, d²), scaled so that one scan has unit noise."""
         if observed not in self._detectors:
@@ -109,7 +115,7 @@ class Observer:
             line = abs(system.relative_gammas[request.spins_of(observed)[0]]) / 2 ** (
                 len(system) / 2
             )
-            noise = line / request.mean(request.snr, observed) * self.probe.shape_cost
+            noise = line / self._signal_to_noise(observed)
             self._detectors[observed] = detector(request, system, observed) / noise
         return self._detectors[observed]
 

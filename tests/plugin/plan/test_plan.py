@@ -1,179 +1,109 @@
-"""`nmrqpt plan`: its sequences, its files, and what it refuses."""
+"""`nmrqpt plan`: its options, its files, and what it refuses."""
 
-import shutil
+import json
 
-import numpy as np
 import pytest
 
-from acquisition.bruker.writer import write_experiment
-from acquisition.common.errors import InputError
-from acquisition.physics.sequence import Delay, Dynamics, Pulse, Repeat
-from acquisition.plan.checks import echo_train
-from acquisition.plan.design import make_plan
-from acquisition.plan.output import plan_files
-from acquisition.plan.pair import measure_pair
-from acquisition.plan.programs import UNTESTED
-from acquisition.plan.request import Request
-from tests.plugin.console.bench import PAPER_OPTIONS, QUICK_OPTIONS
+from acquisition.plan.request import PAPER_DELAYS_S, make_request
 
-PAPER = {"shifts_ppm": (7.599, 7.0605), "j_hz": 5.77, "mhz": 300.13}
+PAIR = ("--shifts", "7.599,7.0605", "--j", "5.77", "--mhz", "300.13")
+SINGLE = ("--shifts", "2.1", "--mhz", "400", "--t1", "2")
+THREE = ("--nucleus", "1H,19F,13C", "--shifts", "5.3,-195.2,85.1", "--j", "47.6,161.3,-192")
 
 
-@pytest.fixture(scope="module")
-def paper_plan():
-    return make_plan(Request(**PAPER))
+def entries(folder):
+    return json.loads((folder / "experiments.json").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("sense", [1, -1])
-@pytest.mark.parametrize("shift_error_hz", [0, 3])
-def test_inputs_and_readouts_are_well_conditioned(paper_plan, sense, shift_error_hz):
-    system = paper_plan.request.system
-    system = system.with_values(system.values_hz + np.array([shift_error_hz, 0, 0]))
-    dynamics = Dynamics(system, paper_plan.request.dynamics.relaxation, senses={"1H": sense})
-    states = [dynamics.propagator(steps) @ system.equilibrium for steps in paper_plan.inputs]
-    detection = system.lines("1H").detection
-    signals = np.vstack([detection @ dynamics.propagator(steps) for steps in paper_plan.readouts])
-    inputs = np.linalg.cond(np.array(states)[:, 1:])
-    readouts = np.linalg.cond(np.vstack([signals.real, signals.imag])[:, 1:])
-    assert max(inputs, readouts) < 3
-    assert inputs == pytest.approx(paper_plan.input_condition, rel=0.1)
-    assert readouts == pytest.approx(paper_plan.readout_condition, rel=0.1)
+def test_a_plan_is_reproducible_and_never_replaces_another(cli, tmp_path):
+    first = cli("plan", *SINGLE, "--out", tmp_path)
+    assert first.exit_code == 0
+    assert "Expected T1" in first.stdout
+    assert "Highest duty cycle" in first.stdout
+    assert "not yet run on a spectrometer" in first.stderr
+    assert "Nothing is decoupled" in first.stderr
 
-
-def test_every_file_with_room_for_a_comment_says_that_it_is_untested(paper_plan):
-    files = plan_files(paper_plan)
-    assert sorted(name.split("/")[0] for name in files) == sorted(
-        ["protocol.yaml", "nmrqpt_setup.py", "sheet.html", *["pp"] * 5, *["vd"] * 3, "vc"]
-    )
-    for name, text in files.items():
-        assert text.isascii() or name == "sheet.html"
-        if not name.startswith(("vd/", "vc/")):
-            words = " ".join(text.replace("\n;", " ").replace("\n#", " ").split())
-            assert UNTESTED.removeprefix("nmrqpt's") in words, name
-            assert "On first use" in words, name
-
-
-@pytest.mark.parametrize(
-    ("difference_hz", "j_hz", "duty_cycle", "cut_short"),
-    [
-        (161.6, 5.77, 0.1, False),
-        (40, 12, 0.1, False),
-        (450, 16, 0.1, True),
-        (161.6, 5.77, 0.01, True),
-    ],
-)
-def test_echo_train_keeps_to_the_duty_cycle_and_is_hardly_modulated(
-    difference_hz, j_hz, duty_cycle, cut_short
-):
-    request = Request((1, 1 + difference_hz / 400), j_hz, 400, duty_cycle=duty_cycle)
-    train = echo_train(request)
-    assert 20e-6 / (20e-6 + 2 * train.d20_s) <= duty_cycle * (1 + 1e-9)
-    assert train.cut_short == cut_short
-    assert cut_short or train.d20_s * difference_hz <= 0.02
-    assert list(train.counts) == sorted(set(train.counts))
-    assert not any(count % 2 for count in train.counts)
-
-    dynamics, half = Dynamics(request.system), Delay(train.period_s / 2)
-    start = dynamics.propagator([Pulse(90)]) @ request.system.equilibrium
-    end = dynamics.propagator([Repeat((half, Pulse(180, 90), half), train.counts[-1])]) @ start
-    assert end[1:] @ start[1:] / 2 > (0.89 if cut_short else 0.95)
-
-
-def test_optimal_delays_beat_the_papers_for_other_relaxation_times():
-    fast = PAPER | {"j_hz": 20, "t1_s": 0.15, "t2_s": 0.1}
-    default, optimal = make_plan(Request(**fast)), make_plan(Request(**fast, delays_s="optimal"))
-    assert any("--delays optimal" in warning for warning in default.warnings)
-    assert not any("--delays" in warning for warning in optimal.warnings)
-    assert optimal.forecast.t2_s.sigma < default.forecast.t2_s.sigma / 2
-    assert optimal.duration_s(optimal.runs) < default.duration_s(default.runs)
-
-
-def test_a_plan_is_reproducible_and_never_replaces_another(cli, quick_plan, tmp_path):
-    out = shutil.copytree(quick_plan, tmp_path / "plan")
-    written = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
-    again = cli("plan", *QUICK_OPTIONS, "--out", out)
-    assert again.exit_code == 0
-    assert "Expected T1" in again.stdout
-    assert "not yet run on a spectrometer" in again.stderr
-
-    other = cli("plan", *QUICK_OPTIONS, "--free-delays", "--out", out)
+    written = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    assert cli("plan", *SINGLE, "--out", tmp_path).exit_code == 0
+    other = cli("plan", *SINGLE, "--free-delays", "--out", tmp_path)
     assert other.exit_code == 2
     assert "protocol.yaml: exists and differs" in other.stderr
-    assert {path: path.read_bytes() for path in out.rglob("*") if path.is_file()} == written
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == written
+
+
+def test_scans_recycle_checks_and_first_expno_reach_the_console(cli, tmp_path):
+    options = ("--scans", 2, "--recycle", "7s", "--checks", "cpmg", "--first-expno", 40)
+    assert cli("plan", *SINGLE, *options, "--out", tmp_path).exit_code == 0
+    runs = entries(tmp_path)
+    assert [run["expno"] for run in runs] == list(range(40, 40 + len(runs)))
+    assert {run["parameters"]["NS"] for run in runs} == {2}
+    assert {run["parameters"]["D 1"] for run in runs if run["purpose"] != "reference"} == {7}
+    assert [run["title"] for run in runs if run["purpose"] == "check"] == ["CPMG"]
+
+
+def test_a_budget_that_is_too_small_gets_the_smallest_plan_and_a_warning(cli):
+    result = cli("plan", *SINGLE, "--minutes", 0.1)
+    assert result.exit_code == 0
+    assert "--minutes 0.1 is too short" in result.stderr
+    assert "Nothing was written" in result.stderr
+
+
+def test_delays_that_suit_the_sample_badly_are_named(cli):
+    fast = (*SINGLE, "--t1", "0.15", "--t2", "0.1")
+    assert "with --delays optimal" in " ".join(cli("plan", *fast).stderr.split())
+    assert "--delays" not in cli("plan", *fast, "--delays", "optimal").stderr
+
+
+def test_only_plans_for_up_to_two_spins_without_a_budget_have_a_grid_unasked():
+    assert make_request((1, 2), 300, 7).delays_s == PAPER_DELAYS_S
+    assert make_request((1, 2), 300, 7, minutes=60).delays_s is None
+    assert make_request((1, 2), 300, 7, minutes=60, refocus=False).delays_s == PAPER_DELAYS_S
+    assert make_request((1, 2, 3), 300, (7, 0, 7)).delays_s is None
+
+
+def test_couplings_run_over_the_pairs_in_order_and_one_snr_is_the_first_nucleuss():
+    request = make_request((85.1, 5.3, 6.1), 75.47, (161.3, 5, -12), ("13C", "1H", "1H"), snr=10)
+    assert request.pairs == {(0, 1): 161.3, (0, 2): 5, (1, 2): -12}
+    assert request.names == ("C", "H1", "H2")
+    assert request.snr == (10, 160, 160)
+    assert request.difference_hz(1, 2) == pytest.approx(0.8 * 300.1, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (("--shifts", "7,599,7,059"), "--shifts: give two"),
+        (("--shifts", "7,599,7,059"), "--shifts: give one, two or three"),
         (("--shifts", "7.1,x"), "--shifts: cannot read 'x'"),
+        (("--shifts", "7.1"), "one spin has no coupling"),
+        (("--shifts", "7.1,6,5"), "give three couplings"),
         (("--shifts", "7.1,7.1"), "less than J"),
         (("--shifts", "1,9", "--mhz", "1200"), "too long to turn both spins"),
+        (("--shifts", "7.98,78.9"), "name each with --nucleus"),
         (("--j", "0"), "--j: 0 Hz is outside"),
         (("--j", "0.05", "--t2", "0.05"), "hardly acts within T2"),
         (("--mhz", "nan"), "--mhz: nan MHz is outside"),
+        (("--minutes", "-5"), "--minutes: -5 min is outside"),
         (("--t1", "inf"), "--t1: cannot read 'inf'"),
+        (("--t1", "1,2,3"), "--t1: has 3 values, but --shifts has 2"),
         (("--t2", "9"), "longer than T1"),
+        (("--p90", "9,10"), "share one pulse"),
         (("--delays", "1,1"), "different delays"),
         (("--delays", "0,-1"), "--delays: -1 is outside"),
         (("--duty-cycle", "80%"), "--duty-cycle: 80 % is outside"),
+        (("--checks", "noe"), "'noe' is not a check"),
         (("--nucleus", "2H"), "not a spin-½ nucleus"),
+        ((*THREE, "--free-delays"), "about 7,000 FIDs"),
+        (("--t1", "0.05", "--j", "30", "--recycle", "0.01"), "would reach"),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(cli, tmp_path, options, message):
-    result = cli("plan", *PAPER_OPTIONS, *options, "--out", tmp_path / "plan")
+    result = cli("plan", *PAIR, *options, "--out", tmp_path / "plan")
     assert result.exit_code == 2
     assert message in result.stderr
     assert not list(tmp_path.iterdir())
 
 
-def test_the_pair_must_be_given_somehow(cli):
+def test_the_spins_must_be_given_somehow(cli):
     result = cli("plan", "--shifts", "1,2")
     assert result.exit_code == 2
     assert "--spectrum" in result.stderr
-
-
-def write_spectrum(folder, pairs, snr=300):
-    """AB quartets (offset, offset, J) from their closed form, and a tall singlet. 4 ppm is 0 Hz."""
-    times = np.arange(8192) / 2000
-    envelope = np.exp(-times / 0.7)
-    fid = 20 * np.exp(2j * np.pi * -700 * times)
-    for a, b, j in pairs:
-        gap = np.hypot(a - b, j)
-        for side, outward in [(-1, 1), (-1, -1), (1, -1), (1, 1)]:
-            hz = (a + b) / 2 + side * (gap + outward * j) / 2
-            fid += (1 - outward * j / gap) * np.exp(2j * np.pi * hz * times)
-    noise = np.random.default_rng(0).normal(0, np.linalg.norm(envelope) / snr, 2 * len(times))
-    parameters = {"SW_h": 2000, "BF1": 400, "SFO1": 400.0016, "NUC1": "1H", "DIGMOD": 0}
-    parameters |= {"NS": 4, "P": [0, 12.5]}
-    write_experiment(folder, 1e5 * (4 * fid * envelope + 2 * noise.view(complex)), parameters)
-
-
-def test_a_strongly_coupled_pair_is_read_from_a_spectrum(tmp_path):
-    write_spectrum(tmp_path, [(130, 100, 12)])
-    found = measure_pair(tmp_path, None)
-    assert found["shifts_ppm"] == pytest.approx((4.325, 4.25), abs=2e-4)
-    assert found["j_hz"] == pytest.approx(12, abs=0.05)
-    assert found["snr"] == pytest.approx(300, rel=0.1)
-    assert (found["mhz"], found["p90_us"]) == (400, 12.5)
-
-
-def test_rough_shifts_choose_among_several_pairs(cli, tmp_path):
-    write_spectrum(tmp_path, [(400, 100, 8), (-200, -360, 14)])
-    with pytest.raises(
-        InputError, match=r"(?s)several pairs.*--shifts 3\.5,3\.1 .*--shifts 5,4\.25"
-    ):
-        measure_pair(tmp_path, None)
-    with pytest.raises(InputError, match="no two clean doublets with one coupling near 5 and 3"):
-        measure_pair(tmp_path, (5, 3.1))
-    result = cli("plan", "--spectrum", tmp_path, "--shifts", "3.12,3.48", "--p90", 9)
-    assert "1H at 3.1 and 3.5 ppm, J = 14 Hz, 400 MHz" in result.stdout
-    assert "9 µs" in result.stdout
-
-
-def test_the_pair_in_a_real_spectrum(shared_data):
-    found = measure_pair(shared_data / "real" / "ax-pair", None)
-    high, low = found["shifts_ppm"]
-    assert (high + low) / 2 == pytest.approx((7.50671 + 7.46698 + 6.37772 + 6.33798) / 4, abs=3e-4)
-    assert (high - low) * found["mhz"] == pytest.approx(451.5, abs=0.2)
-    assert found["j_hz"] == pytest.approx(15.90, abs=0.05)
