@@ -122,7 +122,7 @@ def _needless(problem: Problem, chosen: Array, points: Array, seconds: float) ->
             short &= worth < gains * (FEWEST_POINTS - points)
     # Rounded, so that curves that are equal by symmetry fall in the same order on any machine.
     order = np.argsort(np.round(np.log(np.maximum(worth, 1e-300)), 4), kind="stable")
-    return order[short[order]]
+    return np.asarray(order[short[order]])
 
 
 def _improved(problem: Problem, chosen: Array, points: Array, seconds: float, rounds: int) -> Array:

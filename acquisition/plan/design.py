@@ -26,8 +26,10 @@ _USUAL_ROWS = {1: 24, 2: 180, 3: 1000}
 _MOST_ROWS = {1: 60, 2: 500, 3: 1500}
 # What a protocol file can hold, when --scans leaves no other way to use the time.
 _ROW_LIMIT = 3000
-_CHECKS_SHARE = 0.15
-_CALIBRATION_SHARE = 0.05
+# Time that adds nothing to R. Together these shares widen its error bars by a tenth.
+_CHECKS_SHARE, _CALIBRATION_SHARE = 0.15, 0.05
+# The operator waits for the trial, which is the calibration of each nucleus.
+_LONGEST_CALIBRATION_S = 200.0
 # With this signal-to-noise ratio, the calibration rows alone give the flip angle to about 1 %.
 _CALIBRATION_SIGNAL_TO_NOISE = 50.0
 # A budget that is tight gets a shorter recovery, down to this share of the best one.
@@ -154,7 +156,9 @@ def _calibration(scan: Scan, nucleus: str, budget_s: float) -> Run:
     request = scan.request
     run = calibration(replace(scan, scans=1), nucleus)
     wanted = math.ceil((_CALIBRATION_SIGNAL_TO_NOISE / request.mean(request.snr, nucleus)) ** 2)
-    affordable = max(int(_CALIBRATION_SHARE * budget_s / run.duration_s), 1)
+    affordable = max(
+        int(min(_CALIBRATION_SHARE * budget_s, _LONGEST_CALIBRATION_S) / run.duration_s), 1
+    )
     return replace(run, scans=request.scans or min(wanted, affordable))
 
 

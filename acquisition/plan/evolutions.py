@@ -14,13 +14,17 @@ from acquisition.plan.request import LARGEST_OFFSET_TURNS, Carriers, Request, ro
 # The share of the duty limit that a lock may take, with a 90° pulse this much longer than planned.
 _LOCK_SHARE = 0.8
 P90_MARGIN = 1.5
+# At 0.16 % of the power of a 10 µs pulse, this is 25 times any likely error of the carrier.
 _STRONG_HZ = 1000.0
 # Weak locks of two like spins, in units of their separation: fields, and carriers from the middle.
 # None is in the middle, where the zero-quantum mode neither dephases nor keeps a known phase.
-_WEAK_FIELDS = (0.5, 1, 2)
-_WEAK_CARRIERS = (-1.5, -1, -0.5, -0.25, 0.25, 0.5, 1, 1.5)
-_FEWER_FIELDS = (0.5, 1.25)
-_FEWER_CARRIERS = (-1, -0.5, 0.5, 1)
+# Three spins have up to three pairs, and get fewer locks for each.
+_WEAK_FIELDS: dict[int, tuple[float, ...]] = {1: (), 2: (0.5, 1, 2), 3: (0.5, 1.25)}
+_WEAK_CARRIERS: dict[int, tuple[float, ...]] = {
+    1: (),
+    2: (-1.5, -1, -0.5, -0.25, 0.25, 0.5, 1, 1.5),
+    3: (-1, -0.5, 0.5, 1),
+}
 # Where two nuclei are locked, one is this many fields off resonance. At equal effective fields
 # (Hartmann and Hahn's match) the signal would hang on small differences between the two coils.
 _MISMATCH = 0.7
@@ -78,7 +82,11 @@ def strongest_field_hz(request: Request, *nuclei: str) -> float:
 
 
 def strong_field_hz(request: Request, *nuclei: str) -> float:
-    """A lock that far exceeds the shift differences, and dephases in a small part of T2."""
+    """A lock that far exceeds the shift differences, and dephases in a small part of T2.
+
+    At six times their span, it tilts the spins by under 5°. With 300 turns in T2, a spread of B1 of
+    1 % has dephased what nutates by the shortest delay.
+    """
     spans_hz = [6 * request.span_hz(nucleus) for nucleus in nuclei]
     wanted_hz = max(_STRONG_HZ, 300 / min(request.t2_s), *spans_hz)
     return rounded(min(wanted_hz, 0.95 * strongest_field_hz(request, *nuclei)), 2)
@@ -117,9 +125,7 @@ def _double_locks(request: Request) -> Iterator[Evolving]:
 
 def _weak_locks(request: Request) -> Iterator[Evolving]:
     """Locks that tilt two like spins by different angles."""
-    fields, carriers = _WEAK_FIELDS, _WEAK_CARRIERS
-    if len(request) == 3:
-        fields, carriers = _FEWER_FIELDS, _FEWER_CARRIERS
+    fields, carriers = _WEAK_FIELDS[len(request)], _WEAK_CARRIERS[len(request)]
     seen = set()
     for a, b in request.like_pairs:
         nucleus, separation_hz = request.nuclei[a], request.separation_hz(a, b)

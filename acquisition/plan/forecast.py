@@ -136,7 +136,7 @@ def _sensitivities(
 
 
 def _end_of_delay(steps: Steps) -> int:
-    """The index after the relaxation delay: the longest step, the recovery aside, that is not brief."""
+    """The index after the relaxation delay. That is the longest step but for the recovery."""
     lengths_s = {k: duration_s(step) for k, step in enumerate(steps) if duration_s(step) > BRIEF_S}
     later = {k: seconds for k, seconds in lengths_s.items() if k} or lengths_s
     return 1 + max(reversed(later), key=later.__getitem__, default=-1)

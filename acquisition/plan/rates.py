@@ -60,11 +60,13 @@ class Rates:
 
     def _operator(self, axis: str, *spins: int) -> Array:
         count = len(self.request)
-        return (np.array(pauli_names(count)) == spin_pauli(count, axis, *spins)).astype(float)
+        return np.array(
+            [name == spin_pauli(count, axis, *spins) for name in pauli_names(count)], float
+        )
 
 
 def seen_directions(information: Array) -> Array:
-    """(p, k), orthonormal: the directions that rows with this information (p, p) are not blind to."""
+    """(p, k), orthonormal: the directions that rows with this information (p, p) measure."""
     values, vectors = np.linalg.eigh(information)
     return np.asarray(vectors[:, values > _BLIND * np.median(values)])
 

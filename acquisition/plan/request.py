@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal
 
@@ -20,6 +21,10 @@ _T1_S, _T2_S, _SNR, _P90_US = 5.6, 2.6, 200.0, 10.0
 LARGEST_OFFSET_TURNS = 0.04
 # A coupling turns at most about πJT2/e of a signal into antiphase, and as little back.
 _LEAST_PI_J_T2 = 0.1
+# A receiver's own offset shows at the carrier, so the analysis ignores that frequency. The carrier
+# keeps this far from any line, beyond the line's width, by moving one of these multiples of that.
+_CLEAR_HZ = 2.0
+_CARRIER_OFFSETS = (0, 5, -5, 3, -3, 8, -8)
 
 Carriers = Mapping[str, float]
 """The carrier of each nucleus, in ppm."""
@@ -86,11 +91,21 @@ class Request:
         """The pairs whose spins are of one nucleus."""
         return [(a, b) for a, b in self.pairs if self.nuclei[a] == self.nuclei[b]]
 
-    @property
+    @cached_property
     def centres_ppm(self) -> dict[str, float]:
-        """For each nucleus, halfway between its outermost shifts."""
+        """For each nucleus, halfway between its outermost shifts, or beside a line that is there."""
         shifts = {n: [self.shifts_ppm[k] for k in self.spins_of(n)] for n in self.channels}
-        return {nucleus: round((min(own) + max(own)) / 2, 5) for nucleus, own in shifts.items()}
+        middles = {nucleus: (min(own) + max(own)) / 2 for nucleus, own in shifts.items()}
+        centres = {}
+        for nucleus, middle in middles.items():
+            lines = self.system(middles).lines(nucleus)
+            lines_hz = lines.frequencies_hz[lines.owners >= 0]
+            clear_hz = _CLEAR_HZ + 1 / (math.pi * self.mean(self.t2_s, nucleus))
+            offsets_hz = clear_hz * np.array(_CARRIER_OFFSETS)
+            gaps_hz = np.abs(offsets_hz[:, None] - lines_hz).min(axis=1)
+            offset_hz = float(offsets_hz[np.minimum(gaps_hz, clear_hz).argmax()])
+            centres[nucleus] = round(middle + offset_hz / self.mhz_of(nucleus), 5)
+        return centres
 
     def spins_of(self, *nuclei: str) -> tuple[int, ...]:
         """The indices of the spins of these nuclei."""

@@ -56,7 +56,7 @@ def prior_information(rates: Rates, scenario: Scenario) -> Array:
         for spin in pair:
             bound = rates.flip_flop(spin, *pair) / (_FLIP_FLOP_SHARE * longitudinal[spin])
             information += np.outer(bound, bound)
-    return information
+    return np.asarray(information)
 
 
 def scenarios(request: Request) -> list[Scenario]:

@@ -52,6 +52,7 @@ class Scan:
     ) -> Run:
         """An EXPNO, as yet without its number, of whole rows. `options` are those of `Run`."""
         request = self.request
+        options = {"scans": self.scans, "d1_s": self.recovery_s} | options
         return Run(
             expno=0,
             purpose=purpose,
@@ -63,7 +64,7 @@ class Scan:
             sweep_hz=self.sweeps_hz[observed],
             td=self._tds[observed],
             rows=tuple(rows),
-            **{"scans": self.scans, "d1_s": self.recovery_s} | options,
+            **options,
         )
 
     def hurried(self, share: float) -> "Scan":

@@ -132,7 +132,8 @@ class Observer:
     def _turns(self, steps: Steps) -> Array:
         """(1 + spins, d², d²): the rotations about z that one scan's delay adds, each at one σ.
 
-        An echo undoes a drift of the shifts, and about half of the field's wander. A lock undoes both.
+        A lock undoes a drift of the shifts and the field's wander. An echo undoes the drift, and
+        about half of the wander.
         """
         turns = np.zeros((1 + len(self._z_rotations), *self._z_rotations.shape[1:]))
         last = next((step for step in reversed(steps) if duration_s(step) > BRIEF_S), None)

@@ -26,6 +26,7 @@ from nmrqpt.arrays import Array
 
 # About what a 90° pulse costs a state on an ordinary probe.
 _PULSE_LOSS = 0.012
+# Sequences drawn for one, two and three spins: enough to hold most of the short ones.
 _DRAWS = {1: 200, 2: 4000, 3: 6000}
 # A coupling above this is so much faster than any error of a shift that it needs no echo.
 _FAST_COUPLING_HZ = 40.0
@@ -140,7 +141,8 @@ class Search:
 
     def _pulses(self, nuclei: Sequence[str]) -> Slot:
         """A 90° pulse of any phase, or none, on each of the nuclei."""
-        request, slot = self.request, []
+        request = self.request
+        slot: Slot = []
         options = [
             [None, *range(0, 360, 45 if len(request.spins_of(nucleus)) > 1 else 90)]
             for nucleus in nuclei
