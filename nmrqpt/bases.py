@@ -8,6 +8,8 @@ import numpy as np
 
 from nmrqpt.arrays import Array
 
+# Four spins take a gigabyte to fit; five would take 64 times as much.
+LARGEST_DIMENSION = 16
 # A term below this share of the largest holds a quarter of a per cent of the operator's rate.
 _SMALLEST_TERM = 0.05
 _PAULI = {

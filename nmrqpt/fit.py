@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from nmrqpt.arrays import Array, as_hermitian
+from nmrqpt.bases import LARGEST_DIMENSION
 from nmrqpt.data.arguments import checked_times, propagator_data, unphysical_parts, whole_number
 from nmrqpt.data.count_rows import count_data
+from nmrqpt.data.repeats import mean_of_repeats, standard_errors
 from nmrqpt.data.representations import REPRESENTATIONS, superoperators
 from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.search import Search
@@ -30,8 +32,6 @@ from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
 
 __all__ = ["check_structure", "fit_counts", "fit_generator", "fit_structure", "resolution"]
 
-# Four spins take a gigabyte; five would take 64 times as much.
-LARGEST_DIMENSION = 16
 # Beyond this many radians, rounding error leaves a phase fewer than four digits.
 _LARGEST_PHASE = 1e12
 
@@ -53,7 +53,8 @@ def fit_generator(
 
     times: (M,) delays, in any unit and order.
     propagators: (M, d², d²) on column-stacked matrices, as arrays or QuTiP objects. An entry that
-        was not measured is NaN.
+        was not measured is NaN. With shape (M, repeats, d², d²) their mean is fitted, and their
+        scatter gives `sigma` if none is given.
     hamiltonian: (d, d) first guess, in radians per unit of time.
     structure: auto, secular, thermal, liquid, kite, symmetric or general.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
@@ -85,6 +86,9 @@ def fit_generator(
         raise ValueError(f"hamiltonian: d = {len(guess)} is above the limit {LARGEST_DIMENSION}")
     delays, wanted = checked_times(times, "times"), _spam_option(spam)
     maps, real, found = superoperators(propagators, representation, len(delays), len(guess))
+    if sigma is None and covariance is None:
+        sigma = standard_errors(real[..., 1:, :])
+    maps, real = mean_of_repeats(maps), mean_of_repeats(real)
     data = propagator_data(delays, real, sigma, covariance)
     fit = _fit(data, guess, structure, wanted, "secular", bootstrap, seed)
     notes = propagator_notes(data, fit.noise, unphysical_parts(maps[delays > 0], real[delays > 0]))
@@ -185,7 +189,7 @@ def _fit(
         modes = with_overlooked_flips(final, modes, variance)
     notes = (*fit.notes, *([misfit_note(parts)] if len(parts) > 1 else []))
     notes += tuple(spam_notes(final, report, forbidden=spam is False))
-    return replace(fit, modes=modes, notes=notes, spam=report, parts=parts)
+    return replace(fit, modes=modes, notes=notes, spam=report, parts=parts, data=data)
 
 
 def _first_accepted(choice: Choice) -> Choice:

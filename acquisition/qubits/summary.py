@@ -1,26 +1,35 @@
-"""A fit to a file of propagators, as strict JSON and as a few lines of text."""
+"""A fit to a file of counts or propagators, as strict JSON and as a few lines of text."""
 
 import math
 import textwrap
-from dataclasses import replace
+from dataclasses import asdict, is_dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from acquisition.common.rounding import with_error
-from acquisition.qubits.propagator_file import PropagatorFile
+from acquisition.qubits.source import Source
 from nmrqpt import Estimate, Fit
-from nmrqpt.bases import coefficients, coherence_mask, hermitian_basis, spin_count
+from nmrqpt.bases import coefficients, spell_operator, spin_count
 
 _LABEL_WIDTH = 11
 _SHOWN_LINDBLADS = 4
 _SHOWN_TERMS = 4
-_SHOWN_FREQUENCIES = 7
+_SHOWN_LEVELS = 7
+_SMALLEST_SHARE = 0.005  # a smaller one would be printed as 0 %
+_SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+_HERTZ = {"GHz": 1e9, "MHz": 1e6, "kHz": 1e3, "Hz": 1}
+# A term of H that mixes |0⟩ and |1⟩ is worth a line from this many σ on. Three qubits have 56.
+_CLEAR_SIGMAS = 5
+
+Row = tuple[str, str]
 
 
-def as_json(fit: Fit, source: PropagatorFile) -> dict[str, Any]:
+def as_json(fit: Fit, source: Source) -> dict[str, Any]:
     """Every result. A number that does not exist is null."""
-    dimension = len(fit.hamiltonian)
+    dimension, qubits = len(fit.hamiltonian), _qubits(fit)
+    assert fit.spam
     document = {
         "format": 1,
         "time_unit": source.unit or None,
@@ -38,9 +47,21 @@ def as_json(fit: Fit, source: PropagatorFile) -> dict[str, Any]:
             "residual_by_delay": fit.residual_by_delay,
             "noise": fit.noise,
             "noise_source": source.noise_source,
+            "parts": [
+                asdict(part) | {"qubits": [k + 1 for k in part.qubits]} for part in fit.parts
+            ],
         },
-        "lifetimes": {name: _lifetime(rate) for name, rate in _named_rates(fit).items()},
+        "lifetimes": {
+            name: rate.reciprocal() if rate.clear_of_zero else None
+            for name, (rate, _) in _named_rates(fit).items()
+        },
+        "qubit_frequencies": [fit.qubit_frequency(k) for k in qubits],
+        "zz": {f"{j + 1}-{k + 1}": fit.zz(j, k) for j, k in combinations(qubits, 2)},
         "frequencies": [fit.frequency(level) for level in range(1, dimension)],
+        "spam": {
+            name: getattr(fit.spam, name)
+            for name in ("parts", "total", "preparation", "zero_read_as_one", "one_read_as_zero")
+        },
         "hamiltonian": {
             "real": fit.hamiltonian.real,
             "imag": fit.hamiltonian.imag,
@@ -51,6 +72,7 @@ def as_json(fit: Fit, source: PropagatorFile) -> dict[str, Any]:
             "matrix": fit.matrix,
             "sigma": fit.sigma,
             "determined": fit.determined,
+            "gauge": fit.spam.gauge,
         },
         "lindblads": [
             {
@@ -66,25 +88,17 @@ def as_json(fit: Fit, source: PropagatorFile) -> dict[str, Any]:
     return {key: _plain(value) for key, value in document.items()}
 
 
-def as_text(fit: Fit, source: PropagatorFile, width: int) -> str:
-    """The verdict, then the rates, frequencies and leading Lindblad operators."""
-    per = f"/{source.unit}" if source.unit else ""
+def as_text(fit: Fit, source: Source, width: int) -> str:
+    """The verdict, then lifetimes, frequencies, errors of the apparatus and Lindblad operators."""
     rows = [(line[:_LABEL_WIDTH], line[_LABEL_WIDTH:]) for line in str(fit).splitlines()]
     rows.insert(3, ("Noise", f"from {source.noise_source}"))
     rows.append(("", ""))
-    for name, rate in _named_rates(fit).items():
-        lifetime = _lifetime(rate)
-        text = f"rate {_shown(rate, per)}"
-        rows.append((name, f"{_shown(lifetime, source.unit)}, {text}" if lifetime else text))
-    for level in range(1, min(len(fit.hamiltonian), _SHOWN_FREQUENCIES + 1)):
-        rows.append((f"E{level} − E0", _shown(fit.frequency(level), f"rad{per}")))
-    rates = fit.lindblad_rates()
-    shown = [(k, rate, share) for k, (rate, share) in enumerate(rates) if share.value >= 0.005]
-    for k, rate, share in shown[:_SHOWN_LINDBLADS]:
-        operator = _spelled(_terms(fit, fit.lindblads[k]))
-        rows.append((f"L{k + 1}", f"{operator}: {100 * share.value:.0f} %, {_shown(rate, per)}"))
-    if len(shown) > _SHOWN_LINDBLADS:
-        rows.append(("", f"and {len(shown) - _SHOWN_LINDBLADS} smaller ones; see --json"))
+    for name, (rate, misfit) in _named_rates(fit).items():
+        text = lifetime_text(rate, source.unit)
+        if rate.clear_of_zero or rate.determined:
+            text += f", rate {_shown(rate, _per(source.unit))}"
+        rows.append((name, _flagged(text, misfit)))
+    rows += _frequency_rows(fit, source.unit) + _spam_rows(fit) + _lindblad_rows(fit, source.unit)
     return "\n".join(
         textwrap.fill(
             text,
@@ -96,34 +110,121 @@ def as_text(fit: Fit, source: PropagatorFile, width: int) -> str:
     )
 
 
-def _named_rates(fit: Fit) -> dict[str, Estimate]:
-    """1/T1 and 1/T2 of each qubit, or for other dimensions R's diagonal."""
-    names = fit.basis
-    spins = spin_count(len(fit.hamiltonian))
-    if not spins:
-        operators = zip(names[1:], hermitian_basis(len(fit.hamiltonian))[1:], strict=True)
-        return {f"T[{name}]": fit.rate(operator) for name, operator in operators}
+def lifetime_text(rate: Estimate, unit: str) -> str:
+    """1/rate with its error bar, or what can be said if the rate is within 3 σ of zero."""
+    if rate.clear_of_zero:
+        return _shown(rate.reciprocal(), unit)
+    if rate.determined:
+        return f"above {1 / (max(rate.value, 0) + 3 * rate.sigma):.2g} {unit}".strip()
+    return "not determined"
+
+
+def rests_on_misfit(fit: Fit, qubit: int, transverse: bool) -> bool:
+    """Whether the fit is rejected, and this qubit's coherences or populations are not cleared."""
+    read = (qubit,) if transverse else ()
+    return bool(fit.parts) and not any(part.sound and part.qubits == read for part in fit.parts)
+
+
+def _qubits(fit: Fit) -> range:
+    return range(spin_count(len(fit.hamiltonian)) or 0)
+
+
+def _numbered(name: str, qubit: int, fit: Fit) -> str:
+    return f"{name}[{qubit + 1}]" if len(_qubits(fit)) > 1 else name
+
+
+def _named_rates(fit: Fit) -> dict[str, tuple[Estimate, bool]]:
+    """1/T1 and 1/T2 of each qubit, or else R's diagonal; each with `rests_on_misfit`."""
+    if not _qubits(fit):
+        return {
+            f"T[{name}]": (fit.rate(name), rests_on_misfit(fit, 0, name[0] != "Z"))
+            for name in fit.basis[1:]
+        }
     rates = {}
-    for spin in range(spins):
-        suffix = f"[{spin + 1}]" if spins > 1 else ""
-        coherences = coherence_mask(spins, spin)
-        rates[f"T1{suffix}"] = fit.rate(("I" * spin + "Z").ljust(spins, "I"))
-        rates[f"T2{suffix}"] = fit.weighted_rate(np.diag(coherences / coherences.sum()))
+    for k in _qubits(fit):
+        rates[_numbered("T1", k, fit)] = fit.r1(k), rests_on_misfit(fit, k, False)
+        rates[_numbered("T2", k, fit)] = fit.r2(k), rests_on_misfit(fit, k, True)
     return rates
 
 
-def _lifetime(rate: Estimate) -> Estimate | None:
-    """1/rate, unless the rate is so near zero that its inverse has no error bar."""
-    if not rate.value > 3 * rate.sigma:
-        return None
-    slope = rate.value**-2
-    return replace(
-        rate,
-        value=1 / rate.value,
-        sigma=rate.sigma * slope,
-        sigma_range=rate.sigma_range * slope,
-        sigma_bootstrap=rate.sigma_bootstrap and rate.sigma_bootstrap * slope,
-    )
+def _frequency_rows(fit: Fit, unit: str) -> list[Row]:
+    """Each qubit's frequency and each pair's ZZ. Where those are not all of H, also its levels."""
+    qubits = _qubits(fit)
+    misfits = [rests_on_misfit(fit, k, True) for k in qubits]
+    rows = [
+        (_numbered("Freq", k, fit), _flagged(_cycles(fit.qubit_frequency(k), unit), misfits[k]))
+        for k in qubits
+    ]
+    rows += [
+        (f"ZZ[{j + 1}-{k + 1}]", _flagged(_cycles(fit.zz(j, k), unit), misfits[j] and misfits[k]))
+        for j, k in combinations(qubits, 2)
+    ]
+    others = {}
+    for name in fit.basis[1:] if qubits else ():
+        if "X" in name or "Y" in name or name.count("Z") > 2:
+            term = fit.hamiltonian_term(name)
+            if abs(term.value) > _CLEAR_SIGMAS * term.sigma:
+                others[name] = term.value
+    if others:
+        rows.append(("Also in H", f"{spell_operator(others, _SHOWN_TERMS)} rad{_per(unit)}"))
+    if others or not qubits:
+        for level in range(1, min(len(fit.hamiltonian), _SHOWN_LEVELS + 1)):
+            rows.append((f"E{level} − E0", _shown(fit.frequency(level), f"rad{_per(unit)}")))
+    return rows
+
+
+def _cycles(frequency: Estimate, unit: str) -> str:
+    if not frequency.determined:
+        return "not determined"
+    if not unit:
+        return _shown(frequency, "cycles per unit of time")
+    size_hz = max(abs(frequency.value), frequency.sigma) / _SECONDS[unit]
+    name = next((name for name, hertz in _HERTZ.items() if size_hz >= hertz), "Hz")
+    return _shown(frequency.scaled(1 / _SECONDS[unit] / _HERTZ[name]), name)
+
+
+def _spam_rows(fit: Fit) -> list[Row]:
+    spam = fit.spam
+    if not (spam and spam.parts):
+        return []
+    rows = []
+    for k, estimates in enumerate(
+        zip(spam.preparation, spam.zero_read_as_one, spam.one_read_as_zero, strict=True)
+    ):
+        wrong, up, down = (with_error(100 * x.value, 100 * x.sigma, "%") for x in estimates)
+        misread = f"0 read as 1 {up}, 1 read as 0 {down}" if _qubits(fit) else f"misread {up}"
+        rows.append((_numbered("Errors", k, fit), f"wrong state {wrong}, {misread}"))
+    entries = [f"R[{fit.basis[a]}, {fit.basis[b]}]" for a, b in np.argwhere(spam.gauge)]
+    if len(entries) > _SHOWN_TERMS:
+        entries[_SHOWN_TERMS - 1 :] = [f"{len(entries) - _SHOWN_TERMS + 1} more entries"]
+    if entries or not all(each.determined for each in spam.preparation):
+        text = "the data hardly tell a wrong state from a wrong readout"
+        if entries:
+            text += f"; that sets most of the error bar of {', '.join(entries)}"
+        rows.append(("Gauge", text))
+    return rows
+
+
+def _lindblad_rows(fit: Fit, unit: str) -> list[Row]:
+    rates = [pair for pair in fit.lindblad_rates() if pair[1].value >= _SMALLEST_SHARE]
+    rows = []
+    for k, (rate, share) in enumerate(rates[:_SHOWN_LINDBLADS]):
+        operator = spell_operator(
+            _direction(_terms(fit, fit.lindblads[k])), _SHOWN_TERMS, decimals=2
+        )
+        text = f"{operator}: {100 * share.value:.0f} %, {_shown(rate, _per(unit))}"
+        rows.append((f"L{k + 1}", text))
+    if len(rates) > _SHOWN_LINDBLADS:
+        rows.append(("", f"and {len(rates) - _SHOWN_LINDBLADS} smaller; see --json"))
+    return rows
+
+
+def _per(unit: str) -> str:
+    return f"/{unit}" if unit else ""
+
+
+def _flagged(text: str, misfit: bool) -> str:
+    return f"{text}; MISFIT" if misfit else text
 
 
 def _shown(estimate: Estimate, unit: str) -> str:
@@ -140,24 +241,16 @@ def _terms(fit: Fit, operator: Any) -> dict[str, complex]:
     return {name: c for name, c in zip(fit.basis, weights.tolist(), strict=True) if abs(c) > floor}
 
 
-def _spelled(terms: dict[str, complex]) -> str:
-    """The direction of an operator up to a phase, such as `0.71 X + 0.71i Y`."""
-    norm = math.hypot(*map(abs, terms.values()))
-    leading = next(c for c in terms.values() if abs(c) > 0.8 * max(map(abs, terms.values())))
-    terms = {name: c * abs(leading) / leading for name, c in terms.items()}
-    parts = [
-        (value / norm, f"{mark} {name}")
-        for name, coefficient in terms.items()
-        for value, mark in ((coefficient.real, ""), (coefficient.imag, "i"))
-        if abs(value) >= 0.05 * norm
-    ]
-    parts.sort(key=lambda part: -round(abs(part[0]), 1))
-    words = [f"{'+−'[value < 0]} {abs(value):.2f}{name}" for value, name in parts[:_SHOWN_TERMS]]
-    return " ".join(words + ["+ …"] * (len(parts) > _SHOWN_TERMS)).removeprefix("+ ")
+def _direction(terms: dict[str, complex]) -> dict[str, complex]:
+    """Normalised, with the first large term real, so that noise does not pick X + iY or Y − iX."""
+    largest = max(map(abs, terms.values()))
+    leading = next(c for c in terms.values() if abs(c) > 0.8 * largest)
+    factor = abs(leading) / leading / math.hypot(*map(abs, terms.values()))
+    return {name: c * factor for name, c in terms.items()}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Estimate):
+    if is_dataclass(value):
         value = vars(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -11,7 +11,7 @@ import numpy as np
 
 from nmrqpt.data.arguments import checked_times
 from nmrqpt.data.counts import CountData
-from nmrqpt.model.spam import SpamModel
+from nmrqpt.model.spam import STATES, SpamModel
 
 # Four qubits have 1.7 million outcomes at each delay.
 _MOST_QUBITS = 3
@@ -19,7 +19,6 @@ _MOST_QUBITS = 3
 _LARGEST_TABLE = 2e7
 # Whole numbers are exact in floating point up to 9e15, and equal settings add up.
 _LARGEST_COUNT = 1e12
-_STATES = ("X+", "X-", "Y+", "Y-", "Z+", "Z-")
 
 
 class CountRow(NamedTuple):
@@ -54,12 +53,12 @@ class CountRow(NamedTuple):
         for name, value in zip(self._fields[1:4], self[1:4], strict=True):
             if not isinstance(value, str):
                 raise ValueError(f"{name}: expected text, got {value!r:.40}")
-        places(self.preparation, self.basis, self.outcome)
+        _places(self.preparation, self.basis, self.outcome)
         return len(self.basis)
 
 
 @lru_cache(maxsize=1 << 16)
-def places(preparation: str, basis: str, outcome: str) -> tuple[int, int, int]:
+def _places(preparation: str, basis: str, outcome: str) -> tuple[int, int, int]:
     """The places of a basis, an outcome and a preparation in the order of `SpamModel`."""
     if not re.fullmatch("([XYZ][+-])+", preparation):
         raise ValueError(
@@ -79,7 +78,7 @@ def places(preparation: str, basis: str, outcome: str) -> tuple[int, int, int]:
             f"outcome: expected 0 or 1 for each qubit of {preparation}, such as {'101'[:qubits]}; "
             f"got {outcome!r:.40}"
         )
-    states = "".join(str(_STATES.index(state)) for state in re.findall("..", preparation))
+    states = "".join(str(STATES.index(state)) for state in re.findall("..", preparation))
     return int(basis.translate(str.maketrans("XYZ", "012")), 3), int(outcome, 2), int(states, 6)
 
 
@@ -97,7 +96,7 @@ def count_data(rows: Iterable[Any]) -> CountData:
         except ValueError as error:
             raise ValueError(f"counts[{index}]: {error}") from None
         if row.count:
-            entries.append((row.delay, *places(*row[1:4]), row.count))
+            entries.append((row.delay, *_places(*row[1:4]), row.count))
     if not entries:
         raise ValueError("counts: there are none above zero")
     delays, bases, outcomes, preparations, counts = np.array(entries, dtype=float).T

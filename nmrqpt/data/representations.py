@@ -22,7 +22,7 @@ _PLAIN_DEFECT, _REMAINING_DEFECT = 0.3, 0.5
 def superoperators(
     channels: Any, representation: str, delays: int, dimension: int
 ) -> tuple[Array, Array, str]:
-    """Superoperators and real forms (M, d², d²), and the representation that `channels` were in.
+    """Superoperators and real forms (M, repeats, d², d²), and what `channels` were found to be.
 
     With "auto", Kraus operators are known by their shape. The others are known by the reading
     under which they preserve Hermiticity and the trace. NaN marks what was not measured.
@@ -36,21 +36,26 @@ def superoperators(
     else:
         matrices = as_array(channels, "propagators", gaps=True)
     shape = (delays, dimension**2, dimension**2)
-    if matrices.shape != shape:
+    repeated = matrices.ndim == 4 and matrices.size > 0
+    if (matrices[:, 0] if repeated else matrices).shape != shape:
         raise ValueError(
             f"propagators: expected shape {shape} for {delays} times and a "
             f"{dimension} × {dimension} hamiltonian, got {matrices.shape}"
         )
+    matrices = matrices.reshape(-1, *shape[1:])
     if representation == "auto":
         representation = _recognised(matrices, dimension)
     if representation == "pauli":
         if (np.abs(matrices.imag) > 1e-8).any():
             raise ValueError("propagators: Pauli transfer matrices are real, but these are not")
-        return from_real(matrices.real), matrices.real.copy(), representation
-    if representation == "choi":
-        _check_order(matrices, dimension)
-        matrices = _from_choi(matrices, dimension)
-    return matrices, to_real(matrices), representation
+        matrices, real = from_real(matrices.real), matrices.real.copy()
+    else:
+        if representation == "choi":
+            _check_order(matrices, dimension)
+            matrices = _from_choi(matrices, dimension)
+        real = to_real(matrices)
+    by_repeat = (delays, -1, *shape[1:])
+    return matrices.reshape(by_repeat), real.reshape(by_repeat), representation
 
 
 def _are_kraus(channels: Any, dimension: int) -> bool:

@@ -24,7 +24,10 @@ def generator_notes(choice: Choice, guess: Array) -> list[str]:
     """On frequencies that may be aliases or have the other sign, and on modes never seen."""
     data, stage = choice.data, choice.stage
     generator = stage.minimum.generator
-    notes = _aliases(data.times[data.times > 0], guess, generator.hamiltonian)
+    notes = []
+    read = np.compress(data.count_table.any(axis=0), np.array(data.readouts))
+    if any("X" in name or "Y" in name for name in read):
+        notes += _aliases(data.times[data.times > 0], guess, generator.hamiltonian)
     if not data.complete:
         notes += _unsigned(choice)
     if vanished := int(data.vanished(generator.propagator, stage.variance).sum()):

@@ -16,13 +16,13 @@ from nmrqpt.bases import (
     named_operator,
     spin_count,
 )
-from nmrqpt.data.count_rows import places
+from nmrqpt.data.tomography import Tomography
+from nmrqpt.inference.curves import Curve, curves
 from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.inference.misfit import Part
 from nmrqpt.inference.spam import Spam
 from nmrqpt.lindblad import lindblad_operators, projected_choi
 from nmrqpt.model.propagator import Propagator
-from nmrqpt.model.spam import SpamModel
 from nmrqpt.significance import FEWEST_DOF, SIGNIFICANCE, spell_p_value
 from nmrqpt.superoperators import choi, from_real, precession, vec
 
@@ -46,6 +46,7 @@ class Fit:
     nuisance: (q,) the parameters of the apparatus, from `fit_signals`.
     spam: the errors of preparation and readout, from `fit_generator` and `fit_counts`.
     parts: after those are rejected, how each part of the data fares.
+    data: the propagators or counts as they were fitted, for `curves`.
 
     Methods raise ValueError for an operator or a qubit that the system does not have. Qubits are
     counted from 0. A qubit that precesses at 0.5 radians and dephases at 0.25 per unit of time:
@@ -77,6 +78,7 @@ class Fit:
     nuisance: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     spam: Spam | None = field(default=None, repr=False)
     parts: tuple[Part, ...] = ()
+    data: Tomography | None = field(default=None, repr=False)
 
     @property
     def basis(self) -> list[str]:
@@ -165,16 +167,24 @@ class Fit:
         return estimate
 
     def t1(self, qubit: int = 0) -> Estimate:
-        """T1 = 1/R[Z, Z] of one qubit."""
-        return self.rate(self._z_on(qubit)).reciprocal()
+        """The lifetime of one qubit's populations: 1/`r1`."""
+        return self.r1(qubit).reciprocal()
 
     def t2(self, qubit: int = 0) -> Estimate:
-        """T2 of one qubit: 1/(the mean of R's diagonal over its coherences).
+        """The lifetime of one qubit's coherences: 1/`r2`."""
+        return self.r2(qubit).reciprocal()
+
+    def r1(self, qubit: int = 0) -> Estimate:
+        """1/T1 of one qubit: R[Z, Z]."""
+        return self.rate(self._z_on(qubit))
+
+    def r2(self, qubit: int = 0) -> Estimate:
+        """1/T2 of one qubit: the mean of R's diagonal over its coherences.
 
         The mean is over every state of the other qubits, so it includes half of their 1/T1.
         """
         coherences = coherence_mask(len(self._z_on(qubit)), qubit)
-        return self.weighted_rate(np.diag(coherences / coherences.sum())).reciprocal()
+        return self.weighted_rate(np.diag(coherences / coherences.sum()))
 
     def qubit_frequency(self, qubit: int = 0) -> Estimate:
         """ν of one qubit's term πνZ in H, in cycles per unit of time; above zero if |0⟩ is higher."""
@@ -199,31 +209,18 @@ class Fit:
             raise ValueError(f"qubit: expected 0 to {count - 1}, got {', '.join(map(str, qubits))}")
         return "".join("Z" if k in qubits else "I" for k in range(count))
 
-    def transfer_matrices(self, times: Any) -> Array:
-        """The real forms (M, d², d²) that tomography should find, any fitted SPAM included."""
-        model, parameters = self._apparatus
-        readout, preparation = model.maps(parameters)
-        return np.asarray(readout @ self._propagators(times) @ preparation)
+    def curves(self) -> list[Curve]:
+        """What was measured on each qubit against the delay, with the fit: see `Curve`.
 
-    def probabilities(self, times: Any, preparation: str, basis: str) -> Array:
-        """(M, 2ⁿ) those of the outcomes 0…0 to 1…1, for a setting as in `CountRow`."""
-        model, parameters = self._apparatus
-        if len(preparation) != 2 * model.qubits:
-            raise ValueError(f"preparation: expected {model.qubits} qubits, got {preparation!r}")
-        read, _, prepared = places(preparation, basis, "0" * model.qubits)
-        effects, states = model.effects_and_states(parameters)
-        return np.asarray(self._propagators(times) @ states[:, prepared] @ effects[read].T)
-
-    @property
-    def _apparatus(self) -> tuple[SpamModel, Array]:
-        if self.spam is None:
-            return SpamModel(len(self.hamiltonian)), np.zeros(0)
-        return self.spam.model, self.spam.parameters
-
-    def _propagators(self, times: Any) -> Array:
+        It is empty unless this is a fit of `fit_generator` or `fit_counts`.
+        """
+        if self.data is None or self.spam is None:
+            return []
         generator = precession(self.hamiltonian) + self.matrix
         generator[0] = 0  # as in `Generator.propagator`
-        return Propagator(generator).at(np.atleast_1d(np.asarray(times, dtype=float)))
+        data = self.data.with_spam(self.spam.model)
+        noise = 1.0 if data.noise_known else self.noise
+        return curves(data, Propagator(generator), self.spam.parameters, noise)
 
     def lindblad_rates(self) -> list[tuple[Estimate, Estimate]]:
         """For each Lindblad operator, its rate ‖L‖² and that rate's share of the sum."""

@@ -19,7 +19,13 @@ _NEGLIGIBLE = 1e-10
 class Propagator:
     """P(t) = O exp(−Gt) Oᵀ, for G (n, n) in a frame that the orthogonal O turns to the lab.
 
-    `normal` says that G's eigenvectors are orthonormal, `defective` that they are of no use.
+    generator: G, real. to_lab: O, by default the identity.
+    `normal` says that G's eigenvectors are orthonormal, `defective` that they are of no use; P
+    and its derivatives then come from SciPy's `expm`.
+    Raises numpy.linalg.LinAlgError if G is not square and finite.
+
+    >>> Propagator(np.diag([0, np.log(2)])).at(np.array([3.0]))[0].diagonal().round(6)
+    array([1.   , 0.125])
     """
 
     def __init__(self, generator: Array, to_lab: Array | None = None) -> None:
@@ -56,6 +62,13 @@ class Propagator:
             return np.asarray(self.to_lab @ inner @ self.to_lab.T)
         decay = np.exp(-np.multiply.outer(times, self.eigenvalues))
         return np.asarray(((self.right * decay[:, None, :]) @ self.left).real)
+
+    def between(self, left: Array, right: Array, times: Array) -> Array:
+        """left · P(t) · right for two vectors (n,), without forming P: (M,) → (M,)."""
+        if self.defective:
+            return np.asarray(left @ self.at(times) @ right)
+        amplitudes = (left @ self.right) * (self.left @ right)
+        return np.asarray((np.exp(-np.multiply.outer(times, self.eigenvalues)) @ amplitudes).real)
 
     def integrals(self, times: Array) -> Array:
         """∫₀ᵗ P(s) ds: (M,) → (M, n, n)."""

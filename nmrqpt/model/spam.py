@@ -37,7 +37,8 @@ _CORNER = 0.005
 _MOST_QUBITS, _MOST_LEVELS = 3, 5
 # Im f(x + ih)/h is f′(x) to rounding error for any tiny h (Squire and Trapp, SIAM Rev. 40, 110).
 _COMPLEX_STEP = 1e-30
-# The six states X+, X−, Y+, Y−, Z+, Z− as rows (1, x, y, z).
+STATES = ("X+", "X-", "Y+", "Y-", "Z+", "Z-")
+# Those six as rows (1, x, y, z).
 _BLOCH = np.hstack([np.ones((6, 1)), np.kron(np.eye(3), [[1], [-1]])])
 
 

@@ -148,7 +148,7 @@ def test_real_transmon_is_damped_and_has_memory(cli, shared_data):
         ({"times": ["a"] * 5}, "times: expected a regular array"),
         ({"times": [10**400] * 5}, "times: expected a regular array"),
         ({"pauli_transfer_matrices": MAPS}, "expected real entries"),
-        ({"pauli_transfer_matrices": np.full((5, 4, 4), np.nan)}, "not a finite number"),
+        ({"pauli_transfer_matrices": np.full((5, 4, 4), np.inf)}, "not a finite number"),
         ({"pauli_transfer_matrices": np.zeros((5, 9, 9))}, "not made of qubits"),
         ({"pauli_transfer_matrices": {"re": 1}}, "keys real and imag"),
         ({"basis": ["I", "X", "X", "Z"]}, "each Pauli name once"),
