@@ -1,4 +1,4 @@
-"""A verdict with labelled facts under it, as `inspect` and `validate` print them."""
+"""A verdict with labelled facts under it, as `inspect`, `validate` and `trial` print them."""
 
 from collections.abc import Iterable
 
@@ -14,9 +14,10 @@ def print_facts(
 ) -> None:
     """Facts without a text are left out. Lines are not broken, so that paths stay whole."""
     click.secho(verdict, fg=colour, bold=True)
-    for label, text in facts:
-        if text:
-            click.echo(f"  {label:<{_LABEL_WIDTH}}{' '.join(text.splitlines())}")
+    shown = [(label, text) for label, text in facts if text]
+    width = max([_LABEL_WIDTH, *(len(label) + 1 for label, _ in shown)])
+    for label, text in shown:
+        click.echo(f"  {label:<{width}}{' '.join(text.splitlines())}")
     for notice in notices:
         code = click.style(notice.code, fg="yellow", bold=True)
         click.echo(f"\n{code}: {notice.message}", err=True)
