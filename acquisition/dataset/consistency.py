@@ -38,9 +38,9 @@ def setting_faults(headers: Sequence[Header]) -> Iterator[str]:
             )
 
 
-def setting_notices(headers: Sequence[Header], tomography: Sequence[Header]) -> list[Notice]:
-    """Doubts about all EXPNOs, of which `tomography` are not checks."""
-    return [*_temperature(headers), *_second_carrier(tomography), *_copies(headers)]
+def setting_notices(headers: Sequence[Header]) -> list[Notice]:
+    """Doubts about all EXPNOs."""
+    return [*_temperature(headers), *_copies(headers)]
 
 
 def referencing_notices(headers: Sequence[Header]) -> Iterator[Notice]:
@@ -70,24 +70,6 @@ def _temperature(headers: Sequence[Header]) -> Iterator[Notice]:
             "2 % a kelvin.",
             "Regulate the temperature, let it settle, and acquire the odd EXPNOs again.",
         )
-
-
-def _second_carrier(headers: Sequence[Header]) -> Iterator[Notice]:
-    """A spin precesses against the carrier of its pulses, also while another is observed."""
-    observers = {header.nucleus: header for header in headers}
-    for header in headers:
-        other = observers.get(header.acqus.text("NUC2"))
-        if other and other.nucleus != header.nucleus:
-            gap_mhz = header.acqus.number("SFO2", other.carrier_mhz) - other.carrier_mhz
-            if abs(gap_mhz) > _CARRIER_MHZ:
-                yield Notice(
-                    "carrier-differs",
-                    f"EXPNO {header.folder.name} pulses {other.nucleus} {1e6 * gap_mhz:+.3f} Hz "
-                    f"from the carrier at which EXPNO {other.folder.name} observes it. The "
-                    "analysis takes them to be equal, so that spin's coherences may be wrong.",
-                    "Set O2 of each nucleus's EXPNOs to O1 of the other's, and acquire again.",
-                )
-                return
 
 
 def _copies(headers: Sequence[Header]) -> Iterator[Notice]:

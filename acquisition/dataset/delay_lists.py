@@ -23,6 +23,7 @@ _SLACK_S = 5e-5
 def compare_delays(file: ProtocolFile, series: Sequence[Header]) -> list[Notice]:
     """Refuse lists that contradict the protocol. `series`: one nucleus's, from its first row on."""
     tomography, place = file.protocol.tomography, file.at("tomography", "delays")
+    assert tomography is not None
     sizes = [len(getattr(tomography, f"{axis}s")) for axis in tomography.order]
     rows_a_delay = math.prod(sizes[tomography.order.index("delay") + 1 :])
     delays = np.array(tomography.delays)

@@ -1,7 +1,7 @@
 """Which FID is which: a protocol's EXPNOs, checked from their parameter files alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
@@ -14,7 +14,17 @@ from acquisition.common.expnos import short_ranges
 from acquisition.common.files import reading
 from acquisition.dataset.consistency import setting_faults, setting_notices
 from acquisition.dataset.delay_lists import compare_delays
+from acquisition.dataset.rows import (
+    Console,
+    experiment_rows,
+    grid_rows,
+    grid_shape,
+    tomography_rows,
+)
+from acquisition.physics.row import Row
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 from acquisition.protocol.load import ProtocolFile
+from acquisition.protocol.physics import spin_system
 from acquisition.protocol.schema import Tomography
 from nmrqpt.arrays import Array
 
@@ -23,36 +33,66 @@ _FAULTS_SHOWN = 12
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The FIDs of one nucleus. Rows are counted through `reference`, then through `series`.
+    """The FIDs of one nucleus that are fitted: the reference, the grid, then the experiments.
 
-    grid: (delays, inputs, readouts), the row of each FID of the tomography.
+    header: the first EXPNO, whose carrier and ppm scale are those of the results.
+    grid: (delays, inputs, readouts), the index in `rows` of each FID of the tomography, if any.
     """
 
-    nucleus: str
-    reference: tuple[Header, ...]
-    series: tuple[Header, ...]
-    grid: Array
-
-    @property
-    def headers(self) -> tuple[Header, ...]:
-        """Every EXPNO, in the order of the rows."""
-        return self.reference + self.series
-
-    @property
-    def origins(self) -> list[tuple[int, int]]:
-        """The EXPNO of each row, and its place there counted from 1."""
-        return [(int(h.folder.name), row + 1) for h in self.headers for row in range(h.rows)]
+    header: Header
+    rows: tuple[Row, ...]
+    grid: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Everything that a protocol refers to, complete and consistent."""
+    """Everything that a protocol refers to, complete and consistent.
+
+    headers: by EXPNO. channels: by nucleus, for those that were observed.
+    carriers_mhz: by nucleus, the frequency that its offsets count from.
+    """
 
     file: ProtocolFile
     folder: Path
+    headers: dict[int, Header]
     channels: dict[str, Channel]
-    checks: tuple[Header, ...]
+    carriers_mhz: dict[str, float]
     notices: tuple[Notice, ...]
+
+    @property
+    def first_guess(self) -> SpinSystem:
+        """The protocol's shifts and couplings, as offsets from the carriers."""
+        return first_guess(self.file, {n: channel.header for n, channel in self.channels.items()})
+
+    def skipped(self, expno: int) -> set[int]:
+        """The rows of a fitted EXPNO, counted from 1, that are left out."""
+        return skipped_rows(self.file, self.headers[expno])
+
+
+def first_guess(file: ProtocolFile, headers: Mapping[str, Header]) -> SpinSystem:
+    """The spins against the carriers of `headers`. A nucleus without one sits on its own."""
+    spins = file.protocol.spins.values()
+
+    def offset_hz(nucleus: str, ppm: float) -> float:
+        if nucleus in headers:
+            return headers[nucleus].offset_hz(ppm)
+        middle = np.mean([spin.shift for spin in spins if spin.nucleus == nucleus])
+        return float((ppm - middle) * _larmor_mhz(nucleus, next(iter(headers.values()))))
+
+    return spin_system(file.protocol, offset_hz)
+
+
+def skipped_rows(file: ProtocolFile, header: Header) -> set[int]:
+    """The rows, counted from 1, that the grid skips or that no experiment describes."""
+    protocol, expno, every = file.protocol, int(header.folder.name), {*range(1, header.rows + 1)}
+    if entries := [entry for entry in protocol.experiments if entry.expno == expno]:
+        return every - {row for entry in entries for row in entry.rows or every}
+    return every & protocol.tomography.skipped(expno) if protocol.tomography else set()
+
+
+def _larmor_mhz(nucleus: str, other: Header) -> float:
+    ratio = GYROMAGNETIC_MHZ_PER_T[nucleus] / GYROMAGNETIC_MHZ_PER_T[other.nucleus]
+    return abs(ratio) * other.carrier_mhz
 
 
 @dataclass(eq=False)
@@ -60,6 +100,7 @@ class Survey:
     """What there is of a protocol's data so far, and what is wrong with it.
 
     absent: EXPNOs without data. references, series: the readable ones of each nucleus.
+    fitted: those two, and then the nucleus's experiments.
     notices: for the results. doubts: for `nmrqpt validate`; the analysis itself settles them.
     """
 
@@ -67,80 +108,113 @@ class Survey:
     absent: list[int] = field(default_factory=list)
     references: dict[str, tuple[Header, ...]] = field(default_factory=dict)
     series: dict[str, tuple[Header, ...]] = field(default_factory=dict)
+    fitted: dict[str, tuple[Header, ...]] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
     doubts: list[Notice] = field(default_factory=list)
 
+    @property
+    def frames(self) -> dict[str, Header]:
+        """By nucleus, the EXPNO whose carrier and ppm scale count."""
+        return {nucleus: headers[0] for nucleus, headers in self.fitted.items() if headers}
+
+    def observed(self, expnos: Sequence[int], nucleus: str) -> tuple[Header, ...]:
+        """Those of the EXPNOs that are readable and observed this nucleus."""
+        headers = (self.headers[expno] for expno in expnos if expno in self.headers)
+        return tuple(header for header in headers if header.nucleus == nucleus)
+
 
 def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
     """Each EXPNO that the protocol names, and the `file:line` that names it."""
-    tomography = file.protocol.tomography
-    wanted = dict.fromkeys(tomography.reference, file.at("tomography", "reference"))
-    wanted |= dict.fromkeys(tomography.expnos, file.at("tomography", "expnos"))
-    return wanted | {c.expno: file.at("checks", k) for k, c in enumerate(file.protocol.checks)}
+    protocol, wanted = file.protocol, {}
+    if protocol.tomography:
+        wanted |= dict.fromkeys(protocol.tomography.reference, file.at("tomography", "reference"))
+        wanted |= dict.fromkeys(protocol.tomography.expnos, file.at("tomography", "expnos"))
+    wanted |= {e.expno: file.at("experiments", k) for k, e in enumerate(protocol.experiments)}
+    return wanted | {c.expno: file.at("checks", k) for k, c in enumerate(protocol.checks)}
 
 
 def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """Find the data of a protocol in `folder`, or report all that is wrong with them."""
-    found = survey(file, folder)
+    found, plan = survey(file, folder), file.protocol.tomography
     raise_all([*_absences(file, folder, found.absent), *found.faults], _FAULTS_SHOWN)
-    grid = grid_rows(file.protocol.tomography)
-    channels = {
-        nucleus: Channel(nucleus, reference, found.series[nucleus], grid)
-        for nucleus, reference in found.references.items()
+    frames = found.frames
+    first = next(iter(frames.values()))
+    pulsed = [Console(file, header) for headers in found.fitted.values() for header in headers]
+    carriers_mhz = {
+        nucleus: frames[nucleus].carrier_mhz
+        if nucleus in frames
+        else next(
+            filter(None, (c.carrier_mhz(nucleus) for c in pulsed)), _larmor_mhz(nucleus, first)
+        )
+        for nucleus in found.fitted
     }
-    checks = tuple(found.headers[check.expno] for check in file.protocol.checks)
+    rows: list[Row] = []
+    for nucleus in frames if plan else ():
+        rows += tomography_rows(
+            file, found.references[nucleus] + found.series[nucleus], carriers_mhz
+        )
+    for index, entry in enumerate(file.protocol.experiments):
+        rows += experiment_rows(file, index, found.headers[entry.expno], carriers_mhz)
+    channels = {
+        nucleus: Channel(
+            header,
+            tuple(row for row in rows if row.nucleus == nucleus),
+            grid_rows(plan) if plan else None,
+        )
+        for nucleus, header in frames.items()
+    }
     notices = (*found.notices, *file.encoding_notices(garbled_only=True))
-    return Dataset(file, folder, channels, checks, notices)
+    return Dataset(file, folder, found.headers, channels, carriers_mhz, notices)
 
 
 def survey(file: ProtocolFile, folder: Path) -> Survey:
     """Every test that the EXPNOs at hand allow."""
-    tomography, found = file.protocol.tomography, Survey()
+    protocol, found = file.protocol, Survey()
     with reading(folder):
         if not folder.is_dir():
             problem = "is not a folder" if folder.exists() else "does not exist"
             raise InputError(f"{folder}: {problem}. Give --data the folder that holds the EXPNOs.")
-    nuclei = list(dict.fromkeys(spin.nucleus for spin in file.protocol.spins.values()))
+    nuclei = list(dict.fromkeys(spin.nucleus for spin in protocol.spins.values()))
     _read_headers(file, folder, nuclei, found)
-
-    def observed(expnos: Sequence[int], nucleus: str) -> tuple[Header, ...]:
-        headers = (found.headers[expno] for expno in expnos if expno in found.headers)
-        return tuple(header for header in headers if header.nucleus == nucleus)
-
-    # After a gap, nobody knows which place in the grid a row has.
-    gapless = list(takewhile(found.headers.__contains__, tomography.expnos))
+    if protocol.tomography:
+        _survey_grid(file, protocol.tomography, nuclei, found)
+    described = list(dict.fromkeys(entry.expno for entry in protocol.experiments))
     for nucleus in nuclei:
-        reference = observed(tomography.reference, nucleus)
-        found.series[nucleus] = series = observed(tomography.expnos, nucleus)
-        found.references[nucleus] = _referenced(reference, series)
-        found.faults += (miscounts := list(_count_faults(file, nucleus, found)))
-        with noted_in(found.faults):
-            found.faults += setting_faults(reference + series)
-        if not miscounts:
-            placed = list(takewhile(lambda h: not h.shortfall, observed(gapless, nucleus)))
+        grid = found.references.get(nucleus, ()) + found.series.get(nucleus, ())
+        found.fitted[nucleus] = _referenced(grid + found.observed(described, nucleus))
+    for index, entry in enumerate(protocol.experiments):
+        if (header := found.headers.get(entry.expno)) and not header.shortfall:
             with noted_in(found.faults):
-                found.doubts += compare_delays(file, placed)
-    found.faults += _surplus_faults(file, found)
-    found.faults += _skip_faults(file, found.headers)
+                experiment_rows(file, index, header, {})
+    for index, check in enumerate(protocol.checks if not found.absent else ()):
+        if (header := found.headers.get(check.expno)) and not found.fitted[header.nucleus]:
+            found.faults.append(
+                f"{file.at('checks', index)}: EXPNO {check.expno} observed {header.nucleus}, but "
+                "no fitted EXPNO did. Move it to `experiments`, or remove the check."
+            )
     with noted_in(found.faults):
-        tomography_headers = [h for n in nuclei for h in found.references[n] + found.series[n]]
-        found.notices += setting_notices(list(found.headers.values()), tomography_headers)
+        found.notices += setting_notices(list(found.headers.values()))
     return found
 
 
-def grid_rows(tomography: Tomography) -> Array:
-    """(delays, inputs, readouts): each FID's row, after one reference row for each readout."""
-    axes = ("delay", "input", "readout")
-    sizes = dict(zip(axes, _grid_shape(tomography), strict=True))
-    rows = np.arange(math.prod(sizes.values())).reshape([sizes[a] for a in tomography.order])
-    return rows.transpose([list(map(str, tomography.order)).index(a) for a in axes]) + len(
-        tomography.readouts
-    )
-
-
-def _grid_shape(tomography: Tomography) -> tuple[int, int, int]:
-    return len(tomography.delays), len(tomography.inputs), len(tomography.readouts)
+def _survey_grid(
+    file: ProtocolFile, tomography: Tomography, nuclei: list[str], found: Survey
+) -> None:
+    # After a gap, nobody knows which place in the grid a row has.
+    gapless = list(takewhile(found.headers.__contains__, tomography.expnos))
+    for nucleus in nuclei:
+        found.references[nucleus] = reference = found.observed(tomography.reference, nucleus)
+        found.series[nucleus] = series = found.observed(tomography.expnos, nucleus)
+        found.faults += (miscounts := list(_count_faults(file, tomography, nucleus, found)))
+        with noted_in(found.faults):
+            found.faults += setting_faults(reference + series)
+        if not miscounts:
+            placed = list(takewhile(lambda h: not h.shortfall, found.observed(gapless, nucleus)))
+            with noted_in(found.faults):
+                found.doubts += compare_delays(file, placed)
+    found.faults += _surplus_faults(file, tomography, found)
+    found.faults += _skip_faults(file, tomography, found.headers)
 
 
 def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str], found: Survey) -> None:
@@ -183,10 +257,10 @@ def _absences(file: ProtocolFile, folder: Path, absent: Sequence[int]) -> Iterat
             )
 
 
-def _referenced(reference: tuple[Header, ...], series: tuple[Header, ...]) -> tuple[Header, ...]:
-    """The first reference sets the ppm scale. Without a procs of its own it takes the nearest."""
-    procs = next((header.procs for header in reference + series if header.procs), None)
-    return (*(replace(header, procs=procs) for header in reference[:1]), *reference[1:])
+def _referenced(headers: tuple[Header, ...]) -> tuple[Header, ...]:
+    """The first EXPNO sets the ppm scale. Without a procs of its own it takes the nearest."""
+    procs = next((header.procs for header in headers if header.procs), None)
+    return (*(replace(header, procs=procs) for header in headers[:1]), *headers[1:])
 
 
 def incomplete(header: Header, shortfall: str) -> str:
@@ -197,9 +271,10 @@ def incomplete(header: Header, shortfall: str) -> str:
     )
 
 
-def _count_faults(file: ProtocolFile, nucleus: str, found: Survey) -> Iterator[str]:
-    tomography = file.protocol.tomography
-    shape = _grid_shape(tomography)
+def _count_faults(
+    file: ProtocolFile, tomography: Tomography, nucleus: str, found: Survey
+) -> Iterator[str]:
+    shape = grid_shape(tomography)
 
     def miscounted(headers: Sequence[Header], expnos: Sequence[int], needed: int) -> int | None:
         count = sum(header.rows for header in headers)
@@ -221,10 +296,9 @@ def _count_faults(file: ProtocolFile, nucleus: str, found: Survey) -> Iterator[s
         )
 
 
-def _surplus_faults(file: ProtocolFile, found: Survey) -> Iterator[str]:
+def _surplus_faults(file: ProtocolFile, tomography: Tomography, found: Survey) -> Iterator[str]:
     """EXPNOs that seem still to come, although the grid is full without them."""
-    tomography = file.protocol.tomography
-    needed = math.prod(_grid_shape(tomography))
+    needed = math.prod(grid_shape(tomography))
     surplus = [expno for expno in found.absent if expno in tomography.expnos]
     if surplus and all(sum(h.rows for h in s) == needed for s in found.series.values()):
         yield (
@@ -233,8 +307,10 @@ def _surplus_faults(file: ProtocolFile, found: Survey) -> Iterator[str]:
         )
 
 
-def _skip_faults(file: ProtocolFile, headers: dict[int, Header]) -> Iterator[str]:
-    for index, skip in enumerate(file.protocol.tomography.skip):
+def _skip_faults(
+    file: ProtocolFile, tomography: Tomography, headers: dict[int, Header]
+) -> Iterator[str]:
+    for index, skip in enumerate(tomography.skip):
         header = headers.get(skip.expno)
         if header and not 1 <= min(skip.rows) <= max(skip.rows) <= header.rows_recorded:
             yield (

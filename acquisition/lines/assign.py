@@ -11,6 +11,14 @@ from acquisition.physics.spins import Lines, SpinSystem
 from nmrqpt.arrays import Array
 
 SHIFT_SIGMA_PPM = 0.02
+# Solvents' shifts, and so unreferenced scales, differ by up to this.
+REFERENCING_PPM = 0.3
+# Poor shims can give one line maxima this far apart.
+SHOULDER_HZ = 1.5
+# Below this share of another's height, lines are an impurity or a satellite beside it.
+_TRACE = 0.1
+# The parts of a multiplet relax alike to a few per cent, and overlap doubles that.
+_ALIKE = 0.15
 _STARTS_PER_SPIN = 8  # to the power of the number of spins
 _FINALISTS = 24
 # Costs are χ²: of a line that a neighbour hides, of one that is not there, and the lead that
@@ -66,22 +74,53 @@ def assign(
         ),
         key=lambda assignment: assignment.cost,
     )
-    best = ranked[0]
+    # Of rivals that are about as good, one of mere ripples or traces is not what the user means.
+    close = [rival for rival in ranked if rival.cost < ranked[0].cost + _LEAD]
+    heights = [float(peaks.height_at(rival.frequencies_hz).min()) for rival in close]
+    close = [r for r, h in zip(close, heights, strict=True) if h >= _TRACE * max(heights)]
+    best = close[0]
     if best.absent.any() or np.abs((best.values_hz - guess.values_hz) / sigmas_hz).max() > 4.5:
         raise InputError(
             f"the shifts and couplings put lines at {listed(expected_hz)}, and no such pattern "
             f"lies near them. {found} Correct the shifts and couplings."
         )
-    for rival in ranked[1:]:
-        distances = np.abs(rival.frequencies_hz[:, None] - best.frequencies_hz)
-        moved = max(distances.min(axis=0).max(), distances.min(axis=1).max())
-        if rival.cost < best.cost + _LEAD and moved > peaks.resolution_hz:
+    for rival in close[1:]:
+        off_hz = [np.abs(a.values_hz - guess.values_hz)[: len(guess)].max() for a in (best, rival)]
+        typed_exactly = off_hz[0] < peaks.resolution_hz and off_hz[1] > 3 * peaks.resolution_hz
+        if not typed_exactly and not _same_lines(best, rival, peaks):
             raise InputError(
                 f"the assignment is ambiguous: the spins' lines could be those at "
                 f"{listed(best.frequencies_hz)} or at {listed(rival.frequencies_hz)}. {found} "
                 "Give the shifts and couplings more precisely."
             )
     return guess.with_values(best.values_hz)
+
+
+def _same_lines(first: _Assignment, second: _Assignment, peaks: Peaks) -> bool:
+    """Whether two assignments only pick other maxima of the same shoulders or multiplets."""
+    pairs = zip(np.sort(first.frequencies_hz), np.sort(second.frequencies_hz), strict=True)
+    return all(
+        abs(a - b) < max(peaks.resolution_hz, SHOULDER_HZ) or peaks.unlikeness(a, b) < _ALIKE
+        for a, b in pairs
+    )
+
+
+def common_shift_hz(guess: SpinSystem, nucleus: str, peaks: Peaks, mhz: float) -> float:
+    """The shift of all lines, as from another zero of ppm, if their pattern is far taller there.
+
+    Zero if it is not, and for a single line, which any other line would match.
+    """
+    lines = guess.lines(nucleus)
+    expected_hz = lines.frequencies_hz[strong_lines(lines)]
+    if len(expected_hz) < 2 or not len(peaks.heights):
+        return 0.0
+    reach_hz = max(SHIFT_SIGMA_PPM * mhz, 2.0)
+    trials_hz = np.linspace(-1, 1, 101) * REFERENCING_PPM * mhz
+    gaps = np.abs(trials_hz[:, None, None] + expected_hz[:, None] - peaks.frequencies_hz)
+    lowest = np.max(peaks.heights * (gaps < reach_hz), axis=2).min(axis=1)
+    if _TRACE * lowest.max() <= lowest[np.abs(trials_hz) < 2 * reach_hz].max():
+        return 0.0
+    return float(np.median(trials_hz[lowest == lowest.max()]))
 
 
 def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> Array:
@@ -101,10 +140,10 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
         gaps = (
             peaks.frequencies_hz - (at_guess[own] + np.sum(gradient[own] * shifts, axis=1))[:, None]
         )
-        liking = (
+        preference = (
             rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
         )
-        shifts[:, spin] += gaps[np.arange(len(gaps)), liking.argmax(axis=1)]
+        shifts[:, spin] += gaps[np.arange(len(gaps)), preference.argmax(axis=1)]
     for reach in _REACHES:
         frequencies = at_guess + shifts @ gradient.T
         shifts = _step(frequencies, lines, shifts, peaks, sigmas_hz, reach)

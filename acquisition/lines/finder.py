@@ -1,13 +1,21 @@
 """The line finder: assign the reference, then grow the model until the residual is noise."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from acquisition.bruker.experiment import Experiment
+from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
-from acquisition.lines.assign import assign, foreign_peaks, guess_sigmas, strong_lines
+from acquisition.lines.assign import (
+    REFERENCING_PPM,
+    SHOULDER_HZ,
+    assign,
+    common_shift_hz,
+    foreign_peaks,
+    guess_sigmas,
+    strong_lines,
+)
 from acquisition.lines.band import (
     Band,
     Windows,
@@ -26,7 +34,9 @@ _REACH_HZ = 25.0
 _VISIBLE_ELEMENT = 2e-3
 _MOST_FOREIGN = 30
 _MOST_COMPONENTS = 32
-_ENVELOPE_ORDERS = (2, 4, 6, 9, 12)
+_ENVELOPE_ORDERS = (2, 4, 6, 9, 12, 16, 22)
+# A shoulder follows its line from row to row, though its own B1 may differ by a tenth or two.
+_SHOULDER_UNLIKENESS = 0.6
 # The fall in χ² that more terms must bring: far beyond chance, and a real share of the misfit.
 _WORTH_CHI2, _WORTH_SHARE = 40.0, 0.02
 
@@ -46,18 +56,25 @@ class Located:
 def find_lines(experiment: Experiment, guess: SpinSystem) -> LineFit:
     """Offsets and couplings from an ordinary spectrum, near a first guess."""
     header = experiment.header
-    located = locate([experiment], guess)
+    located = locate(header, experiment.fids, guess)
     band = Band.of(header, located.windows, settled_point(header), header.points)
     spectra = band.reduce(experiment.fids)
     return refine(located, band, spectra / rough_noise(spectra).mean())
 
 
 def locate(
-    references: Sequence[Experiment], guess: SpinSystem, covariance_hz2: Array | None = None
+    header: Header,
+    fids: Array,
+    guess: SpinSystem,
+    covariance_hz2: Array | None = None,
+    others: Array | None = None,
 ) -> Located:
-    """Assign spectra of equilibrium. `covariance_hz2` is what another nucleus has shown."""
-    header = references[0].header
-    nucleus, sweep_hz = header.nucleus, header.sweep_hz
+    """Assign the spectra of `fids` (rows, N), in which every line must show.
+
+    covariance_hz2: what another nucleus has shown of the offsets and couplings.
+    others: more FIDs (·, N), which help to tell the parts of a multiplet from foreign lines.
+    """
+    nucleus, sweep_hz, first = header.nucleus, header.sweep_hz, settled_point(header)
     sigmas = guess_sigmas(guess, header.carrier_mhz)
     if covariance_hz2 is None:
         covariance_hz2 = np.diag(sigmas**2)
@@ -70,15 +87,24 @@ def locate(
             f"{header.ppm(-sweep_hz / 2):.3f} to {header.ppm(sweep_hz / 2):.3f} ppm. Correct the "
             "shifts and couplings, or acquire with a wider SW."
         )
-    points = min(reference.header.points for reference in references)
-    fids = np.vstack([r.fids[:, settled_point(header) : points] for r in references])
-    peaks = find_peaks(fids, sweep_hz, windows_around(expected, 2 * sigmas[0] + 5))
-    known = np.minimum(sigmas, np.sqrt(np.diag(covariance_hz2)) + peaks.resolution_hz)
-    try:
-        system = assign(guess, nucleus, peaks, known, header.ppm)
-    except InputError as error:
-        raise InputError(f"{header.binary}: {error}") from None
-    return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz)
+    settled, others = fids[:, first:], None if others is None else others[:, first:]
+    wide = find_peaks(
+        settled, sweep_hz, windows_around(expected, REFERENCING_PPM * header.carrier_mhz)
+    )
+    own = np.isin(np.arange(len(sigmas)), guess.spins_of(nucleus))
+    faults = []
+    for moved_hz in dict.fromkeys([common_shift_hz(guess, nucleus, wide, header.carrier_mhz), 0.0]):
+        windows = windows_around(expected + moved_hz, 2 * sigmas[0] + 5)
+        peaks = find_peaks(settled, sweep_hz, windows, others)
+        known = np.minimum(sigmas, np.sqrt(np.diag(covariance_hz2)) + peaks.resolution_hz)
+        start = guess.with_values(guess.values_hz + moved_hz * own)
+        try:
+            system = assign(start, nucleus, peaks, known, header.ppm)
+        except InputError as error:
+            faults.append(f"{header.binary}: {error}")
+        else:
+            return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz)
+    raise InputError(faults[-1])
 
 
 def _surveyed(
@@ -103,6 +129,12 @@ def _surveyed(
     wanted &= np.all(
         np.abs(peaks.frequencies_hz[:, None] - faint) > peaks.resolution_hz / 2, axis=1
     )
+    # Shoulders are left to the envelope. They stand beside several lines, or follow their own.
+    beside = np.flatnonzero(wanted & (distance < SHOULDER_HZ))
+    lines_hz = ours[np.abs(peaks.frequencies_hz[beside, None] - ours).argmin(axis=1)]
+    for peak, line_hz in zip(beside, lines_hz, strict=True):
+        unlike = peaks.unlikeness(peaks.frequencies_hz[peak], line_hz) > _SHOULDER_UNLIKENESS
+        wanted[peak] = unlike and len(set(lines_hz)) == 1
     wanted &= (distance < reach_hz + 3) | ((distance < 3 * reach_hz) & (tails > 0.02))
     foreign = peaks.frequencies_hz[wanted][np.argsort(-tails[wanted])][:_MOST_FOREIGN]
     windows = merged(windows_around(ours, reach_hz) + windows_around(foreign, reach_hz / 3))
@@ -190,8 +222,8 @@ def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
         )
         trial = problem.fit(best.system, start, iterations=12)
         ours, foreign = np.split(trial.shape.frequencies_hz, [shape.own])
-        # A line on top of one of ours would only take over its signal.
-        merges = np.abs(ours - foreign[-1]).min() < 0.3 * max(shape.width_hz, band.resolution_hz)
+        # A line on top of one of ours would only take over its signal, or its changes of shape.
+        merges = np.abs(ours - foreign[-1]).min() < max(SHOULDER_HZ, band.resolution_hz / 2)
         if merges or not _is_better(trial, best):
             break
         best = trial

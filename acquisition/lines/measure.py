@@ -1,156 +1,226 @@
 """Read the FIDs of a data set, one EXPNO at a time, and keep only their line amplitudes."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from acquisition.bruker.experiment import Experiment, read_experiment
 from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
-from acquisition.dataset.survey import Channel, Dataset, incomplete
-from acquisition.lines.amplitudes import Amplitudes, line_amplitudes
+from acquisition.dataset.survey import Channel, Dataset
+from acquisition.lines.amplitudes import Amplitudes, RowFits
+from acquisition.lines.basis import LineBasis
 from acquisition.lines.band import Band, rough_noise, settled_point
 from acquisition.lines.finder import Located, locate, refine
-from acquisition.lines.shape import LineShape
+from acquisition.lines.fit import LineFit
+from acquisition.lines.multiplets import Multiplets
+from acquisition.lines.reading import clipped_until, in_frame, per_scan
+from acquisition.physics.row import Row
 from acquisition.physics.spins import SpinSystem
-from acquisition.protocol.physics import spin_system
 from nmrqpt.arrays import Array
 
-_FLAT_TOP_POINTS = 3
+# A row whose noise is this many times its EXPNO's is weighted by its own, and named.
 _NOISY_ROW = 2.0
+# Enough rows to show every line, and which peaks rise and fall together.
+_SURVEY_EXPNOS, _SURVEY_ROWS = 4, 48
+# Clipping is cut off only if this share of the FID is left.
+_LEAST_UNCLIPPED = 0.3
+# How far an offset and a coupling may move between experiments on one sample.
+_DRIFT_HZ, _COUPLING_DRIFT_HZ = 0.3, 0.003
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
-    """What the FIDs of one nucleus hold, for one scan, in the rows of `channel`.
+class Spectra:
+    """FIDs with one sweep, filter and gain, fitted with one line shape.
 
-    spectra: (rows, B). weights: (rows,) 1/σ, and zero for a row that is skipped.
+    values: (rows, B). weights: (rows,) 1/σ, and zero for a row that is skipped.
     noisy: (rows,) far noisier than the rest of its EXPNO, and weighted accordingly.
     clipped: the EXPNOs with flat tops. points_clipped: how many points that cost each FID.
     """
 
-    channel: Channel
-    located: Located
     band: Band
-    shape: LineShape
-    spectra: Array
-    amplitudes: Amplitudes
+    fit: LineFit
+    multiplets: Multiplets
+    values: Array
     weights: Array
     noisy: Array
-    clipped: tuple[str, ...]
+    amplitudes: Amplitudes
+    clipped: tuple[int, ...]
     points_clipped: int
 
 
 @dataclass(frozen=True, eq=False)
+class Signals:
+    """What the FIDs of one nucleus hold, for one scan.
+
+    parts: by receiver setting, the indices of its rows and their spectra. The first holds row 0.
+    """
+
+    channel: Channel
+    located: Located
+    parts: list[tuple[Array, Spectra]]
+
+    @property
+    def spectra(self) -> Spectra:
+        """The part that has the grid, or the first experiment."""
+        return self.parts[0][1]
+
+    def gathered(self, pieces: Sequence[Array]) -> Array:
+        """One array for each part, put together in the order of the channel's rows."""
+        order = np.argsort(np.concatenate([indices for indices, _ in self.parts]))
+        return np.asarray(np.concatenate(pieces)[order])
+
+
+@dataclass(frozen=True, eq=False)
 class Measurement:
-    """The spin system as the spectra show it, and the signals of each nucleus."""
+    """The spin system as the spectra show it, and the signals of each observed nucleus."""
 
     system: SpinSystem
     covariance_hz2: Array
     signals: dict[str, Signals]
 
-    @property
-    def overlaps(self) -> dict[str, tuple[Array, Array]]:
-        """By nucleus: which of its lines were fitted, and how far those are resolved."""
-        return {n: (s.located.visible, s.amplitudes.overlap) for n, s in self.signals.items()}
-
-
-def first_guess(dataset: Dataset) -> SpinSystem:
-    """The protocol's shifts and couplings, as offsets from the data's carriers."""
-    headers = {nucleus: channel.reference[0] for nucleus, channel in dataset.channels.items()}
-    return spin_system(dataset.file.protocol, lambda nucleus, ppm: headers[nucleus].offset_hz(ppm))
-
 
 def measure_lines(dataset: Dataset) -> Measurement:
-    """Find the lines in each nucleus's reference, and their amplitudes in all of its FIDs."""
-    channels, system = dataset.channels, first_guess(dataset)
-    covariance, signals = None, {}
-    for nucleus, channel in channels.items():
-        references = [_read(dataset, header) for header in channel.reference]
-        located = locate(references, system, covariance)
-        first = settled_point(channel.reference[0])
-        band, spectra, clipped = _reduce(dataset, channel, located, first)
-        if first < max(clipped.values(), default=0) < band.first + 0.7 * len(band.times_s):
-            band, spectra, _ = _reduce(dataset, channel, located, max(clipped.values()))
-        used = np.asarray(spectra.any(axis=1))
-        rough, _ = _pooled(rough_noise(spectra), channel, used)
-        fit = refine(located, band, spectra[used] / rough[used, None])
-        system, covariance = fit.system, fit.covariance_hz2
-        amplitudes = line_amplitudes(fit.shape, band, spectra)
-        noise, noisy = _pooled(amplitudes.noise, channel, used)
-        signals[nucleus] = Signals(
-            channel=channel,
-            located=located,
-            band=band,
-            shape=fit.shape,
-            spectra=spectra,
-            amplitudes=amplitudes,
-            weights=used / noise,
-            noisy=noisy,
-            clipped=tuple(clipped),
-            points_clipped=band.first - first,
-        )
+    """Find each nucleus's lines, and their amplitudes in all of its FIDs."""
+    system, covariance, signals = dataset.first_guess, None, {}
+    for nucleus, channel in dataset.channels.items():
+        groups = _by_receiver_setting(dataset, channel.rows)
+        located = locate_channel(dataset, channel, system, covariance)
+        first = _measure(dataset, [channel.rows[k] for k in groups[0]], located, None)
+        signals[nucleus] = found = Signals(channel, located, [(groups[0], first)])
+        for indices in groups[1:]:
+            found.parts.append(
+                (indices, measure_more(dataset, [channel.rows[k] for k in indices], found))
+            )
+        system = system.with_values(first.fit.system.values_hz + first.multiplets.centring_hz)
+        covariance = first.fit.covariance_hz2
     assert covariance is not None
     return Measurement(system, covariance, signals)
 
 
-def per_scan(header: Header, skipped: Collection[int] | None = None) -> Experiment:
-    """A complete experiment divided by NS. Rows in `skipped`, counted from 1, become zero."""
-    experiment = read_experiment(header.folder)
-    fids, skips = experiment.fids, set(skipped or ())
-    if not skips.issuperset(range(len(fids) + 1, header.rows + 1)):
-        raise InputError(incomplete(header, experiment.shortfall or "rows are missing"))
-    broken = {row: what for row, what in experiment.broken_rows().items() if row not in skips}
-    if broken:
-        rows = ", ".join(map(str, list(broken)[:10]))
-        skip = f"add `skip: [{{expno: {header.folder.name}, rows: [{rows}]}}]` to the tomography"
+def locate_channel(
+    dataset: Dataset, channel: Channel, guess: SpinSystem, covariance_hz2: Array | None = None
+) -> Located:
+    """Assign the reference, or without one the experiments, from a few of the EXPNOs."""
+    rows = [channel.rows[k] for k in _by_receiver_setting(dataset, channel.rows)[0]]
+    at_rest = {row.expno for row in rows if not row.receiver and row.delay is None}
+    rest = list(dict.fromkeys(row.expno for row in rows if row.expno not in at_rest))
+    chosen = [*sorted(at_rest), *rest[:: -(-len(rest) // _SURVEY_EXPNOS) or 1]]
+    points = min(dataset.headers[expno].points for expno in chosen)
+    fids = {expno: read_fids(dataset, expno)[0][:, :points] for expno in chosen}
+    others = np.vstack(
+        [fids[expno] for expno in chosen if expno not in at_rest] or [fids[chosen[0]]]
+    )
+    others = others[others.any(axis=1)]
+    others = others[np.linspace(0, len(others) - 1, min(len(others), _SURVEY_ROWS)).astype(int)]
+    if not at_rest:
+        return locate(channel.header, others, guess, covariance_hz2)
+    reference = np.vstack([fids[expno] for expno in at_rest])
+    return locate(channel.header, reference, guess, covariance_hz2, others)
+
+
+def measure_more(dataset: Dataset, rows: Sequence[Row], signals: Signals) -> Spectra:
+    """Rows of another experiment. Hours may lie between, so shifts and shims are found anew."""
+    known, header = signals.spectra, dataset.headers[rows[0].expno]
+    system, shape = known.fit.system, known.fit.shape
+    moved_hz = (signals.channel.header.carrier_mhz - header.carrier_mhz) * 1e6
+    if np.abs(shape.frequencies_hz[: shape.own] + moved_hz).max() > header.sweep_hz / 2:
         raise InputError(
-            f"{header.binary}: row {rows} holds {next(iter(broken.values()))}. Copy or acquire "
-            f"this EXPNO again{'' if skipped is None else ', or ' + skip}."
+            f"{header.acqus.path}: the spins' lines lie outside this sweep. Check the EXPNO, "
+            "or acquire it with the others' SW and carrier."
         )
-    if len(fids) < header.rows:
-        fids = np.pad(fids, ((0, header.rows - len(fids)), (0, 0)))
-    fids[[row - 1 for row in skips]] = 0
-    fids /= header.scans
-    return replace(experiment, fids=fids)
+    offsets = np.arange(len(system.values_hz)) < len(system)
+    start = replace(
+        signals.located,
+        system=system,
+        shape=replace(shape, coefficients=shape.coefficients[:0]),
+        covariance_hz2=np.diag(np.where(offsets, _DRIFT_HZ, _COUPLING_DRIFT_HZ) ** 2),
+    )
+    return _measure(dataset, rows, start, known.multiplets)
 
 
-def clipped_until(fids: Array) -> int:
-    """The point after the last flat top, or 0. Noise never repeats the largest value in a row."""
-    words = fids.view(np.float64)
-    extremes = words.max(), words.min()
-    last = 0
-    for row in words:
-        at_limit = np.flatnonzero((row == extremes[0]) | (row == extremes[1]))
-        # Signals of a few digitiser steps repeat their largest value by chance.
-        if len(at_limit) >= _FLAT_TOP_POINTS and len(np.unique(row)) > len(row) / 10:
-            last = max(last, int(at_limit[-1]) // 2 + 1)
-    return last
+def read_fids(dataset: Dataset, expno: int) -> tuple[Array, int]:
+    """An EXPNO's FIDs for one scan at its nucleus's common carrier, and where clipping ends."""
+    header, protocol = dataset.headers[expno], dataset.file.protocol
+    remedy = f", or add `skip: [{{expno: {expno}, rows: [{{rows}}]}}]` to the tomography"
+    if any(entry.expno == expno for entry in protocol.experiments):
+        remedy = ", or leave that out of the experiment's `rows`"
+    elif any(check.expno == expno for check in protocol.checks):
+        remedy = ""
+    fids = per_scan(header, dataset.skipped(expno), remedy)
+    return in_frame(fids, header, dataset.carriers_mhz[header.nucleus]), clipped_until(fids)
 
 
-def _read(dataset: Dataset, header: Header) -> Experiment:
-    return per_scan(header, dataset.file.protocol.tomography.skipped(int(header.folder.name)))
+def _by_receiver_setting(dataset: Dataset, rows: Sequence[Row]) -> list[Array]:
+    """The indices of rows that share a sweep, a filter and a gain, and roughly their length."""
+    groups: list[tuple[Header, list[int]]] = []
+    homes: dict[int, list[int]] = {}
+    for index, row in enumerate(rows):
+        if row.expno not in homes:
+            header = dataset.headers[row.expno]
+            alike = [group for first, group in groups if not row.receiver or _alike(first, header)]
+            if not alike:
+                groups.append((header, []))
+            homes[row.expno] = alike[0] if alike else groups[-1][1]
+        homes[row.expno].append(index)
+    return [np.array(indices) for _, indices in groups]
+
+
+def _alike(first: Header, second: Header) -> bool:
+    settings = [(h.sweep_hz, h.group_delay, h.acqus.number("RG", 0)) for h in (first, second)]
+    return bool(np.allclose(*settings, rtol=1e-8)) and 0.9 < first.points / second.points < 1.1
+
+
+def _measure(
+    dataset: Dataset, rows: Sequence[Row], located: Located, multiplets: Multiplets | None
+) -> Spectra:
+    first = settled_point(dataset.headers[rows[0].expno])
+    band, spectra, clipped = _reduce(dataset, rows, located, first)
+    last = max(clipped.values(), default=0)
+    if first < last < first + (1 - _LEAST_UNCLIPPED) * len(band.times_s):
+        band, spectra, _ = _reduce(dataset, rows, located, last)
+    used = np.asarray(spectra.any(axis=1))
+    scans = np.array([dataset.headers[row.expno].scans for row in rows])
+    noise, _ = _pooled(rough_noise(spectra), scans, used)
+    steady, start = spectra, located
+    # Wander and drift blur the mean shape, so it is fitted again once they are known.
+    for last_round in (False, True):
+        scaled = steady[used] / noise[used, None]
+        fit = refine(start, band, scaled)
+        parts = multiplets or Multiplets.of(fit, located.nucleus, located.visible, band, scaled)
+        owners = fit.system.lines(located.nucleus).owners[located.visible]
+        basis = LineBasis.of(fit.shape, parts.mixing(fit.shape), owners, band, scaled)
+        noise, noisy = _pooled(basis.noise(spectra), scans, used)
+        fits = RowFits(basis, spectra, used / noise)
+        if last_round or not fits.varies:
+            break
+        plain = replace(fit.shape, coefficients=fit.shape.coefficients[:0])
+        steady, start = fits.steadied(), replace(located, system=fit.system, shape=plain)
+    cut = band.first - first
+    return Spectra(
+        band, fit, parts, spectra, fits.weights, noisy, fits.amplitudes(), (*clipped,), cut
+    )
 
 
 def _reduce(
-    dataset: Dataset, channel: Channel, located: Located, first: int
-) -> tuple[Band, Array, dict[str, int]]:
-    shortest = min(channel.headers, key=lambda header: header.points)
+    dataset: Dataset, rows: Sequence[Row], located: Located, first: int
+) -> tuple[Band, Array, dict[int, int]]:
+    """The band, the rows' spectra (rows, B) in it, and where each clipped EXPNO's clipping ends."""
+    expnos, numbers = np.array([(row.expno, row.number) for row in rows]).T
+    shortest = min((dataset.headers[e] for e in set(expnos)), key=lambda header: header.points)
     settled_point(shortest)
     band = Band.of(shortest, located.windows, first, shortest.points)
-    parts, clipped = [], {}
-    for header in channel.headers:
-        fids = _read(dataset, header).fids
-        parts.append(band.reduce(fids))
-        if last := clipped_until(fids):
-            clipped[header.folder.name] = last
-    return band, np.vstack(parts), clipped
+    spectra, clipped = np.zeros((len(rows), len(band.bins)), dtype=complex), {}
+    for expno in dict.fromkeys(expnos.tolist()):
+        fids, last = read_fids(dataset, expno)
+        spectra[expnos == expno] = band.reduce(fids)[numbers[expnos == expno] - 1]
+        if last:
+            clipped[expno] = last
+    return band, spectra, clipped
 
 
-def _pooled(noise: Array, channel: Channel, used: Array) -> tuple[Array, Array]:
+def _pooled(noise: Array, scans: Array, used: Array) -> tuple[Array, Array]:
     """σ of each row from all rows with as many scans, unless the row's own is far larger."""
-    scans = np.concatenate([[header.scans] * header.rows for header in channel.headers])
     pooled = np.ones(len(noise))
     for count in np.unique(scans[used]):
         alike = noise[used & (scans == count)]

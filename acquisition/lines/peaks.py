@@ -16,6 +16,7 @@ _MOST_PEAKS = 300
 class Peaks:
     """The maxima of a magnitude spectrum, which is `spectrum` on the ascending `axis_hz`.
 
+    amplitudes: (rows, peaks) complex, in some FIDs of all kinds. noise: σ of each.
     Lines nearer than `resolution_hz` merge. `decay_per_s` is the rough rate at which they fade.
     """
 
@@ -25,14 +26,39 @@ class Peaks:
     spectrum: Array
     resolution_hz: float
     decay_per_s: float
+    amplitudes: Array
+    noise: float
 
     def height_at(self, frequencies_hz: Array) -> Array:
         """The spectrum, whether or not it peaks there."""
         return np.asarray(np.interp(frequencies_hz, self.axis_hz, self.spectrum))
 
+    def unlikeness(self, first_hz: float, second_hz: float) -> float:
+        """`unlikeness` of the peaks nearest to two frequencies."""
+        pair = [np.abs(self.frequencies_hz - f).argmin() for f in (first_hz, second_hz)]
+        return unlikeness(self.amplitudes[:, pair], np.full(2, self.noise))
 
-def find_peaks(fids: Array, sweep_hz: float, windows: Windows) -> Peaks:
-    """The peaks of settled FIDs (rows, N), resolved as finely as the lines in `windows` allow."""
+
+def unlikeness(amplitudes: Array, noise: Array) -> float:
+    """How far two lines are from keeping one ratio in all rows, beyond their noise.
+
+    It is the sine of the angle between the columns of `amplitudes` (rows, 2): near 0 for two
+    parts of one multiplet. noise: (2,) the rms error of each complex amplitude.
+    """
+    sizes = np.maximum(np.linalg.norm(amplitudes, axis=0), 1e-300)
+    cosine = abs(np.vdot(*(amplitudes / sizes).T))
+    # Twice the expected share of the noise, so that a fluctuation splits no multiplet.
+    by_noise = 2 * len(amplitudes) * np.sum((noise / sizes) ** 2)
+    return float(np.sqrt(max(1 - cosine**2 - min(by_noise, 0.5), 0)))
+
+
+def find_peaks(
+    fids: Array, sweep_hz: float, windows: Windows, others: Array | None = None
+) -> Peaks:
+    """The peaks of settled FIDs (rows, N), resolved as finely as the lines in `windows` allow.
+
+    others: more FIDs (·, N), which only add to `Peaks.amplitudes`.
+    """
     fids = fids - fids.mean(axis=1, keepdims=True) * _is_offset(fids)
     lifetime_s = _lifetime(fids, sweep_hz, windows)
     count = int(np.clip(5 * lifetime_s * sweep_hz, 32, fids.shape[1]))
@@ -57,7 +83,20 @@ def find_peaks(fids: Array, sweep_hz: float, windows: Windows) -> Peaks:
     leakage = heights * np.minimum(2 / np.maximum(distance, 1) ** 3, 0.2)
     real = heights > leakage.sum(axis=1) - np.diag(leakage)
     resolution_hz = 2 * sweep_hz / count
-    return Peaks(frequencies[real], heights[real], axis_hz, spectrum, resolution_hz, 1 / lifetime_s)
+    every = fids if others is None else np.vstack([fids, others])
+    spectra = np.fft.fftshift(fft(every[:, :count] * np.hanning(count), size), axes=1)
+    # Lines fill little of the sweep, so the median power is that of the noise.
+    noise = float(np.sqrt(np.median(np.abs(spectra[:, ::4]) ** 2) / np.log(2)))
+    return Peaks(
+        frequencies[real],
+        heights[real],
+        axis_hz,
+        spectrum,
+        resolution_hz,
+        1 / lifetime_s,
+        spectra[:, tops[real]],
+        noise,
+    )
 
 
 def _is_offset(fids: Array) -> bool:

@@ -63,7 +63,7 @@ Step = Pulse | Lock | Delay | Gradient | Unitary | Repeat
 Steps = tuple[Step, ...]
 
 
-def letter_pulses(letters: str) -> Steps:
+def letter_pulses(letters: str) -> tuple[Pulse, ...]:
     """`IX` and the like: nothing, or a 90° x or y pulse, on each spin."""
     phases = {"X": 0.0, "Y": 90.0}
     return tuple(Pulse(90, phases[c], (k,)) for k, c in enumerate(letters.upper()) if c != "I")

@@ -18,6 +18,8 @@ def sound_part(source: Source, text: str, place: Place) -> ProtocolFile | None:
     places: list[Place] = [("spins",), place]
     if place[-1] == "readouts" and source.get(("couplings",)) is not None:
         places.append(("couplings",))
+    if place[-1] == "readouts" and source.get(("sequences",)) is not None:
+        places.append(("sequences",))
     for kept in places:
         if (value := source.get(kept)) is None:
             return None

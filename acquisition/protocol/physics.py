@@ -1,7 +1,8 @@
 """From a protocol's words to a spin system and pulse sequences."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tokenize import TokenError
 
@@ -10,7 +11,16 @@ import numpy as np
 from acquisition.common import limits
 from acquisition.common.errors import InputError, raise_all
 from acquisition.common.files import read_bytes, read_text
-from acquisition.physics.sequence import Delay, Gradient, Pulse, Step, Steps, Unitary, letter_pulses
+from acquisition.physics.sequence import (
+    Delay,
+    Gradient,
+    Lock,
+    Pulse,
+    Repeat,
+    Steps,
+    Unitary,
+    letter_pulses,
+)
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol import schema
 from acquisition.protocol import steps as words
@@ -31,24 +41,60 @@ def spin_system(protocol: schema.Protocol, offset_hz: Callable[[str, float], flo
     )
 
 
-def sequence_of(steps: Sequence[words.Step], names: Sequence[str]) -> Steps:
-    """The steps of a protocol, for spins of these names."""
-    result: list[Step] = []
-    for step in steps:
+def _unknown(name: str) -> float:
+    raise AssertionError(f"{name} needs an EXPNO, and the protocol's checks let it through")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the words in a protocol's steps stand for.
+
+    value: the seconds or the count that a name such as `vdlist` or `d20` has.
+    p90_s: by nucleus, the length of a hard 90° pulse. Without it, pulses are instantaneous.
+    """
+
+    protocol: schema.Protocol
+    value: Callable[[str], float] = _unknown
+    p90_s: Mapping[str, float] = field(default_factory=dict)
+
+    def steps(self, steps: Sequence[words.Step]) -> Steps:
+        """The protocol's steps as a pulse sequence."""
+        return tuple(part for step in steps for part in self._step(step))
+
+    def pulses(self, pulses: Sequence[Pulse]) -> Steps:
+        """Pulses that have no length, each as long as the slowest of its channels makes it."""
+        nuclei = [spin.nucleus for spin in self.protocol.spins.values()]
+
+        def timed(pulse: Pulse) -> Pulse:
+            p90_s = max(self.p90_s.get(nuclei[k], 0.0) for k in pulse.spins or range(len(nuclei)))
+            return replace(pulse, length_s=pulse.length_s or abs(pulse.angle_deg) / 90 * p90_s)
+
+        return tuple(map(timed, pulses))
+
+    def _number(self, value: float | str) -> float:
+        return self.value(value) if isinstance(value, str) else value
+
+    def _step(self, step: words.Step) -> Steps:
+        names, length_s = list(self.protocol.spins), self._number(step.length)
+        spins = None if step.spins is None else tuple(map(names.index, step.spins))
+        if step.sequence is not None:
+            return self.steps(self.protocol.sequences[step.sequence])
+        if step.repeat is not None:
+            return (Repeat(self.steps(step.steps or ()), round(self._number(step.repeat))),)
+        if step.lock is not None:
+            return (Lock(step.lock, length_s, step.phase, spins),)
         if step.pulse is not None:
-            spins = None if step.spins is None else tuple(map(names.index, step.spins))
-            result.append(Pulse(step.pulse, step.phase, spins, float(step.length)))
-        else:
-            result.append(Gradient() if step.delay is None else Delay(float(step.delay)))
-    return tuple(result)
+            return self.pulses([Pulse(step.pulse, step.phase, spins, length_s, step.low_power)])
+        return (Gradient() if step.delay is None else Delay(self._number(step.delay)),)
 
 
-def readout_sequences(file: ProtocolFile) -> list[Steps]:
-    """One sequence for each readout."""
-    names = tuple(file.protocol.spins)
+def readout_sequences(file: ProtocolFile, vocabulary: Vocabulary | None = None) -> list[Steps]:
+    """One sequence for each readout of the grid."""
+    names, plan = tuple(file.protocol.spins), file.protocol.tomography
+    vocabulary = vocabulary or Vocabulary(file.protocol)
     sequences: list[Steps] = []
     faults = []
-    for index, readout in enumerate(file.protocol.tomography.readouts):
+    for index, readout in enumerate(plan.readouts if plan else ()):
         if readout.unitary is not None:
             try:
                 matrix = _read_unitary(file.path.parent / readout.unitary, 2 ** len(names))
@@ -57,9 +103,9 @@ def readout_sequences(file: ProtocolFile) -> list[Steps]:
             else:
                 sequences.append((Unitary(matrix),))
         elif readout.steps is not None:
-            sequences.append(sequence_of(readout.steps, names))
+            sequences.append(vocabulary.steps(readout.steps))
         else:
-            sequences.append(letter_pulses(readout.name))
+            sequences.append(vocabulary.pulses(letter_pulses(readout.name)))
     raise_all(faults)
     return sequences
 

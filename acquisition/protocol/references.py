@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any, TypeVar, get_args
 
 from acquisition.common import limits
@@ -23,10 +24,21 @@ def check_references(source: Source) -> None:
     if isinstance(spins, dict) and 0 < len(spins) <= limits.SPINS:
         _check_spins(source, list(spins))
     _check_expnos(source)
+    _check_sequences(source)
     _check_grid(source)
     refocused = _parsed(quantities.switch, source.get(("tomography", "refocus")))
     if refocused and str(source.get(("fit", "method"))).lower() == "paper":
         source.fault(("fit", "method"), "the paper's method needs free delays; use method: default")
+    if source.get(("tomography",)) is None:
+        misplaced = isinstance(source.content, dict) and get_close_matches(
+            "tomography", map(str, source.content), n=1
+        )
+        if not source.get(("experiments",)) and misplaced in ([], ["tomography"]):
+            source.fault(("tomography",), "tomography: is missing; add it, or add experiments")
+        elif str(source.get(("fit", "method"))).lower() == "paper":
+            source.fault(("fit", "method"), "the paper's method needs a tomography; add one")
+    elif source.get(("tomography", "refocusing")) is not None and refocused in (False, None):
+        source.fault(("tomography", "refocusing"), "refocusing needs refocus: true; add that")
     for place, report in _entries(source, ("reports",)):
         has_template = isinstance(report, dict) and "template" in report
         if has_template and str(report.get("format")).lower() in ("pdf", "csv"):
@@ -68,6 +80,11 @@ def _check_spins(source: Source, spins: list[str]) -> None:
                     place, f"there is no spin {name[:60]!r}; the spins are {', '.join(spins)}"
                 )
 
+    for place in _step_lists(source):
+        for step, _ in _steps(source, place):
+            known((*step, "spins"))
+    for place, _ in _entries(source, ("molecule", "distances")):
+        known((*place, "spins"))
     pairs = set()
     for place, _ in _entries(source, ("couplings",)):
         known((*place, "spins"))
@@ -77,8 +94,6 @@ def _check_spins(source: Source, spins: list[str]) -> None:
                 source.fault(place, "this pair of spins is coupled twice; keep one entry")
             pairs.add(frozenset(map(str, pair)))
     for place, readout in _entries(source, ("tomography", "readouts")):
-        for step, _ in _entries(source, (*place, "steps")):
-            known((*step, "spins"))
         letters = readout
         if isinstance(readout, dict) and (*place, "steps") not in source.explained:
             letters = readout.get("name") if len(readout) == 1 else None
@@ -90,8 +105,6 @@ def _check_spins(source: Source, spins: list[str]) -> None:
             )
     for place, check in _entries(source, ("checks",)):
         known((*place, "inverted"))
-        for step, _ in _entries(source, (*place, "inversion")):
-            known((*step, "spins"))
         if isinstance(check, dict) and "kind" in check:
             kind = str(check["kind"]).lower()
             if kind.startswith("selective") != ("inverted" in check) and _is_known(kind):
@@ -102,6 +115,56 @@ def _check_spins(source: Source, spins: list[str]) -> None:
                 )
             if "inversion" in check and kind == "cpmg":
                 source.fault((*place, "inversion"), "a cpmg check has no inversion; remove it")
+            elif "inversion" in check and "steps" in check:
+                source.fault((*place, "inversion"), "the steps hold the inversion; remove it")
+
+
+def _step_lists(source: Source) -> Iterator[Place]:
+    """Every place that may hold a list of steps, the named sequences first."""
+    named = source.get(("sequences",))
+    yield from (("sequences", name) for name in (named if isinstance(named, dict) else ()))
+    yield "tomography", "refocusing"
+    for part in (("tomography", "readouts"), ("experiments",), ("checks",)):
+        for place, _ in _entries(source, part):
+            yield from ((*place, key) for key in ("steps", "inversion"))
+            yield from (row for row, _ in _entries(source, (*place, "row_steps")))
+
+
+def _steps(source: Source, place: Place) -> Iterator[tuple[Place, Any]]:
+    """The steps of a list, and those inside its loops."""
+    for at, step in _entries(source, place):
+        yield at, step
+        yield from _steps(source, (*at, "steps"))
+
+
+def _check_sequences(source: Source) -> None:
+    """Names must be of earlier sequences, and only a row's own steps may read its EXPNO."""
+    sizes: dict[str, int] = {}
+    reads_expno: set[str] = set()
+    for place in _step_lists(source):
+        size, stored = 0, None
+        for at, step in _steps(source, place):
+            fields = step if isinstance(step, dict) else {"sequence": step}
+            if isinstance(name := fields.get("sequence"), str) and name not in sizes:
+                hint = f"those above are {', '.join(sizes)}" if sizes else "none is defined above"
+                source.fault(
+                    at,
+                    f"{name[:60]!r} is neither a step, like {{pulse: 90}}, nor one of the "
+                    f"sequences; {hint}",
+                )
+            size += sizes.get(str(name), 1)
+            values = [_parsed(quantities.duration, fields.get(k)) for k in ("delay", "length")]
+            values.append(_parsed(quantities.loop_count, fields.get("repeat")))
+            if str(name) in reads_expno or any(isinstance(value, str) for value in values):
+                stored = at
+        if size > limits.STEPS:
+            source.fault(place, f"has over {limits.STEPS:,} steps; write loops with repeat")
+            source.raise_faults()
+        if place[0] == "sequences":
+            sizes[str(place[1])] = size
+            reads_expno |= {str(place[1])} if stored else set()
+        elif stored and place[0] == "tomography":
+            source.fault(stored, "the grid's steps take no lists or parameters; write the time")
 
 
 def _check_expnos(source: Source) -> None:
@@ -125,6 +188,20 @@ def _check_expnos(source: Source) -> None:
     for place, _ in _entries(source, ("checks",)):
         if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) in used:
             source.fault(place, f"EXPNO {expno} belongs to the tomography; correct the expno")
+    taken: dict[int, set[int] | None] = {}
+    for place, entry in _entries(source, ("experiments",)):
+        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) is None:
+            continue
+        rows = numbers(*place, "rows") if "rows" in entry else None
+        earlier = taken.get(expno, set())
+        if expno in used:
+            source.fault(place, f"EXPNO {expno} belongs to the tomography; correct the expno")
+        elif expno in taken and (rows is None or earlier is None or rows & earlier):
+            source.fault(place, f"rows of EXPNO {expno} are described twice; give each its rows")
+        taken[expno] = None if rows is None or earlier is None else rows | earlier
+    for place, _ in _entries(source, ("checks",)):
+        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) in taken:
+            source.fault(place, f"EXPNO {expno} is fitted, so it cannot check the fit; remove one")
 
 
 def _is_known(kind: str) -> bool:

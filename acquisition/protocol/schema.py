@@ -287,7 +287,7 @@ class Protocol(Part):
     molecule: Molecule = Field(default_factory=Molecule)
     sequences: dict[Name, list[Step]] = {}
     """Named lists of steps. Elsewhere, such a name stands for its steps."""
-    tomography: Tomography
+    tomography: Tomography | None = None
     experiments: list[Experiment] = []
     fit: FitOptions = Field(default_factory=FitOptions)
     checks: list[Check] = []
