@@ -1,88 +1,70 @@
-"""One curve for each spin, made in the same way from measured FIDs and from replayed states."""
+"""One curve for each spin, made in the same way from measured FIDs and from replayed rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from acquisition.bruker.header import Header
-from acquisition.common.errors import InputError
 from acquisition.generator.fit import Relaxation
-from acquisition.lines.amplitudes import line_amplitudes
-from acquisition.lines.band import Band, rough_noise, settled_point
-from acquisition.lines.finder import refine
-from acquisition.lines.measure import Signals, clipped_until, per_scan
+from acquisition.lines.measure import measure_more
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.row import Row
 from acquisition.physics.sequence import Pulse
 from nmrqpt.arrays import Array
+
+# Lines that the spectrum separates this much more weakly than it shows them are one line.
+_UNRESOLVED = 1e-3
+# The gain comes from the rows whose signal is at least this share of the largest.
+_LARGE_SIGNAL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A check's FIDs as line coordinates (rows, L), with white noise of σ `noise`.
+    """A check's FIDs as complex line coordinates (rows, L) with unit noise.
 
     detection: (L, d²), from a state to coordinates, up to one complex gain.
     multiplets: (spins, L, L) takes out each spin's lines. at_rest: (spins, L), at equilibrium.
     """
 
     coordinates: Array
-    noise: float
     detection: Array
     multiplets: Array
     at_rest: Array
 
     @classmethod
-    def of(cls, header: Header, signals: Signals, relaxation: Relaxation) -> Self:
+    def of(cls, rows: Sequence[Row], relaxation: Relaxation) -> Self:
         """Read a check, which may have its own sweep, gain and carrier."""
-        nucleus, system = header.nucleus, relaxation.system
-        spins = system.spins_of(nucleus)
-        moved_hz = carrier_shift_hz(header, signals)
-        shape = replace(signals.shape, frequencies_hz=signals.shape.frequencies_hz + moved_hz)
-        if np.abs(shape.frequencies_hz[: shape.own]).max() > header.sweep_hz / 2:
-            raise InputError(
-                f"{header.acqus.path}: the spins' lines lie outside this sweep. Check the EXPNO, "
-                "or acquire it with the tomography's SW and carrier."
-            )
-        fids = per_scan(header).fids
-        first = max(settled_point(header), min(clipped_until(fids), int(0.7 * header.points)))
-        windows = [(low + moved_hz, high + moved_hz) for low, high in signals.located.windows]
-        band = Band.of(header, windows, first, header.points)
-        spectra = band.reduce(fids)
-        # Hours may lie between the experiments, so the frequencies and the shims are found anew.
-        values = system.values_hz + moved_hz * np.isin(np.arange(len(system.values_hz)), spins)
-        leeway = np.diag(np.where(np.arange(len(values)) < len(system), 0.3, 0.003) ** 2)
-        plain = replace(shape, coefficients=shape.coefficients[:0])
-        start = replace(
-            signals.located, system=system.with_values(values), shape=plain, covariance_hz2=leeway
-        )
-        shape = refine(start, band, spectra / rough_noise(spectra).mean()).shape
-        amplitudes = line_amplitudes(shape, band, spectra)
+        nucleus, system = rows[0].nucleus, relaxation.system
+        signals, spins = relaxation.measurement.signals[nucleus], system.spins_of(nucleus)
+        found = measure_more(relaxation.dataset, rows, signals).amplitudes
+        both = np.linalg.pinv(found.overlaps, rtol=_UNRESOLVED**2) @ found.coordinates[..., None]
+        real, imaginary = np.split(both[..., 0], 2, axis=1)
+        # One complex weighting serves all rows, so that a curve means the same in each.
+        precision = np.mean(found.overlaps.swapaxes(1, 2) @ found.overlaps, axis=0)
+        (rr, ri), (ir, ii) = (np.split(half, 2, axis=1) for half in np.split(precision, 2))
+        values, vectors = np.linalg.eigh((rr + ii + 1j * (ir - ri)) / 2)
+        overlap = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
 
-        tomography = relaxation.tomography
-        lines, _ = tomography.instrument.detection(nucleus, tomography.settings)
-        overlap = amplitudes.overlap
+        apparatus = relaxation.model.apparatus
+        receiver = apparatus.receivers[nucleus]
+        mixing, _ = receiver.mixing(apparatus.parameters, relaxation.fit.nuisance)
         # A line belongs to the spin whose offset moves it most.
-        gradient = system.lines(nucleus).gradient[signals.located.visible][:, list(spins)]
+        gradient = receiver.lines.gradient[receiver.visible][:, list(spins)]
         owned = gradient.argmax(axis=1) == np.arange(len(spins))[:, None]
-        unmix = np.linalg.pinv(overlap, rtol=1e-3)
-        multiplets = (overlap * owned[:, None]) @ unmix
-        excited = relaxation.dynamics.propagator([Pulse(90)]) @ system.equilibrium
-        noise = float(np.sqrt(np.mean(amplitudes.noise**2)))
-        detection = overlap @ lines
-        return cls(
-            amplitudes.coordinates, noise, detection, multiplets, multiplets @ detection @ excited
-        )
+        multiplets = (overlap * owned[:, None]) @ np.linalg.pinv(overlap, rtol=_UNRESOLVED)
+        detection = overlap @ mixing @ receiver.detection
+        excited = Dynamics(system).evolve([Pulse(90)], system.equilibrium)
+        coordinates = (real + 1j * imaginary) @ overlap.T
+        return cls(coordinates, detection, multiplets, multiplets @ detection @ excited)
 
-    def gain(self, states: Array, magnitudes: bool) -> complex:
-        """The receiver's gain and phase, from the rows in which the model matters least."""
-        predicted = states @ self.detection.T
+    def gain(self, predicted: Array, magnitudes: bool) -> complex:
+        """The receiver's gain and phase, from the rows (rows, L) in which the model matters least."""
         sizes = np.linalg.norm(predicted, axis=1)
-        rows = sizes >= 0.9 * sizes.max()
-        gain = np.vdot(predicted[rows], self.coordinates[rows]) / np.sum(sizes[rows] ** 2)
-        return complex(
-            np.linalg.norm(self.coordinates[rows]) / np.linalg.norm(sizes[rows])
-            if magnitudes
-            else gain
-        )
+        rows = sizes >= _LARGE_SIGNAL * sizes.max()
+        if magnitudes:
+            return complex(np.linalg.norm(self.coordinates[rows]) / np.linalg.norm(sizes[rows]))
+        return complex(np.vdot(predicted[rows], self.coordinates[rows]) / np.sum(sizes[rows] ** 2))
 
     def curves(self, coordinates: Array, magnitudes: bool, noise: float = 0.0) -> Array:
         """(rows, L) → (spins, rows), with equilibrium at 1. Magnitudes get the floor of `noise`."""
@@ -95,12 +77,7 @@ class Observation:
 
     def curve_sigmas(self, noise: float) -> Array:
         """(spins,) the error of each point of `curves`."""
-        pulls = np.einsum("kl,klm->km", self.at_rest.conj(), self.multiplets)
+        weights = np.einsum("kl,klm->km", self.at_rest.conj(), self.multiplets)
         return np.asarray(
-            noise * np.linalg.norm(pulls, axis=1) / np.sum(np.abs(self.at_rest) ** 2, axis=1)
+            noise * np.linalg.norm(weights, axis=1) / np.sum(np.abs(self.at_rest) ** 2, axis=1)
         )
-
-
-def carrier_shift_hz(header: Header, signals: Signals) -> float:
-    """How much higher every offset is in a check than in the tomography."""
-    return (signals.channel.reference[0].carrier_mhz - header.carrier_mhz) * 1e6

@@ -1,14 +1,14 @@
 """Inversion recovery. With all spins inverted they recover at about R₁ + σ, not at 1/T1."""
 
-from acquisition.checks.kind import Kind, Reading, Series, decay_time, recovery_sequence
+from acquisition.checks.kind import CheckSeries, Kind, Reading, decay_time, recovery_sequence
 from nmrqpt.arrays import Array
 
 
-def _read(series: Series, curves: Array) -> list[Reading]:
+def _read(series: CheckSeries, curves: Array) -> list[Reading]:
     return [decay_time(series, curves, spin, "recovery time", True) for spin in series.spins]
 
 
-def _cause(series: Series, ratio: float) -> str:
+def _cause(series: CheckSeries, ratio: float) -> str:
     return (
         "The sample or its temperature probably changed between the two experiments"
         + (" (oxygen that leaks in shortens T1)" if ratio < 1 else "")

@@ -1,15 +1,16 @@
 """Selective inversion: the transient NOE, read through Solomon's equations for each pair."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from acquisition.checks.kind import (
+    CheckSeries,
     Kind,
     Reading,
-    Series,
     decay_time,
-    fit_curves,
     recovery_sequence,
 )
 from nmrqpt.arrays import Array
@@ -18,7 +19,7 @@ from nmrqpt.arrays import Array
 _NOE_FLOOR = 0.01
 
 
-def _read(series: Series, curves: Array) -> list[Reading]:
+def _read(series: CheckSeries, curves: Array) -> list[Reading]:
     inverted = series.system.names.index(series.check.inverted or "")
     partners = [spin for spin in series.spins if spin != inverted]
     readings = [
@@ -32,7 +33,7 @@ def _read(series: Series, curves: Array) -> list[Reading]:
     return readings
 
 
-def _solomon(series: Series, curves: Array, inverted: int, partner: int) -> list[Reading]:
+def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) -> list[Reading]:
     """Fit z(t) = A (1 + exp(−[[ρ₁, σ], [σ, ρ₂]] t) Δz(0)), in units of each spin's equilibrium."""
     pair = [inverted, partner]
     gammas = series.system.relative_gammas[pair]
@@ -56,10 +57,11 @@ def _solomon(series: Series, curves: Array, inverted: int, partner: int) -> list
 
     start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1, 1])
     # Without an NOE the partner's own rate is not seen, nor is anything of an unobserved spin.
-    leeway = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10, 10])
+    # Those stay near the fit's values; all else is as good as free.
+    scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10, 10])
     if len(seen) == 1:
-        leeway[[0, 3]] = 0.03 * rate, 0.003
-    point, slopes, missed = fit_curves(model, curves[rows], start, leeway)
+        scales[[0, 3]] = 0.03 * rate, 0.003
+    point, slopes, missed = _fit_curves(model, curves[rows], start, scales)
     by_point = np.array([(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(7)])
     placed = np.eye(len(curves))[rows].T
     return [
@@ -71,7 +73,23 @@ def _solomon(series: Series, curves: Array, inverted: int, partner: int) -> list
     ]
 
 
-def _cause(series: Series, ratio: float) -> str:
+def _fit_curves(
+    model: Callable[[Array], Array], curves: Array, start: Array, scales: Array
+) -> tuple[Array, Array, Array]:
+    """Least squares, in which moving a parameter by its scale costs as much as a 0.1 % misfit.
+
+    Returns the parameters (p,), their derivatives (p, *curves.shape) and the residuals.
+    """
+
+    def misfit(point: Array) -> Array:
+        return np.append((model(point) - curves).ravel(), 1e-3 * (point - start) / scales)
+
+    best = least_squares(misfit, start, method="lm", xtol=1e-10, ftol=1e-10)
+    gradient = np.linalg.pinv(np.asarray(best.jac))[:, : curves.size].reshape(-1, *curves.shape)
+    return best.x, gradient, curves - model(best.x)
+
+
+def _cause(series: CheckSeries, ratio: float) -> str:
     return (
         f"The pulse may not have inverted {series.check.inverted} alone and fully, or the sample "
         "or its temperature changed between the two experiments."

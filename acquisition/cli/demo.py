@@ -23,30 +23,40 @@ _MARK_TEXT = (
 @click.command("demo")
 @click.option("--out", type=PATH, metavar="DIR", default="nmrqpt-demo", show_default=True)
 def command(out: Path) -> None:
-    """Simulate the paper's experiment, then analyse it."""
-    text = shipped_protocols()["dibromothiophene"].read_text(encoding="utf-8")
+    """Simulate the default plan for the paper's molecule, then analyse it."""
     path = out / "protocol.yaml"
     with progress() as show:
-        show("Simulating 2,3-dibromothiophene as Bruker files")
+        show("Planning the experiment for 2,3-dibromothiophene")
+        import numpy as np
+
         from acquisition.dataset.survey import wanted_expnos
+        from acquisition.plan.example import default_plan
         from acquisition.protocol.load import parse_protocol
-        from acquisition.simulator.experiments import simulate
+        from acquisition.simulator.experiments import Recorder, simulate_plan
         from acquisition.simulator.sample import dibromothiophene
         from acquisition.simulator.spectrometer import Spectrometer
 
+        text, runs = default_plan()
         file = parse_protocol(text, path)
         taken = [p for p in (path, *(out / str(n) for n in wanted_expnos(file))) if p.exists()]
         if taken and not (out / _MARK).exists():
             raise InputError(
                 f"{taken[0]}: exists, and the demo would overwrite it. Choose another --out."
             )
-        if path.exists() and read_text(path, limits.PROTOCOL_BYTES) != text:
+        # The demo of an earlier release wrote the protocol that is still shipped under this name.
+        earlier = shipped_protocols()["dibromothiophene"].read_text(encoding="utf-8")
+        if path.exists() and read_text(path, limits.PROTOCOL_BYTES) not in (text, earlier):
             raise InputError(
                 f"{path}: has been edited, and the demo would overwrite it. Analyse it with "
                 "`nmrqpt run`, or choose another --out."
             )
         write_files({out / _MARK: _MARK_TEXT, path: text})
-        simulate(file, dibromothiophene(), Spectrometer(), out)
+        show("Simulating it as Bruker files")
+        # A probe with some spread of B1, whose lines have the signal-to-noise that the plan assumes.
+        spectrometer = Spectrometer(b1_sigma=0.04, noise=0.07, jitter=0.001)
+        simulate_plan(
+            runs, Recorder(dibromothiophene(), spectrometer, out, np.random.default_rng(0))
+        )
     status = run_and_report(path, None, out)
     console(stderr=True).print(f"To analyse your own data, edit a copy of {path}", soft_wrap=True)
     raise SystemExit(status)

@@ -40,19 +40,25 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
         "; ".join(f"{name}: {s.nucleus} at {s.shift:g} ppm" for name, s in protocol.spins.items()),
     )
     yield "Couplings", "; ".join(f"{'-'.join(c.spins)}: {c.j:g} Hz" for c in protocol.couplings)
-    delays = ", ".join(f"{delay:g}" for delay in plan.delays)
-    yield "Delays", f"{delays} s, {'refocused' if plan.refocus else 'free'}"
-    sizes = [counted(len(getattr(plan, f"{axis}s")), axis) for axis in plan.order]
-    yield "Grid", " × ".join(sizes) + ", slowest first"
+    if plan:
+        delays = ", ".join(f"{delay:g}" for delay in plan.delays)
+        yield "Delays", f"{delays} s, {'refocused' if plan.refocus else 'free'}"
+        sizes = [counted(len(getattr(plan, f"{axis}s")), axis) for axis in plan.order]
+        yield "Grid", " × ".join(sizes) + ", slowest first"
     if result.condition is not None:
         yield "Readouts", f"complete, with condition number {result.condition:.1f}"
     elif result.fields_mhz == list(USUAL_FIELDS_MHZ):
         yield "Readouts", f"complete at {USUAL_FIELDS_MHZ[0]} to {USUAL_FIELDS_MHZ[-1]} MHz"
-    else:
+    elif result.fields_mhz:
         fields = ", ".join(map(str, result.fields_mhz))
         yield (
             "Readouts",
             f"complete at {fields} MHz, but not at every field: validate again with data",
+        )
+    if protocol.experiments:
+        yield (
+            "Experiments",
+            f"EXPNO {short_ranges({entry.expno for entry in protocol.experiments})}",
         )
     yield "Checks", "; ".join(f"{check.kind} in EXPNO {check.expno}" for check in protocol.checks)
     yield "Reports", ", ".join(report.file_name for report in protocol.reports)
@@ -61,10 +67,11 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
         yield "Data", f"{fids} in EXPNO {short_ranges(found.headers)}, all readable"
     if system := result.system:
         shifts = [
-            f"{name} at {found.references[nucleus][0].ppm(offset_hz):.3f} ppm"
+            f"{name} at {found.frames[nucleus].ppm(offset_hz):.3f} ppm"
             for name, nucleus, offset_hz in zip(
                 system.names, system.nuclei, system.values_hz, strict=False
             )
+            if nucleus in found.frames
         ]
         yield "Lines found", "; ".join(shifts)
     if found.absent:

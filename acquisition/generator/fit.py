@@ -1,82 +1,62 @@
-"""From measured states to the generator, with everything that the states' errors share."""
+"""The joint fit of R, H and the spectrometer to the line amplitudes of every FID."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.special import chdtrc
 
 from acquisition.common.errors import InputError
-from acquisition.generator.echo import Echo, likely_echoes
-from acquisition.generator.high_field import refit_with_bounds, with_liquid_bounds
-from acquisition.physics.dynamics import Dynamics
-from acquisition.physics.sequence import Delay
-from acquisition.physics.spins import SpinSystem
-from acquisition.protocol.load import ProtocolFile
-from acquisition.tomography.calibrate import Tomography
+from acquisition.dataset.survey import Dataset
+from acquisition.generator.grid import Grid, delay_maps, read_states
+from acquisition.generator.joint import JointData
+from acquisition.generator.model import Model
+from acquisition.generator.noise import Noise
+from acquisition.generator.problem import BRIEF_S, BRIEF_SHARE, joint_data, knowledge, row_classes
+from acquisition.generator.rounds import Round, first_round, real_form, settle
+from acquisition.generator.start import best_guess, started
+from acquisition.lines.measure import Measurement
+from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.tomography.completeness import Conditioning, check_inputs
-from acquisition.tomography.scatter import TOMOGRAPHY_MISFIT
-from nmrqpt import SIGNIFICANCE
+from acquisition.tomography.states import TOMOGRAPHY_MISFIT, Tomography
+from nmrqpt import Estimate, Fit
 from nmrqpt.arrays import Array
-from nmrqpt.data.states import Solution, StateData
-from nmrqpt.fit import check_structure, fit_structure, resolution
-from nmrqpt.fitting.gauss_newton import Minimum
-from nmrqpt.fitting.selection import Stage, fit_secular
-from nmrqpt.fitting.state_fit import first_fit, outlying_state, with_own_scatter, without_state
-from nmrqpt.inference.result import Fit
-from nmrqpt.inference.verdict import conclude
-from nmrqpt.model.generator import Generator, Setting
-from nmrqpt.model.propagator import Propagator
+from nmrqpt.bases import coherence_mask
 from nmrqpt.superoperators import precession
 
-# The frequencies during the delays need not be exactly those during the FIDs.
-FREQUENCY_FLOOR_HZ = 0.002
-# At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
-_LADDER = ("kite", "symmetric")
-_VERDICT = ("chi2", "dof", "p_value", "residual_by_delay", "noise", "time_independent")
-_MOST_OUTLYING_STATES = 3
-# An equilibrium unlike the reference is believed only if it lowers χ² by this much.
-_MISMATCH_CHI2 = 20.0
-_MISMATCH_SIGMA = 0.2
+# The last fit ends within a fifth of a σ of its minimum.
+_FINAL_CHI2 = 0.04
+# Outliers are excused from the verdict only while they are fewer than this share of the FIDs.
+_MOST_OUTLIERS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """The fitted generator, and the data as the fit saw them.
+    """The fitted generator, with the verdict's χ², and the data as the fit saw them.
 
-    outlying_states: the (delay, input) of states that were left out.
-    misfit: the rms residual beyond the noise, as a share of the signal.
+    last: the weights and priors of the last fit. inputs: the grid's conditioning, if there is one.
     """
 
     fit: Fit
-    tomography: Tomography
-    data: StateData
-    echo: Echo | None
-    inputs: Conditioning
-    outlying_states: tuple[tuple[int, int], ...]
-    misfit: float
+    dataset: Dataset
+    measurement: Measurement
+    last: Round
+    inputs: Conditioning | None
 
-    @cached_property
-    def propagator(self) -> Propagator:
-        """The fitted propagators."""
-        return _propagator(self.fit)
+    @property
+    def model(self) -> Model:
+        """The rows and the apparatus."""
+        return self.last.data.model
 
-    @cached_property
-    def solution(self) -> Solution:
-        """The prepared inputs and the predicted states."""
-        return self.data.solve(self.propagator)
-
-    @cached_property
-    def states(self) -> Array:
-        """(M, K, n) as measured, less the errors of calibration that the fit has found."""
-        return np.asarray(
-            self.data.states - np.tensordot(self.solution.calibration, self.data.calibration, 1)
-        )
+    @property
+    def generator(self) -> Array:
+        """The real form of G."""
+        return real_form(self.fit)
 
     @cached_property
     def _duals(self) -> Array:
-        terms = self.tomography.instrument.system.terms
+        terms = self.measurement.system.terms
         return np.asarray(np.linalg.pinv(terms.reshape(len(terms), -1)))
 
     def values_hz(self, hamiltonians: Array) -> Array:
@@ -87,180 +67,130 @@ class Relaxation:
     @cached_property
     def system(self) -> SpinSystem:
         """The spins, with offsets and couplings as refined by the fit."""
-        return self.tomography.instrument.system.with_values(self.values_hz(self.fit.hamiltonian))
+        return self.measurement.system.with_values(self.values_hz(self.fit.hamiltonian))
 
     @cached_property
-    def dynamics(self) -> Dynamics:
-        """The fitted spins under the calibrated pulses."""
-        pulses = self.tomography.instrument.dynamics(self.tomography.settings)
-        return replace(pulses, system=self.system, relaxation=self.fit.matrix)
+    def spin_rates(self) -> tuple[list[Estimate], list[Estimate]]:
+        """1/T1 and 1/T2 of each spin; the latter is the mean over in-phase and antiphase coherence."""
+        fit, count = self.fit, len(self.system)
+        masks = [coherence_mask(count, k) for k in range(count)]
+        return (
+            [fit.rate(spin_pauli(count, "Z", k)) for k in range(count)],
+            [fit.weighted_rate(np.diag(mask) / mask.sum()) for mask in masks],
+        )
+
+    @property
+    def used(self) -> Array:
+        """(rows,) the FIDs that were neither skipped nor left out as outliers."""
+        return np.asarray((self.last.data.ranks > 0) & ~self.last.noise.outliers)
+
+    @property
+    def misfit(self) -> float:
+        """The rms scatter that has no known cause, as a share of a line of equilibrium."""
+        return float(np.sqrt(self.last.noise.floor(row_classes(self.model)).mean()))
 
     @cached_property
-    def propagators(self) -> Array:
-        """(M, d², d²) real forms that map ρ − ρeq, from the measured states by least squares.
+    def grid(self) -> Grid | None:
+        """The states and propagators, read with the fitted calibration."""
+        plan, places = self.dataset.file.protocol.tomography, _grid_places(self.dataset)
+        if plan is None or places is None:
+            return None
+        point = self.generator, self.fit.nuisance
+        kept = ~self.last.noise.outliers[:, None, None] | (not excused(self.last))
+        data = replace(self.last.data, input_effects=None)
+        data = data.whitened(kept * np.eye(data.coordinates.shape[1]))
+        return Grid.of(
+            read_states(data, places, *point),
+            self.last.weighted.solve(*point).inputs,
+            delay_maps(self.model, places, *point),
+            self.system.equilibrium,
+            (np.array(plan.delays) == 0) & (not plan.refocus),
+        )
 
-        The inputs are the states at zero delay. With an echo or without a zero delay no state is
-        an input, and the fitted ones stand in.
-        """
-        data, rest = self.data, self.data.equilibrium
-        linear, constant = data.maps(self.propagator)
-        states = np.where(data.whole[..., None], data.states, self.solution.predicted)
-        direct = self.echo is None and not data.times.min()
-        inputs = states[data.times == 0].mean(axis=0) if direct else self.solution.inputs
-        outputs = states - (linear @ rest + constant)[:, None]
-        maps = (np.linalg.pinv(inputs - rest) @ outputs).swapaxes(1, 2)
-        return np.array([block_diag([1.0], block) for block in maps])
 
-
-def fit_relaxation(file: ProtocolFile, tomography: Tomography) -> Relaxation:
-    """Fit twice: the first fit tells how the readouts relax, and what calibration errors do."""
-    options, plan = file.protocol.fit, file.protocol.tomography
-    times_s = np.array(plan.delays)
-    echoes: list[Echo | None] = [*likely_echoes(tomography)] if plan.refocus else [None]
-    inputs = _check_inputs(file, tomography, echoes[0])
-
-    first, echo = _first_fit(tomography, times_s, echoes)
-    data = _state_data(tomography, times_s, echo)
+def fit_relaxation(
+    dataset: Dataset, measurement: Measurement, progress: Callable[[str], None]
+) -> Relaxation:
+    """Start from the states or from a search, settle the noise, then choose the structure."""
+    file, system = dataset.file, measurement.system
+    data, size, inputs = joint_data(dataset, measurement), 4 ** len(system), None
+    guess = best_guess(data)
+    data = started(data, guess)
+    if file.protocol.tomography and (places := _grid_places(dataset)) is not None:
+        progress("Reconstructing the states")
+        tomography = read_states(data, places, precession(system.hamiltonian), data.nuisance)
+        inputs = _checked_inputs(dataset, data, tomography, places)
+        delays_s = np.array(file.protocol.tomography.delays)
+        guess = replace(guess, rate_per_s=tomography.fading_per_s(delays_s))
+    brief_s = min(BRIEF_S, BRIEF_SHARE / guess.rate_per_s)
+    data = replace(data, model=replace(data.model, brief_s=brief_s))
+    scans = np.array([dataset.headers[row.expno].scans for row in data.model.apparatus.rows])
+    current = first_round(data, knowledge(measurement), guess.relaxation(size), scans)
+    options = file.protocol.fit
+    structure = "liquid" if options.structure == "auto" else options.structure
     try:
-        check_structure(options.structure, first)
+        current = settle(current, structure, progress)
     except ValueError as error:
+        if not str(error).startswith("structure"):
+            raise
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
-    readouts = tomography.instrument.readouts
-    if any(isinstance(step, Delay) for steps in readouts for step in steps):
-        tomography = tomography.with_relaxation(first.relaxation)
-        data = _state_data(tomography, times_s, echo)
-    solution = data.solve(first.propagator)
-    errors = [tomography.shared_errors(solution.predicted)]
-    if echo is not None:
-        errors.append(echo.errors(first.propagator, times_s, solution.inputs, data.equilibrium))
-    data = replace(data, calibration=np.concatenate(errors))
-
-    system, nominal = tomography.instrument.system, data
-    data, secular = _with_own_equilibrium(nominal, first, system)
-    outliers: list[tuple[int, int]] = []
-    while len(outliers) < _MOST_OUTLYING_STATES and len(set(plan.delays)) > 2:
-        if (outlier := _outlying_state(data, secular)) is None:
-            break
-        outliers.append(outlier)
-        nominal = without_state(nominal, *outlier)
-        data, secular = _with_own_equilibrium(nominal, secular.generator, system)
-    stage, reason = fit_structure(data, secular, options.structure, _LADDER)
-    judged = plain = conclude(stage, reason, (), options.bootstrap, options.seed)
-    weighted = data
-    if judged.p_value < SIGNIFICANCE:
-        groups = np.array([name.count("X") + name.count("Y") for name in judged.basis[1:]])
-        for _ in range(3):
-            weighted = with_own_scatter(data, secular.generator, groups)
-            secular = fit_secular(weighted, secular.generator)
-        stage, reason = fit_structure(weighted, secular, options.structure, _LADDER)
-        plain = conclude(stage, reason, (), options.bootstrap, options.seed)
-    # A structure that was asked for is kept exactly.
-    fit = _as_a_liquid(stage, plain, system, move=options.structure == "auto")
-    if weighted is not data:
-        note = "The states are weighted by their real scatter; χ² is that of their noise alone."
-        verdict = {name: getattr(judged, name) for name in _VERDICT}
-        fit = replace(fit, notes=(note,), **verdict)
-    misfit = max(fit.chi2 - fit.dof, 0) ** 0.5 / np.linalg.norm(
-        data.whiteners @ data.states[..., None]
-    )
-    return Relaxation(fit, tomography, weighted, echo, inputs, tuple(outliers), float(misfit))
+    progress("Testing the structure, and finding the error bars")
+    fit = current.fit(options.structure, _FINAL_CHI2, options.bootstrap, options.seed)
+    return Relaxation(judged(fit, current), dataset, measurement, current, inputs)
 
 
-def _first_fit(
-    tomography: Tomography, times_s: Array, echoes: Sequence[Echo | None]
-) -> tuple[Generator, Echo | None]:
-    """The secular generator, with the refocusing pulse that describes the states best."""
-    hamiltonian = tomography.instrument.system.hamiltonian
-    fits = [
-        first_fit(
-            _state_data(tomography, times_s, e), _setting(tomography, times_s, e), hamiltonian
-        )
-        for e in echoes
+def excused(last: Round) -> bool:
+    """Whether the outliers are so few that they, and not the model, are at fault."""
+    return bool(last.noise.outliers.sum() <= max(_MOST_OUTLIERS * len(last.noise.outliers), 1))
+
+
+def judged(fit: Fit, last: Round, allowed: Noise | None = None) -> Fit:
+    """The fit with the χ² of its own G, for noise that a working spectrometer can have, or else
+    for the noise `allowed`.
+
+    The weights allow for whatever scatter there is, so that the error bars hold. The verdict must
+    not, or nothing could ever be rejected.
+    """
+    assert last.noise_model is not None
+    noise, data = last.noise, last.data
+    solution = last.weighted.solve(real_form(fit), fit.nuisance)
+    allowed = allowed or noise.capped()
+    if not excused(last):
+        allowed = replace(allowed, trust=np.ones(len(noise.trust)))
+    whiteners, _ = last.noise_model.whitening(allowed)
+    residuals = whiteners @ np.linalg.solve(last.whitening[0], solution.residuals[..., None])
+    squares = np.sum(residuals**2, axis=(1, 2))
+    chi2 = float(squares.sum() + np.sum(solution.effects**2))
+    delays = np.array([-1 if r.delay is None else r.delay for r in data.model.apparatus.rows])
+    by_delay = [
+        np.sqrt(squares[delays == m].sum() / max(data.ranks[delays == m].sum(), 1))
+        for m in range(delays.max() + 1)
     ]
-    best = int(np.argmin([fit.chi2 for fit in fits]))
-    return fits[best].generator, echoes[best]
+    weighted = np.sum(solution.residuals**2) + np.sum(solution.effects**2)
+    return replace(
+        fit,
+        chi2=chi2,
+        p_value=float(chdtrc(fit.dof, chi2)) if fit.dof >= 0.5 else float("nan"),
+        residual_by_delay=np.array(by_delay),
+        noise=fit.noise * float(np.sqrt(chi2 / max(weighted, 1e-100))),
+    )
 
 
-def _outlying_state(data: StateData, secular: Minimum) -> tuple[int, int] | None:
-    """With little noise, what the secular model lacks can look like an outlier. The kite tells."""
-    if outlying_state(data, secular.generator) is None:
-        return None
-    return outlying_state(data, fit_structure(data, secular, "kite")[0].minimum.generator)
+def _grid_places(dataset: Dataset) -> Array | None:
+    return next(iter(dataset.channels.values())).grid
 
 
-def _as_a_liquid(stage: Stage, plain: Fit, system: SpinSystem, move: bool) -> Fit:
-    """The fit with the bounds that liquids obey. R moves only where the states allow it."""
-    limit = plain.chi2 + _MISMATCH_CHI2 * plain.noise**2
-    if move:
-        fit = with_liquid_bounds(plain, system, move=True)
-        if stage.data.chi2(_propagator(fit)) > limit:  # type: ignore[arg-type]
-            generator = refit_with_bounds(stage, plain, system)
-            fit = replace(fit, matrix=generator.relaxation, hamiltonian=generator.hamiltonian)
-        if stage.data.chi2(_propagator(fit)) <= limit:  # type: ignore[arg-type]
-            return fit
-    return with_liquid_bounds(plain, system, move=False)
-
-
-def _propagator(fit: Fit) -> Propagator:
-    return Propagator(precession(fit.hamiltonian) + fit.matrix)
-
-
-def _with_own_equilibrium(
-    data: StateData, start: Generator, system: SpinSystem
-) -> tuple[StateData, Minimum]:
-    """Let the states say what they relax toward, if that is clearly not the reference."""
-    parts = _MISMATCH_SIGMA * system.polarisations[:, 1:]
-    secular = fit_secular(data, start)
-    freed, best = data, secular
-    for attempt in range(3):
-        propagator = best.generator.propagator
-        constants = np.array(
-            [replace(data, equilibrium=part).maps(propagator)[1] for part in parts]
-        )
-        modes = np.broadcast_to(constants[:, :, None], (len(parts), *data.states.shape))
-        freed = replace(freed, calibration=np.concatenate([modes, data.calibration]))
-        best = fit_secular(freed, best.generator)
-        gain = (secular.chi2 - best.chi2) / max(best.chi2 / best.dof, 1) ** 2
-        if not attempt and gain < _MISMATCH_CHI2:
-            return data, secular
-        if attempt < 2:
-            found = freed.solve(best.generator.propagator).calibration[: len(parts)]
-            freed = replace(freed, equilibrium=freed.equilibrium + found @ parts)
-    return freed, best
-
-
-def _check_inputs(file: ProtocolFile, tomography: Tomography, echo: Echo | None) -> Conditioning:
-    data = _state_data(tomography, np.array(file.protocol.tomography.delays), echo)
-    rest = data.equilibrium if echo is None else echo.pulse @ data.equilibrium
-    # Each input is judged at the earliest delay at which none of its FIDs is lacking.
-    order = np.argsort(data.times)
-    chosen = order[data.whole[order].argmax(axis=0)]
-    inputs = np.arange(len(chosen))
-    if tomography.scatter.misfit >= TOMOGRAPHY_MISFIT:
+def _checked_inputs(
+    dataset: Dataset, data: JointData, tomography: Tomography, places: Array
+) -> Conditioning:
+    """Each input is judged at the earliest delay at which none of its FIDs is lacking."""
+    plan, system = dataset.file.protocol.tomography, data.model.apparatus.system
+    assert plan is not None
+    if tomography.misfit >= TOMOGRAPHY_MISFIT:
         return Conditioning(1.0, "")  # these states say nothing of the inputs
+    order = np.argsort(plan.delays)
+    chosen = order[tomography.whole[order].argmax(axis=0)], np.arange(places.shape[1])
+    rest = system.equilibrium[1:] * (-1 if plan.refocus else 1)
     return check_inputs(
-        file, tomography.states[chosen, inputs] - rest, tomography.covariances[chosen, inputs]
-    )
-
-
-def _state_data(tomography: Tomography, times_s: Array, echo: Echo | None) -> StateData:
-    return StateData(
-        times=times_s,
-        states=tomography.states,
-        whiteners=tomography.scatter.whiteners.reshape(tomography.covariances.shape),
-        equilibrium=tomography.instrument.system.equilibrium[1:],
-        calibration=np.zeros((0, *tomography.states.shape)),
-        echoes=None if echo is None else np.array([echo.pulse] * len(times_s)),
-    )
-
-
-def _setting(tomography: Tomography, times_s: Array, echo: Echo | None) -> Setting:
-    measurement = tomography.instrument.measurement
-    covariance = measurement.covariance_hz2
-    root = np.linalg.cholesky(covariance + FREQUENCY_FLOOR_HZ**2 * np.eye(len(covariance))).T
-    return Setting(
-        resolution(times_s),
-        terms=np.tensordot(root, measurement.system.terms, 1),
-        axial=measurement.system.axial,
-        echo=None if echo is None else block_diag([1.0], echo.ideal),
+        dataset.file, tomography.states[chosen] - rest, tomography.covariances[chosen]
     )

@@ -5,14 +5,12 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
-from scipy.special import chdtrc
 
-from acquisition.generator.fit import Relaxation
+from acquisition.generator.fit import Relaxation, judged
+from nmrqpt import ErrorModes
 from nmrqpt.arrays import Array
-from nmrqpt.inference.uncertainty import ErrorModes
-from nmrqpt.model.propagator import Propagator
 from nmrqpt.paper import EVALUATIONS, paper_fit
-from nmrqpt.superoperators import from_real, precession, to_real
+from nmrqpt.superoperators import from_real, to_real
 
 
 def distinct_delays(times_s: Array, propagators: Array) -> tuple[Array, Array]:
@@ -23,18 +21,20 @@ def distinct_delays(times_s: Array, propagators: Array) -> tuple[Array, Array]:
 
 def by_paper(relaxation: Relaxation, progress: Callable[[str], None]) -> Relaxation:
     """The paper's R. It has no error bars, so it gets the default fit's plus their difference."""
-    default, data, counter = relaxation.fit, relaxation.data, count(1)
+    default, grid, counter = relaxation.fit, relaxation.grid, count(1)
+    plan = relaxation.dataset.file.protocol.tomography
+    assert grid is not None and plan is not None
 
     def tick() -> None:
         if not (done := next(counter)) % (EVALUATIONS // 8):
             progress(f"Nelder–Mead, {done} of {EVALUATIONS} evaluations")
 
-    times_s, propagators = distinct_delays(data.times, from_real(relaxation.propagators))
+    times_s, propagators = distinct_delays(np.array(plan.delays), from_real(grid.propagators))
     matrix = to_real(
         paper_fit(times_s, propagators, default.hamiltonian, on_evaluation=tick).relaxation
     )
-    propagator = Propagator(precession(default.hamiltonian) + matrix)
-    chi2, modes = data.chi2(propagator), default.modes
+    modes = default.modes
+    assert modes.nuisance is not None
     note = (
         "The paper's method gives no error bars. These are the default fit's, widened by the "
         f"distance to it. That fit reaches χ² = {default.chi2:.0f}, and the verdict rests on it."
@@ -44,15 +44,13 @@ def by_paper(relaxation: Relaxation, progress: Callable[[str], None]) -> Relaxat
         matrix=matrix,
         structure="kite",
         reason="the paper's method",
-        chi2=chi2,
-        p_value=float(chdtrc(default.dof, chi2)),
-        residual_by_delay=np.sqrt(np.mean(data.residuals(propagator) ** 2, axis=(1, 2))),
         notes=(*default.notes, note),
         modes=ErrorModes(
             np.concatenate([modes.relaxation, [matrix - default.matrix]]),
             np.pad(modes.hamiltonian, ((0, 1), (0, 0), (0, 0))),
             np.append(modes.range_share, 0.0),
+            np.pad(modes.nuisance, ((0, 1), (0, 0))),
         ),
         replicas=None,
     )
-    return replace(relaxation, fit=fit)
+    return replace(relaxation, fit=replace(judged(fit, relaxation.last), noise=default.noise))

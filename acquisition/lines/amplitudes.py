@@ -87,7 +87,9 @@ class RowFits:
         found = np.hstack([solution.amplitudes.real, solution.amplitudes.imag])
         lowest = self._seen(self._residuals(self._plain))[:, :, :_DISTORTION_TERMS]
         distortion = np.sum(np.abs(lowest) ** 2, axis=(1, 2))
-        return Amplitudes((roots @ found[..., None])[..., 0], roots, distortion, max(2 * lowest[0].size, 1))
+        return Amplitudes(
+            (roots @ found[..., None])[..., 0], roots, distortion, max(2 * lowest[0].size, 1)
+        )
 
     @cached_property
     def _data(self) -> Array:
@@ -168,7 +170,9 @@ class RowFits:
         alike = basis.phase_kinds[:count, None] == basis.phase_kinds[:count]
         squares, numbers = (x.sum(axis=0) @ alike for x in (phases**2, determined[:, :count]))
         variances = np.clip(squares / np.maximum(numbers, 1e-9), 1e-10, np.pi**2)
-        return replace(start, amplitudes=real + 1j * imaginary, phases=phases, variances=variances), roots
+        return replace(
+            start, amplitudes=real + 1j * imaginary, phases=phases, variances=variances
+        ), roots
 
     def _seen(self, residuals: Array) -> Array:
         """(rows, L, K): the changes of shape that residuals hold, with unit noise."""

@@ -51,9 +51,7 @@ class LineBasis:
     foreign: Array
 
     @classmethod
-    def of(
-        cls, shape: LineShape, mixing: Array, owners: Array, band: Band, spectra: Array
-    ) -> Self:
+    def of(cls, shape: LineShape, mixing: Array, owners: Array, band: Band, spectra: Array) -> Self:
         """For the lines that `mixing` (lines, components) makes of the fitted components.
 
         owners: (L,) the spin of each of our lines. spectra: (rows, B), to judge foreign lines.
@@ -64,7 +62,9 @@ class LineBasis:
         signals = mixing @ shape.signals(times_s)
         lines = band.transform(signals)
         sizes = np.linalg.norm(solve_amplitudes(lines, spectra), axis=0)
-        near = np.abs(np.abs(mixing[own:]) @ shape.frequencies_hz - shape.frequencies_hz[:own, None])
+        near = np.abs(
+            np.abs(mixing[own:]) @ shape.frequencies_hz - shape.frequencies_hz[:own, None]
+        )
         strong = signals[own:][
             (sizes[own:] > _STRONG_FOREIGN * sizes[:own].mean())
             & (near.min(axis=0) > 3 * max(shape.width_hz, band.resolution_hz))

@@ -11,6 +11,10 @@ from acquisition.lines.shape import LineShape, solve_amplitudes
 from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
+# A fit has stalled if it ends with this share of its misfit still to be gained. Less than that is
+# the slow creep of a width against the envelope, which moves no amplitude.
+_STALLED_SHARE = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class LineFit:
@@ -21,6 +25,7 @@ class LineFit:
     shape: LineShape
     cost: float
     residuals: Array
+    stalled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +90,10 @@ class LineProblem:
 
             return float(np.vdot(residuals, residuals).real + pull @ (point - centre)), linearise
 
-        point, covariance, cost = descend(expand, np.concatenate(parts), iterations)
+        point, covariance, cost, promised = descend(expand, np.concatenate(parts), iterations)
         system, shape, _ = unpack(point)
-        return LineFit(system, covariance[: cuts[0], : cuts[0]], shape, cost, self._solve(shape)[2])
+        residuals, known = self._solve(shape)[2], covariance[: cuts[0], : cuts[0]]
+        return LineFit(system, known, shape, cost, residuals, promised > _STALLED_SHARE * cost)
 
     def _solve(self, shape: LineShape) -> tuple[Array, Array, Array]:
         basis = self.band.transform(shape.signals(self.band.times_s))

@@ -9,12 +9,12 @@ from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Channel, Dataset
 from acquisition.lines.amplitudes import Amplitudes, RowFits
-from acquisition.lines.basis import LineBasis
 from acquisition.lines.band import Band, rough_noise, settled_point
+from acquisition.lines.basis import LineBasis
 from acquisition.lines.finder import Located, locate, refine
 from acquisition.lines.fit import LineFit
 from acquisition.lines.multiplets import Multiplets
-from acquisition.lines.reading import clipped_until, in_frame, per_scan
+from acquisition.lines.reading import clipped_until, in_frame, per_scan, skipping_remedy
 from acquisition.physics.row import Row
 from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
@@ -79,6 +79,16 @@ class Measurement:
     covariance_hz2: Array
     signals: dict[str, Signals]
 
+    @property
+    def overlaps(self) -> dict[str, tuple[Array, Array]]:
+        """By nucleus, the lines that were fitted, and a root (2L, 2L) of their mean precision."""
+        found = {}
+        for nucleus, signals in self.signals.items():
+            roots = signals.spectra.amplitudes.overlaps
+            values, vectors = np.linalg.eigh(np.mean(roots.swapaxes(1, 2) @ roots, axis=0))
+            found[nucleus] = signals.located.visible, (vectors * np.sqrt(np.abs(values))).T
+        return found
+
 
 def measure_lines(dataset: Dataset) -> Measurement:
     """Find each nucleus's lines, and their amplitudes in all of its FIDs."""
@@ -141,13 +151,8 @@ def measure_more(dataset: Dataset, rows: Sequence[Row], signals: Signals) -> Spe
 
 def read_fids(dataset: Dataset, expno: int) -> tuple[Array, int]:
     """An EXPNO's FIDs for one scan at its nucleus's common carrier, and where clipping ends."""
-    header, protocol = dataset.headers[expno], dataset.file.protocol
-    remedy = f", or add `skip: [{{expno: {expno}, rows: [{{rows}}]}}]` to the tomography"
-    if any(entry.expno == expno for entry in protocol.experiments):
-        remedy = ", or leave that out of the experiment's `rows`"
-    elif any(check.expno == expno for check in protocol.checks):
-        remedy = ""
-    fids = per_scan(header, dataset.skipped(expno), remedy)
+    header = dataset.headers[expno]
+    fids = per_scan(header, dataset.skipped(expno), skipping_remedy(dataset.file, expno))
     return in_frame(fids, header, dataset.carriers_mhz[header.nucleus]), clipped_until(fids)
 
 

@@ -8,6 +8,7 @@ from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import incomplete
+from acquisition.protocol.load import ProtocolFile
 from nmrqpt.arrays import Array
 
 _FLAT_TOP_POINTS = 3
@@ -34,6 +35,15 @@ def per_scan(header: Header, skipped: Collection[int] = (), remedy: str = "") ->
     fids[[row - 1 for row in skips]] = 0
     fids /= header.scans
     return fids
+
+
+def skipping_remedy(file: ProtocolFile, expno: int) -> str:
+    """The `remedy` of `per_scan` for one of a protocol's EXPNOs."""
+    if any(entry.expno == expno for entry in file.protocol.experiments):
+        return ", or leave that out of the experiment's `rows`"
+    if any(check.expno == expno for check in file.protocol.checks):
+        return ""
+    return f", or add `skip: [{{expno: {expno}, rows: [{{rows}}]}}]` to the tomography"
 
 
 def in_frame(fids: Array, header: Header, carrier_mhz: float) -> Array:

@@ -87,5 +87,5 @@ class Drive:
         if count not in self._directions_in_modes:
             self._directions_in_modes[count] = rows[:, None] @ self.directions @ columns[:, None]
         differences = differences[members[..., None], kept[:, :, None], kept[:, None]]
-        core = self._directions_in_modes[count] * differences[:, None]
-        return Factor(value, by_pulses, Slope(core, columns, rows))
+        slope = Slope(self._directions_in_modes[count], columns, rows, differences)
+        return Factor(value, by_pulses, slope)

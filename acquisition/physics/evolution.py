@@ -1,6 +1,6 @@
 """From the steps of a pulse sequence to their matrices, for given spins in a given ensemble."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
@@ -70,6 +70,14 @@ class Evolution:
         orders, projectors = _coherence_projectors(self.system.nuclei)
         return np.asarray(np.tensordot(np.exp(-1j * angles_rad @ orders.T), projectors, 1).real)
 
+    def has_coherence(self, states: Array) -> bool:
+        """Whether B0 would turn any of the states (..., n, K)."""
+        return bool(np.abs(self._zeeman @ states).max() > 1e-9)
+
+    @cached_property
+    def _zeeman(self) -> Array:
+        return _precession(self._total("Z", self._gammas))
+
     def dephasing(self, seconds: float) -> Array:
         """(I, n, n): what each member's own B0 adds to a delay. It commutes with the delay."""
         if ("b0", seconds) not in self._known:
@@ -107,9 +115,18 @@ class Evolution:
         return Propagator(self._generator)
 
     @cached_property
-    def _derivatives(self) -> Callable[[float], Array]:
+    def _directions_in_modes(self) -> Array:
+        return np.asarray(self._propagator.left @ self._directions @ self._propagator.right)
+
+    def _delay_slope(self, seconds: float) -> Slope:
+        propagator = self._propagator
         assert self._directions is not None
-        return self._propagator.derivatives(self._directions)
+        if propagator.defective:
+            return Slope(propagator.derivatives(self._directions)(seconds)[None])
+        exponents = -seconds * propagator.eigenvalues[None]
+        kernel = -seconds * divided_differences(exponents, np.ones(exponents.shape))
+        core = self._directions_in_modes[None]
+        return Slope(core, propagator.right[None], propagator.left[None], kernel)
 
     def _doubled(self, steps: Steps, doublings: int, by_generator: bool) -> Factor:
         if not doublings:
@@ -124,7 +141,7 @@ class Evolution:
     ) -> Factor:
         match step:
             case Delay():
-                slope = Slope(self._derivatives(step.seconds)[None]) if by_generator else None
+                slope = self._delay_slope(step.seconds) if by_generator else None
                 return Factor(self._propagator.at(np.array([step.seconds])), {}, slope)
             case Unitary():
                 return Factor(rotation(step.matrix)[None])
@@ -176,7 +193,7 @@ class Evolution:
                 _precession(hamiltonians),
                 {error: _precession(slope) for error, slope in slopes.items()},
                 self._directions,
-                _precession(self._total("Z", self._gammas)),
+                self._zeeman,
             )
         return self._drives[key]
 

@@ -6,7 +6,7 @@ of J means that all members of the ensemble share the matrix.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -20,20 +20,23 @@ PulseError = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Slope:
-    """∂S/∂θₚ = Re(left · core[:, p] · right), for p parameters of the generator.
+    """∂S/∂θₚ = Re(left · (kernel ⊙ core[:, p]) · right), for p parameters of the generator.
 
     core: (J, p, k, k). left: (J, n, k) and right: (J, k, n), or None for the identity.
+    kernel: (J, k, k), or None for ones. It lets all lengths of a delay share one core.
     """
 
     core: Array
     left: Array | None = None
     right: Array | None = None
+    kernel: Array | None = None
 
     def dense(self) -> Array:
         """(J, p, n, n)."""
         if self.left is None or self.right is None:
             return self.core
-        return np.asarray((self.left[:, None] @ self.core @ self.right[:, None]).real)
+        core = self.core if self.kernel is None else self.core * self.kernel[:, None]
+        return np.asarray((self.left[:, None] @ core @ self.right[:, None]).real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class Factor:
         """O S Oᵀ for an orthogonal O (n, n), such as the same pulse with another phase."""
         slope = self.by_generator
         if slope and slope.left is not None and slope.right is not None:
-            slope = Slope(slope.core, rotation @ slope.left, slope.right @ rotation.T)
+            slope = replace(slope, left=rotation @ slope.left, right=slope.right @ rotation.T)
         elif slope:
             slope = Slope(rotation @ slope.core @ rotation.T)
         by_pulses = {key: rotation @ part @ rotation.T for key, part in self.by_pulses.items()}

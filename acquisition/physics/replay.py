@@ -65,7 +65,9 @@ def replay(
     detectors = _stacked([end.value for end in ends], detector, len(weights))
     # States have the axes (B1, B0, n, K), and detectors (B1, B0, o, n).
     state, history = starts[None, None], []
-    for factor, dephasing in _stretches(evolution, steps, brief_s):
+    for factor, free_s in _stretches(evolution, steps, brief_s):
+        dephases = weights.shape[1] > 1 and free_s > _DEPHASING_S and evolution.has_coherence(state)
+        dephasing = evolution.dephasing(free_s) if dephases else None
         # B0 commutes with the delay. Applied as late, or as early, as can be, it leaves one side
         # of the delay's derivative the same for all members.
         early = dephasing is not None and state.shape[1] > 1
@@ -73,7 +75,7 @@ def replay(
             if isinstance(part, Factor):
                 history.append((part, state))
                 state = part.value[:, None] @ state
-            elif part is not None and np.abs(part[0] @ state - state).max() > 1e-9:
+            elif part is not None:
                 history.append((Factor(part), np.empty(0)))
                 state = part @ state
     if state.shape[1] == 1:
@@ -114,17 +116,15 @@ def _stacked(maps: Sequence[Array], detector: Array, members: int) -> Array:
 
 def _stretches(
     evolution: Evolution, steps: Steps, brief_s: float
-) -> Iterator[tuple[Factor, Array | None]]:
-    """The maps in time order, with brief steps merged, and each delay's dephasing by B0."""
-    spread = len(evolution.ensemble.b0_hz) > 1
+) -> Iterator[tuple[Factor, float]]:
+    """The maps in time order, with brief steps merged, and the length of each that is a delay."""
     for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
         if brief:
-            yield evolution.merged(tuple(run)), None
+            yield evolution.merged(tuple(run)), 0.0
             continue
         for step in run:
-            dephases = spread and isinstance(step, Delay) and step.seconds > _DEPHASING_S
-            dephasing = evolution.dephasing(duration_s(step)) if dephases else None
-            yield from ((factor, dephasing) for factor in evolution.factors(step))
+            free_s = step.seconds if isinstance(step, Delay) else 0.0
+            yield from ((factor, free_s) for factor in evolution.factors(step))
 
 
 def _weighted(back: Array, state: Array, weights: Array) -> tuple[Array, Array]:
@@ -139,19 +139,30 @@ def _weighted(back: Array, state: Array, weights: Array) -> tuple[Array, Array]:
 
 def _contracted(back: Array, slope: Slope, state: Array) -> Array:
     """Σ over members of back (J, I, o, n) · ∂S/∂θₚ · state (J, I, n, K): (p, o, K)."""
-    core = slope.core
-    if slope.left is not None and slope.right is not None:
-        back, state = back @ slope.left[:, None], slope.right[:, None] @ state
+    core, kernel = slope.core, slope.kernel
+    (outputs, size), count, columns = back.shape[2:], core.shape[1], state.shape[-1]
+    few = outputs * columns <= 2 * size
+    if not few:
+        core, kernel = slope.dense(), None
     if len(core) == len(state) == 1:
         back = back.sum(axis=0, keepdims=True)
-    (members, fields, outputs, size), count, columns = back.shape, core.shape[1], state.shape[-1]
+    if few and slope.left is not None and slope.right is not None:
+        back, state = back @ slope.left[:, None], slope.right[:, None] @ state
+    members, fields, _, size = back.shape
     state = np.broadcast_to(state, (members, fields, size, columns))
-    if len(core) == 1 and outputs * (members * fields + count) < members * fields * count:
-        # Few outputs and many members: sum over the members first.
-        outer = back.reshape(-1, outputs * size).T @ state.reshape(-1, size * columns)
-        outer = outer.reshape(outputs, size**2, columns)
-        return np.asarray((core.reshape(count, -1) @ outer).swapaxes(0, 1).real)
+    if few:
+        # With few signals, it is cheapest to sum over the members that share a core first.
+        groups = len(core)
+        left = back.reshape(groups, -1, outputs * size).swapaxes(1, 2)
+        outer = (left @ state.reshape(groups, -1, size * columns)).reshape(
+            groups, outputs, size, size, columns
+        )
+        if kernel is not None:
+            outer = outer * kernel[:, None, :, :, None]
+        outer = outer.transpose(0, 2, 3, 1, 4).reshape(groups, size**2, -1)
+        total = np.sum(core.reshape(groups, count, -1) @ outer, axis=0)
+        return np.asarray(total.real.reshape(count, outputs, columns))
     moved = core.reshape(len(core), 1, count * size, size) @ state
     moved = moved.reshape(members * fields, count, size, columns).swapaxes(0, 1)
     flat = back.reshape(-1, outputs, size).swapaxes(0, 1).reshape(outputs, -1)
-    return np.asarray((flat @ moved.reshape(count, -1, columns)).real)
+    return np.asarray(flat @ moved.reshape(count, -1, columns))

@@ -6,18 +6,21 @@ from pathlib import Path
 
 from numpy.linalg import LinAlgError
 
-from acquisition.checks.compare import read_schedule, run_checks
+from acquisition.checks.compare import run_checks
+from acquisition.checks.schedule import read_schedule
 from acquisition.common.errors import InputError
+from acquisition.dataset.folder import data_folder
 from acquisition.dataset.survey import Dataset, open_dataset
-from acquisition.generator.diagnostics import diagnose
+from acquisition.diagnostics import diagnose
 from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.paper_method import by_paper
-from acquisition.lines.measure import first_guess, measure_lines
+from acquisition.lines.measure import measure_lines
+from acquisition.mechanisms import explain_relaxation
 from acquisition.protocol.load import ProtocolFile, load_protocol
 from acquisition.protocol.physics import readout_sequences
-from acquisition.results.build import build_results
-from acquisition.results.store import Results
-from acquisition.tomography.calibrate import reconstruct_states
+from acquisition.report.notebook import Results
+from acquisition.results.arrays import stored_arrays
+from acquisition.results.build import build_summary
 from acquisition.tomography.completeness import check_input_count, check_readouts
 
 
@@ -26,48 +29,62 @@ def run_protocol(
     data: str | os.PathLike[str] | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Results:
-    """The analysis of `nmrqpt run`, without writing anything. Bad input raises InputError.
+    """The analysis of `nmrqpt run`, without writing anything.
 
-    data: the folder of the EXPNOs, if they do not lie beside the protocol.
+    path: the protocol. data: the folder or zip of the EXPNOs, if they do not lie beside it.
     progress: called with a few words before each step.
+
+    Raises InputError, whose message names the file, the place and the remedy, for bad input. A
+    failed check or a rejected fit is no error: it makes `status` 1.
+
+    >>> results = run_protocol("protocol.yaml")
+    >>> print(f"status {results.status}, T1 = {results.t1_s['H1'].value:.1f} s")
+    status 0, T1 = 5.6 s
     """
     return run_file(load_protocol(path), None if data is None else Path(data), progress)
 
 
 def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], None]) -> Results:
     """The same for a protocol that has been read."""
-    dataset = checked_dataset(file, data or file.path.parent)
-    try:
-        return analyse(dataset, progress)
-    except LinAlgError:
-        raise InputError(
-            f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the shifts, "
-            "the readouts, `order`, `refocus` and the EXPNOs."
-        ) from None
+    with data_folder(file, data) as folder:
+        try:
+            return analyse(checked_dataset(file, folder), progress)
+        except LinAlgError:
+            raise InputError(
+                f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the "
+                "shifts, the steps or readouts, `order`, `refocus` and the EXPNOs."
+            ) from None
 
 
 def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
-    """FIDs → line amplitudes → states → generator → checks → results."""
-    file, readouts = dataset.file, readout_sequences(dataset.file)
-    check_readouts(file, first_guess(dataset), readouts)
+    """FIDs → line amplitudes → joint fit → checks and mechanisms → results."""
+    file, protocol, readouts = dataset.file, dataset.file.protocol, readout_sequences(dataset.file)
+    if readouts:
+        check_readouts(file, dataset.first_guess, readouts)
     progress("Reading the FIDs and fitting their lines")
     measurement = measure_lines(dataset)
-    condition = check_readouts(file, measurement.system, readouts, measurement.overlaps)
-    progress("Reconstructing the states")
-    tomography = reconstruct_states(measurement, readouts)
-    progress("Fitting the generator")
-    default = fit_relaxation(file, tomography)
-    relaxation = by_paper(default, progress) if file.protocol.fit.method == "paper" else default
-    if dataset.checks:
+    condition = 1.0
+    if readouts:
+        condition = check_readouts(file, measurement.system, readouts, measurement.overlaps)
+    joint = fit_relaxation(dataset, measurement, progress)
+    relaxation = by_paper(joint, progress) if protocol.fit.method == "paper" else joint
+    if protocol.checks:
         progress("Replaying the checks")
-    checks = run_checks(dataset, relaxation)
-    return build_results(dataset, relaxation, condition, checks, diagnose(dataset, default, checks))
+    checks = run_checks(relaxation)
+    progress("Looking for faults, and for the mechanisms")
+    summary = build_summary(relaxation, condition, checks, diagnose(joint, checks))
+    locked = bool(joint.last.exposure.locked.any())
+    mechanisms, singlets = explain_relaxation(
+        relaxation.fit, relaxation.system, dataset.carriers_mhz, protocol.molecule, locked
+    )
+    summary = summary.model_copy(update={"mechanisms": mechanisms, "singlet_lifetime_s": singlets})
+    return Results(summary, stored_arrays(relaxation))
 
 
 def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """The data set, after every test that needs no FID."""
     check_input_count(file)
     dataset = open_dataset(file, folder)
-    for check, header in zip(file.protocol.checks, dataset.checks, strict=True):
-        read_schedule(check, header)
+    for check in file.protocol.checks:
+        read_schedule(file, check, dataset.headers[check.expno])
     return dataset

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.bruker.experiment import Experiment
-from acquisition.checks.compare import read_schedule
+from acquisition.checks.schedule import read_schedule
 from acquisition.common import limits
 from acquisition.common.errors import InputError, Notice, noted_in, raise_all
 from acquisition.common.files import decode, read_bytes
 from acquisition.dataset.consistency import referencing_notices
-from acquisition.dataset.survey import Survey, survey
+from acquisition.dataset.folder import data_folder
+from acquisition.dataset.survey import Survey, first_guess, skipped_rows, survey
 from acquisition.lines.band import settled_point
 from acquisition.lines.finder import locate
-from acquisition.lines.measure import per_scan
+from acquisition.lines.reading import per_scan, skipping_remedy
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 from acquisition.protocol.load import ProtocolFile, check_source
 from acquisition.protocol.parts import sound_part
@@ -55,7 +55,13 @@ def validate(path: Path, data: Path | None = None) -> Validation:
     if protocol is None or source.faults:
         raise_all(_in_order(path, _protocol_faults(source, text)))
     assert protocol is not None
-    file, folder = ProtocolFile(protocol, text, source, code_page), data or path.parent
+    file = ProtocolFile(protocol, text, source, code_page)
+    with data_folder(file, data) as folder:
+        return replace(_validated(file, folder), folder=data or path.parent)
+
+
+def _validated(file: ProtocolFile, folder: Path) -> Validation:
+    protocol, path = file.protocol, file.path
     faults: list[str] = []
     for check in (check_input_count, check_reports):
         with noted_in(faults):
@@ -64,21 +70,23 @@ def validate(path: Path, data: Path | None = None) -> Validation:
     with noted_in(faults):
         found = survey(file, folder)
     faults += found.faults
-    references = _read_fids(file, found, faults)
+    _read_fids(file, found, faults)
     guess = system = condition = None
     with noted_in(faults):
-        guess = _first_guess(protocol, found)
-        system = guess and _as_found(guess, found, references)
+        # A grid observes every nucleus, so its field is known only once each has data.
+        if found.frames and (len(found.frames) == len(found.fitted) or not protocol.tomography):
+            guess = first_guess(file, found.frames)
+            system = None if faults else _as_found(file, found, guess)
     fields_mhz: list[int] = []
     with noted_in(faults):
-        if known := system or guess:
+        if protocol.tomography and (known := system or guess):
             condition = check_readouts(file, known, readout_sequences(file))
-        else:
+        elif protocol.tomography:
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
     notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
-    for nucleus, reference in found.references.items():
-        notices += referencing_notices(reference + found.series[nucleus]) if reference else ()
+    for headers in filter(None, found.fitted.values()):
+        notices += referencing_notices(headers)
     return Validation(file, folder, found, system, condition, fields_mhz, notices)
 
 
@@ -107,42 +115,31 @@ def _in_order(path: Path, faults: list[str]) -> list[str]:
     return sorted(faults, key=line)
 
 
-def _read_fids(file: ProtocolFile, found: Survey, faults: list[str]) -> dict[Path, Experiment]:
-    """Read every complete EXPNO as the analysis will, and keep the references by their folder."""
-    tomography, references = file.protocol.tomography, {}
+def _read_fids(file: ProtocolFile, found: Survey, faults: list[str]) -> None:
+    """Read every complete EXPNO as the analysis will."""
     for expno, header in found.headers.items():
         if header.shortfall:
             continue  # the survey has reported it
-        checks = [check for check in file.protocol.checks if check.expno == expno]
-        for check in checks:
-            with noted_in(faults):
-                read_schedule(check, header)
-        skipped = tomography.skipped(expno)
+        for check in file.protocol.checks:
+            if check.expno == expno:
+                with noted_in(faults):
+                    read_schedule(file, check, header)
         with noted_in(faults):
             settled_point(header)
-            experiment = per_scan(
-                header, None if checks else skipped & {*range(1, header.rows + 1)}
-            )
-            if expno in tomography.reference:
-                references[header.folder] = experiment
-    return references
+            per_scan(header, skipped_rows(file, header), skipping_remedy(file, expno))
 
 
-def _first_guess(protocol: Protocol, found: Survey) -> SpinSystem | None:
-    """The spins at the data's field and carriers, if every nucleus has data."""
-    headers = {n: reference + found.series[n] for n, reference in found.references.items()}
-    if not headers or not all(headers.values()):
+def _as_found(file: ProtocolFile, found: Survey, guess: SpinSystem) -> SpinSystem | None:
+    """The guess moved onto the peaks, once each observed nucleus has its reference or a first
+    experiment."""
+    plan = file.protocol.tomography
+    if plan and not {*plan.reference} <= {*found.headers}:
         return None
-    return spin_system(protocol, lambda nucleus, ppm: headers[nucleus][0].offset_hz(ppm))
-
-
-def _as_found(guess: SpinSystem, found: Survey, read: dict[Path, Experiment]) -> SpinSystem | None:
-    """The guess moved onto the peaks of the references, if these have all been read."""
-    wanted = [header.folder for headers in found.references.values() for header in headers]
-    if found.faults or not all(found.references.values()) or not read.keys() >= {*wanted}:
-        return None
-    for headers in found.references.values():
-        guess = locate([replace(read[h.folder], header=h) for h in headers], guess).system
+    for nucleus, first in found.frames.items():
+        headers = found.references.get(nucleus) or (first,)
+        points = min(header.points for header in headers)
+        fids = np.vstack([per_scan(h, skipped_rows(file, h))[:, :points] for h in headers])
+        guess = locate(first, fids[fids.any(axis=1)], guess).system
     return guess
 
 

@@ -13,44 +13,57 @@ from nmrqpt.superoperators import from_real
 
 def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
     """By name; docs/results.md gives their shapes and units."""
-    fit, data, solution = relaxation.fit, relaxation.data, relaxation.solution
-    modes = fit.modes.relaxation[:, 1:, 1:]
+    fit, grid, plan = relaxation.fit, relaxation.grid, relaxation.dataset.file.protocol.tomography
+    modes, range_share = _fewest_modes(fit.modes.relaxation[:, 1:, 1:], fit.modes.range_share)
     arrays = {
         "hamiltonian": fit.hamiltonian,
         "relaxation": fit.relaxation,
         "lindblads": fit.lindblads,
         "error_modes": modes,
-        "error_range_share": fit.modes.range_share,
+        "error_range_share": range_share,
         "basis": np.array(hermitian_basis(len(fit.hamiltonian))[1:]),
-        "equilibrium": data.equilibrium,
-        "delays_s": data.times,
-        "inputs": solution.inputs,
-        "states": relaxation.states,
-        "states_sigma": np.sqrt(np.diagonal(relaxation.tomography.covariances, axis1=2, axis2=3)),
-        "states_used": data.whole,
-        "states_fitted": solution.predicted,
-        "propagators": from_real(relaxation.propagators),
+        "equilibrium": relaxation.system.equilibrium[1:],
     }
-    if modes.shape[1] <= 15:  # for three spins it would take 126 MB
+    if len(relaxation.system) <= 2:  # for three spins it would take 126 MB
         flat = modes.reshape(len(modes), -1)
         arrays["covariance"] = flat.T @ flat
-    if relaxation.echo is not None:
-        arrays["echo"] = relaxation.echo.pulse
-    tomography = relaxation.tomography
-    for nucleus, signals in tomography.instrument.measurement.signals.items():
+    if grid and plan:
+        arrays |= {
+            "delays_s": np.array(plan.delays),
+            "inputs": grid.inputs,
+            "states": grid.tomography.states,
+            "states_sigma": np.sqrt(np.diagonal(grid.tomography.covariances, axis1=2, axis2=3)),
+            "states_used": grid.tomography.whole,
+            "states_fitted": grid.fitted,
+            "propagators": from_real(grid.propagators),
+        }
+        if plan.refocus:
+            arrays["echo"] = grid.echo
+    for nucleus, signals in relaxation.measurement.signals.items():
         arrays[f"spectrum_{nucleus}"] = _spectrum(signals)
     return arrays
 
 
+def _fewest_modes(modes: Array, range_share: Array) -> tuple[Array, Array]:
+    """The same errors of R in no more modes than R has parameters; most were the apparatus's."""
+    flat = modes.reshape(len(modes), -1)
+    squares, mixtures = np.linalg.eigh(flat @ flat.T)
+    mixtures = mixtures[:, squares >= 1e-14 * squares[-1]]
+    shares, turn = np.linalg.eigh((mixtures.T * range_share) @ mixtures)
+    return np.tensordot((mixtures @ turn).T, modes, 1), np.clip(shares, 0, 1)
+
+
 def _spectrum(signals: Signals) -> Array:
-    """(3, points): ppm, then the absorption spectrum of the largest reference FID, and its fit.
+    """(3, points): ppm, then the absorption spectrum of one large FID, and its fit.
 
     The fit stands in for the first points, which the digital filter spoils.
     """
-    band, shape, header = signals.band, signals.shape, signals.channel.reference[0]
-    readouts = signals.channel.grid.shape[2]
-    row = signals.spectra[
-        np.linalg.norm(signals.amplitudes.coordinates[:readouts], axis=1).argmax()
+    spectra, header = signals.spectra, signals.channel.header
+    band, shape, grid = spectra.band, spectra.fit.shape, signals.channel.grid
+    candidates = spectra.amplitudes.coordinates[: None if grid is None else grid.shape[2]]
+    # By the sum of the sizes, a row that shows every line beats one with a single large line.
+    row = spectra.values[
+        np.abs(candidates).reshape(len(candidates), 2, -1).max(axis=1).sum(axis=1).argmax()
     ]
     basis = band.transform(shape.signals(band.times_s))
     amplitudes = solve_amplitudes(basis, row[None])[0]

@@ -19,8 +19,9 @@ _READ = (
     "acqu[2-8]",
     "acqu[2-8]s",
     "audita.txt",
-    "v[cd]list",
-    "lists/v[cd]/*",
+    "pulseprogram",
+    "v[cdp]list",
+    "lists/v[cdp]/*",
     "pdata/1/procs",
 )
 
@@ -28,10 +29,10 @@ _READ = (
 def provenance(dataset: Dataset) -> Provenance:
     """Versions, the protocol, and a hash of every input file."""
     file = dataset.file
-    unitaries = (readout.unitary for readout in file.protocol.tomography.readouts)
+    plan = file.protocol.tomography
+    unitaries = (readout.unitary for readout in (plan.readouts if plan else ()))
     paths = {name: file.path.parent / name for name in (file.path.name, *filter(None, unitaries))}
-    headers = [header for channel in dataset.channels.values() for header in channel.headers]
-    for header in sorted([*headers, *dataset.checks], key=lambda header: int(header.folder.name)):
+    for _, header in sorted(dataset.headers.items()):
         read = [
             header.binary,
             *(p for pattern in _READ for p in sorted(header.folder.glob(pattern))),

@@ -1,7 +1,7 @@
 """Acquire everything that a protocol describes, and write it as Bruker folders."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +9,22 @@ import numpy as np
 from acquisition.bruker.writer import Value, write_experiment
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
-from acquisition.dataset.survey import grid_rows
+from acquisition.dataset.rows import grid_rows
 from acquisition.physics.dynamics import Dynamics
-from acquisition.physics.sequence import Delay, Steps, on_spins, relaxation_delay
+from acquisition.physics.sequence import (
+    Delay,
+    Pulse,
+    Repeat,
+    Step,
+    Steps,
+    on_spins,
+    relaxation_delay,
+)
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
+from acquisition.plan.runs import Run, as_run
 from acquisition.protocol.load import ProtocolFile
-from acquisition.protocol.physics import readout_sequences
-from acquisition.protocol.schema import Check
+from acquisition.protocol.physics import Vocabulary, readout_sequences
+from acquisition.protocol.schema import Check, Tomography
 from acquisition.simulator.sample import Sample
 from acquisition.simulator.spectrometer import Spectrometer
 from nmrqpt.arrays import Array
@@ -35,9 +44,64 @@ def simulate(
 
     With several nuclei, `reference` and `expnos` are shared out between them in turn.
     """
-    plan, system = file.protocol.tomography, sample.system
-    run = _Run(sample, spectrometer, folder, np.random.default_rng(seed))
-    readouts = readout_sequences(file)
+    run = Recorder(sample, spectrometer, folder, np.random.default_rng(seed))
+    if file.protocol.tomography:
+        _simulate_grid(file, file.protocol.tomography, run)
+    for check in file.protocol.checks:
+        simulate_check(file, check, run)
+
+
+def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
+    """Write the EXPNOs of a plan, each with its own carriers, sweep, lists and hard pulses."""
+    sample, usual = recorder.sample, recorder.spectrometer
+    system = sample.system
+    for run in runs:
+        console = replace(
+            usual,
+            carriers_ppm=run.carriers_ppm,
+            sweep_hz=run.sweep_hz,
+            points=run.td // 2,
+            recycle_s=run.d1_s or 0.0,
+            echo_delay_s=run.d20_s or 0.0,
+            p90_us=run.p90_us,
+        )
+        values_hz = system.values_hz.copy()
+        for k, nucleus in enumerate(system.nuclei):
+            moved_ppm = usual.carriers_ppm[nucleus] - run.carriers_ppm[nucleus]
+            values_hz[k] += moved_ppm * usual.base_mhz(nucleus)
+        here = replace(
+            recorder,
+            sample=replace(sample, system=system.with_values(values_hz)),
+            spectrometer=console,
+        )
+        lists = {"vdlist": run.vdlist_s, "vclist": run.vclist}
+        here.write(
+            [run.expno],
+            run.observed,
+            [(system.equilibrium, _with_lengths(as_run(row), run)) for row in run.rows],
+            run.scans,
+            lists={
+                name: "".join(f"{v:.10g}\n" for v in values)
+                for name, values in lists.items()
+                if values
+            },
+        )
+
+
+def _with_lengths(steps: Steps, run: Run) -> Steps:
+    def timed(step: Step) -> Step:
+        if isinstance(step, Repeat):
+            return Repeat(_with_lengths(step.steps, run), step.count)
+        if isinstance(step, Pulse) and not step.length_s:
+            p90_us = max(run.p90_us[nucleus] for nucleus in run.channels_of(step))
+            return replace(step, length_s=abs(step.angle_deg) / 90 * p90_us * 1e-6)
+        return step
+
+    return tuple(map(timed, steps))
+
+
+def _simulate_grid(file: ProtocolFile, plan: Tomography, run: "Recorder") -> None:
+    system, spectrometer, readouts = run.sample.system, run.spectrometer, readout_sequences(file)
     inputs = run.prepared(plan.inputs)
     grid = grid_rows(plan)
     rows = [
@@ -51,15 +115,11 @@ def simulate(
         rested = [(run.rested, steps) for steps in readouts]
         run.write(reference, nucleus, rested, _REFERENCE_SCANS * spectrometer.scans)
         run.write(expnos, nucleus, rows, spectrometer.scans, drifts=True)
-    for check in file.protocol.checks:
-        simulate_check(check, sample, spectrometer, folder, run.rng)
 
 
-def simulate_check(
-    check: Check, sample: Sample, spectrometer: Spectrometer, folder: Path, rng: np.random.Generator
-) -> None:
+def simulate_check(file: ProtocolFile, check: Check, run: "Recorder") -> None:
     """Write one check, observing the first nucleus, with times that span its relaxation."""
-    run = _Run(sample, spectrometer, folder, rng)
+    sample, spectrometer, words = run.sample, run.spectrometer, Vocabulary(file.protocol)
     names = sample.system.names
     index = pauli_names(len(names)).index
     longitudinal, transverse = (index(axis.ljust(len(names), "I")) for axis in "ZX")
@@ -73,13 +133,15 @@ def simulate_check(
         values = np.round(6 * spacing / sample.relaxation[longitudinal, longitudinal], 3)
         parameters, lists = {"PULPROG": "t1ir"}, {"vdlist": "".join(f"{t:g}\n" for t in values)}
     nucleus, timing = sample.system.nuclei[0], Timing(spectrometer.echo_delay_s)
-    sequences = (KINDS[check.kind].sequence(check, names, value, timing) for value in values)
+    sequences = (KINDS[check.kind].sequence(check, words, value, timing) for value in values)
     rows = [(run.rested, on_spins(steps, sample.system.spins_of(nucleus))) for steps in sequences]
     run.write([check.expno], nucleus, rows, spectrometer.scans, False, parameters, lists)
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
+class Recorder:
+    """A sample in a spectrometer, and the folder that its EXPNOs go to."""
+
     sample: Sample
     spectrometer: Spectrometer
     folder: Path
@@ -120,17 +182,13 @@ class _Run:
         parameters: Mapping[str, Value] | None = None,
         lists: Mapping[str, str] | None = None,
     ) -> None:
+        """Acquire (state, sequence) rows, shared out over `expnos`, with these files of lists."""
         console = self.spectrometer
         progress = np.linspace(0, drifts, len(rows))
         fids = console.acquire(self.sample, nucleus, rows, scans, progress, self.rng)
-        base_mhz, carrier_ppm = console.base_mhz(nucleus), console.carriers_ppm[nucleus]
-        delays = np.zeros(64)
+        delays, pulses = np.zeros((2, 64))
         delays[[1, 20]] = console.recycle_s, console.echo_delay_s
         common: dict[str, Value] = {
-            "BF1": base_mhz,
-            "O1": base_mhz * carrier_ppm,
-            "SFO1": base_mhz * (1 + carrier_ppm * 1e-6),
-            "NUC1": nucleus,
             "SW_h": console.sweep_hz,
             "DIGMOD": int(console.group_delay > 0),
             "DSPFVS": 20,
@@ -139,9 +197,19 @@ class _Run:
             "RG": round(32 * GYROMAGNETIC_MHZ_PER_T["1H"] / abs(GYROMAGNETIC_MHZ_PER_T[nucleus])),
             "TE": 300,
             "D": delays.tolist(),
-            "P": [0] * 64,
             "PULPROG": "qpt",
         }
+        channels = dict.fromkeys((nucleus, *self.sample.system.channels))
+        for number, (kind, pulse) in enumerate(zip(channels, (1, 3, 21), strict=False), 1):
+            base_mhz, carrier_ppm = console.base_mhz(kind), console.carriers_ppm[kind]
+            pulses[pulse] = console.p90_us.get(kind, 0)
+            common |= {
+                f"BF{number}": base_mhz,
+                f"O{number}": base_mhz * carrier_ppm,
+                f"SFO{number}": base_mhz * (1 + carrier_ppm * 1e-6),
+                f"NUC{number}": kind,
+            }
+        common["P"] = pulses.tolist()
         for expno, part in zip(expnos, np.array_split(fids, len(expnos)), strict=True):
             counts = (part[0] if len(part) == 1 else part) * scans * _COUNTS
             write_experiment(

@@ -28,6 +28,7 @@ class Spectrometer:
     jitter: the rms of each FID's relative size, and of its phase in radians.
     b0_sigma_hz, b0_skew: the field's distribution as protons feel it. b1_sigma: the pulses'.
     drift_deg: of the receiver's phase over the whole run. clip: the largest value of one scan.
+    p90_us: by nucleus, what acqus is to say of the pulses.
     """
 
     carriers_ppm: Mapping[str, float] = field(default_factory=lambda: {"1H": 7.33, "13C": 78.0})
@@ -51,6 +52,7 @@ class Spectrometer:
     drift_deg: float = 0.0
     constant_offset: float = 0.0
     clip: float = np.inf
+    p90_us: Mapping[str, float] = field(default_factory=dict)
 
     def base_mhz(self, nucleus: str) -> float:
         """BF1."""
@@ -80,7 +82,7 @@ class Spectrometer:
         fids = np.zeros((len(rows), self.points), dtype=complex)
         foreign = np.zeros((len(sample.impurities), self.points), dtype=complex)
         for weight, shift_hz, dynamics in self._isochromats(sample):
-            states = np.array([dynamics.propagator(steps) @ state for state, steps in rows])
+            states = np.array([dynamics.evolve(steps, state) for state, steps in rows])
             rates, modes = np.linalg.eig(dynamics.generator[1:, 1:])
             seen = observed[1:] @ modes
             bright = np.abs(seen) > 1e-10

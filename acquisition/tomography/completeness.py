@@ -10,13 +10,18 @@ from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Steps
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.load import ProtocolFile
+from nmrqpt import SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
-from nmrqpt.bases import pauli_names
+from nmrqpt.bases import pauli_names, spell_operator
 
 # Strong coupling lets a readout set see a few per cent of what it is blind to by design.
 _BLIND_CONDITION = 50.0
 # Inputs better conditioned than this are complete, however noisy their measurement.
 _NOISY_CONDITION = 15.0
+# However quiet the data, a part of the inputs this small is no more than the readouts' errors.
+_LEAST_SHARE = 2e-3
+# Complete readouts of resolved lines see no operator with more than a few times another's noise.
+_OVERLAP_NOISE = 10.0
 _NAMES_SHOWN = 12
 
 
@@ -36,19 +41,22 @@ def check_readouts(
 ) -> float:
     """The condition number of the readouts. A set that is not complete is refused.
 
-    seen: by nucleus, which lines were fitted, and the `overlap` of their amplitudes. Without it
-    all lines count as resolved, unless they coincide.
+    seen: by nucleus, which lines were fitted, and a root (2L, 2L) of the precision of their
+    amplitudes' real and imaginary parts. Without it all lines count as resolved, unless they
+    coincide.
     """
     dynamics = Dynamics(system)
     parts = []
     for nucleus in system.channels:
         lines = system.lines(nucleus)
         gaps = np.subtract.outer(lines.frequencies_hz, lines.frequencies_hz)
-        visible, overlap = seen[nucleus] if seen else (slice(None), np.abs(gaps) < 1e-6)
-        parts.append(overlap @ lines.detection[visible] / np.linalg.norm(overlap, axis=0).max())
+        resolved = slice(None), np.kron(np.eye(2), np.abs(gaps) < 1e-6)
+        visible, overlap = seen[nucleus] if seen else resolved
+        both = np.vstack([lines.detection[visible].real, lines.detection[visible].imag])
+        parts.append(overlap @ both / np.linalg.norm(overlap, axis=0).max())
     detection = np.vstack(parts)
     design = np.vstack([(detection @ dynamics.propagator(steps))[:, 1:] for steps in readouts])
-    sizes, directions = _spectrum(np.vstack([design.real, design.imag]))
+    sizes, directions = _spectrum(design)
     blind = sizes < sizes[0] / _BLIND_CONDITION
     if blind.any() and seen:
         raise InputError(
@@ -73,6 +81,8 @@ def check_readouts(
 
 def check_input_count(file: ProtocolFile) -> None:
     """Refuse too few inputs, whatever they are, before any data are read."""
+    if file.protocol.tomography is None:
+        return
     inputs, spins = file.protocol.tomography.inputs, len(file.protocol.spins)
     names = pauli_names(spins)
     if len(inputs) < len(names) - 1:
@@ -98,14 +108,16 @@ def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> C
     )
     # The largest singular value is only the equilibrium that was taken from every input.
     typical, spins = sizes[1], len(file.protocol.spins)
-    missed = sizes < np.clip(4 * noise, 2e-3 * sizes[0], typical / _NOISY_CONDITION)
+    missed = sizes < np.clip(
+        SIGNIFICANT_SIGMAS * noise, _LEAST_SHARE * sizes[0], typical / _NOISY_CONDITION
+    )
     if missed.any():
+        overlapping = noise[missed].max() > _OVERLAP_NOISE * noise.min()
         raise InputError(
             f"{file.at('tomography', 'inputs')}: the inputs, as measured, are not complete: they "
             f"miss {operator_names(directions[missed], spins)}, or hold no more "
             "of it than the noise. Check `order`; if it is right, prepare inputs with these."
-            + " Overlapping lines make that noise large."
-            * bool(noise[missed].max() > 10 * noise.min())
+            + (" Overlapping lines make that noise large." if overlapping else "")
         )
     return Conditioning(float(typical / sizes[-1]), operator_names(directions[-1:], spins))
 
@@ -122,14 +134,11 @@ def operator_names(directions: Array, spins: int) -> str:
         rows[others] -= np.outer(rows[others, pivot], rows[index])
     sums = []
     for row in rows:
-        present = np.flatnonzero(np.abs(row) > 0.25)
-        terms = [
-            f"{'+' if weight > 0 else '−'} "
-            + (f"{abs(weight):.1f} " if abs(abs(weight) - 1) > 0.15 else "")
-            + names[k]
-            for k, weight in zip(present, row[present] * np.sign(row[present[0]]), strict=True)
-        ]
-        sums.append(" ".join(terms)[2:])
+        # A quarter of the largest term is about what strong coupling mixes in.
+        terms = row * (np.abs(row) > 0.25)
+        terms = terms * np.sign(terms[np.flatnonzero(terms)[0]])
+        terms = np.where(np.abs(np.abs(terms) - 1) < 0.15, np.sign(terms), terms)
+        sums.append(spell_operator(dict(zip(names, terms, strict=True)), decimals=1))
     hidden = len(sums) - _NAMES_SHOWN
     return ", ".join(sorted(sums)[:_NAMES_SHOWN]) + (f" and {hidden} more" if hidden > 0 else "")
 

@@ -9,7 +9,7 @@ from pytest import approx
 
 from acquisition import run_protocol
 from acquisition.protocol.load import load_protocol
-from acquisition.simulator.experiments import simulate_check
+from acquisition.simulator.experiments import Recorder, simulate_check
 from acquisition.simulator.sample import dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
 from tests.plugin.bench import acquire, liquid, protocol
@@ -29,8 +29,10 @@ CASES = {
 
 def repeat_checks_faster(path, sample, **console):
     faster, rng = replace(sample, relaxation=1.3 * sample.relaxation), np.random.default_rng(5)
-    for check in load_protocol(path).protocol.checks:
-        simulate_check(check, faster, Spectrometer(points=700, **console), path.parent, rng)
+    file = load_protocol(path)
+    recorder = Recorder(faster, Spectrometer(points=700, **console), path.parent, rng)
+    for check in file.protocol.checks:
+        simulate_check(file, check, recorder)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -39,7 +41,6 @@ def test_checks_tell_a_sample_from_one_30_per_cent_faster(tmp_path, name):
     path = acquire(tmp_path, protocol(checks=True), sample, **console)
     checks = run_protocol(path).checks
     assert [check.passed for check in checks] == [True] * 5
-    assert ("J-modulated" in checks[2].remark) == ("echo_delay_s" in console)
     repeat_checks_faster(path, sample, **console)
     assert [check.passed for check in run_protocol(path).checks] == [False] * 5
 

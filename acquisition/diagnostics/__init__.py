@@ -1,0 +1,35 @@
+"""What the user should know or fix after a fit: each warning has a code, a cause and a remedy."""
+
+from collections.abc import Sequence
+
+from acquisition.common.errors import Notice
+from acquisition.diagnostics import console, design, field, misfit
+from acquisition.generator.fit import Relaxation
+from acquisition.results.model import CheckResult
+
+
+def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Notice]:
+    """All warnings of a run, the gravest first.
+
+    A model that fails as a whole sets off the alarms that rest on it, and none of them would be
+    true. Those are given only while it stands.
+    """
+    notices = list(misfit.contradicting_readouts(relaxation))
+    readable = not notices
+    causes = list(field.inhomogeneity(relaxation, checks)) if readable else []
+    notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(causes))]
+    sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
+    if readable and not causes:
+        notices += console.pulses_and_drift(relaxation)
+    if readable:
+        notices += misfit.outliers(relaxation)
+    if readable and sound and not causes:
+        notices += design.delays(relaxation)
+    scattered = any(notice.code in ("model-rejected", "excess-scatter") for notice in notices)
+    return [
+        *notices,
+        *console.lines(relaxation),
+        *design.inputs(relaxation),
+        *design.recycling(relaxation, scattered),
+        *relaxation.dataset.notices,
+    ]

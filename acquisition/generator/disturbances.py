@@ -1,0 +1,117 @@
+"""What may differ from scan to scan, as changes of each row's line amplitudes at unit size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from acquisition.generator.apparatus import PRECESSION_S, precessions
+from acquisition.generator.model import Model
+from acquisition.physics.evolution import single_spin_orders
+from acquisition.physics.sequence import Lock, flattened
+from nmrqpt.arrays import Array
+
+# A lock's wander is a mixture of these memories, which span the delays that are used.
+MEMORIES_S = (0.1, 1.0, 10.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """How long each row's coherences are at the mercy of the field. It depends on the steps alone.
+
+    angles: (rows, memories + spins, spins), the phase of each spin for 1 rad/s of each kind of
+        wander in one scan, and of each spin's own drift.
+    free_s, refocused_s: (rows,) the time in which a constant offset is not undone, and is.
+    locked: (rows,) whether the row has a spin lock. scans: (rows,) NS.
+    """
+
+    angles: Array
+    free_s: Array
+    refocused_s: Array
+    locked: Array
+    scans: Array
+
+    @classmethod
+    def of(cls, model: Model, scans: Array) -> Self:
+        """For the rows of a model."""
+        system, rows = model.apparatus.system, model.apparatus.rows
+        gammas, known = np.abs(system.relative_gammas), {}
+        for row in {row.steps: row for row in rows}.values():
+            each = precessions(row, system)
+            wander = np.sqrt([[max(p.variance_s2(m), 0) for p in each] for m in MEMORIES_S])
+            known[row.steps] = (
+                np.vstack([wander * gammas, np.diag([p.net_s for p in each])]),
+                max(p.net_s for p in each),
+                max(p.refocused_s for p in each),
+                any(isinstance(step, Lock) for step in flattened(row.steps)),
+            )
+        angles, free_s, refocused_s, locked = map(
+            np.array, zip(*(known[row.steps] for row in rows), strict=True)
+        )
+        return cls(angles, free_s, refocused_s, locked, scans)
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbances:
+    """Changes of the spins' own amplitudes `own` (rows, 2L), about one fit.
+
+    parts: (rows, 2L, Q) complex, what each of the `orders` (Q, spins) of coherence gives.
+    unlocked: (rows, 2L), what is added if the locks dephase as little as they could.
+    """
+
+    exposure: Exposure
+    own: Array
+    parts: Array
+    orders: Array
+    gammas: Array
+    unlocked: Array
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        exposure: Exposure,
+        generator: Array,
+        nuisance: Array,
+        inputs: Array,
+        own: Array,
+    ) -> Self:
+        """At G and u, where the grid has these `inputs` and the spins give `own`."""
+        system, states = model.apparatus.system, model.states(nuisance, inputs)
+        evolutions, orders = (
+            model.evolutions(generator, nuisance),
+            single_spin_orders(len(system))[0],
+        )
+        parts, unlocked = np.zeros((*own.shape, len(orders)), dtype=complex), np.zeros(own.shape)
+        if len(rows := np.flatnonzero(exposure.angles.any(axis=(1, 2)))):
+            parts[rows] = model.schedule(rows, PRECESSION_S).by_order(evolutions, states)
+        if len(rows := np.flatnonzero(exposure.locked)):
+            at_most = model.evolutions(generator, nuisance)
+            at_most.locks_at_most = True
+            unlocked[rows] = model.schedule(rows).signals(at_most, states) - own[rows]
+        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked)
+
+    @cached_property
+    def quadrature(self) -> Array:
+        """(rows, 2L) the amplitudes times i."""
+        real, imaginary = np.split(self.own, 2, axis=1)
+        return np.hstack([-imaginary, real])
+
+    @cached_property
+    def dephasing(self) -> Array:
+        """(rows, 2L) the change if the field adds a random phase whose variance is 2 rad²."""
+        return np.asarray(-(self.parts @ (self.orders @ self.gammas) ** 2).real)
+
+    def rotated(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+        """For phases φ of the spins that are normal with `means` (rows, spins) and `covariances`:
+        the mean change of the amplitudes (rows, 2L), and its derivative (rows, 2L, spins) by φ.
+
+        A coherence of orders q is multiplied by ⟨exp(−i q·φ)⟩ = exp(−i q·mean − ½ qᵀ cov q).
+        """
+        orders = self.orders
+        variances = np.einsum("qa,rab,qb->rq", orders, covariances, orders, optimize=True)
+        factors = np.exp(-1j * means @ orders.T - variances / 2)[..., None]
+        columns = np.concatenate([factors - 1, -1j * factors * orders], axis=2)
+        changes = (self.parts @ columns).real
+        return changes[..., 0], changes[..., 1:]

@@ -1,0 +1,52 @@
+"""A fit's error modes in the form that the forward model differentiates by."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from acquisition.physics.spins import SpinSystem
+from nmrqpt import Fit
+from nmrqpt.arrays import Array
+from nmrqpt.superoperators import axial_part, precession
+
+# Directions whose error is smaller than this share of the largest are rounding errors.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class GeneratorErrors:
+    """Error mode k changes G by Σₚ loadings[k, p] · directions[p].
+
+    There are as many modes as the fit has parameters, but far fewer directions of G.
+    """
+
+    directions: Array
+    loadings: Array
+    range_share: Array
+
+    @classmethod
+    def of(cls, fit: Fit, system: SpinSystem) -> Self:
+        """Of the part of G that keeps each nucleus's coherence order."""
+        changes = secular_in_the_lab(fit.modes.relaxation, system) + precession(
+            fit.modes.hamiltonian
+        )
+        flat = changes.reshape(len(changes), -1)
+        squares, loadings = np.linalg.eigh(flat @ flat.T)
+        loadings = loadings[:, squares >= _NEGLIGIBLE**2 * squares[-1]]
+        return cls(np.tensordot(loadings.T, changes, 1), loadings, fit.modes.range_share)
+
+    def sigmas(self, slopes: Array) -> tuple[float, float]:
+        """The parts of σ that are allowed range and noise, from a quantity's slopes (directions,)."""
+        squares = (self.loadings @ slopes) ** 2
+        return float(np.sqrt(squares @ self.range_share)), float(
+            np.sqrt(squares @ (1 - self.range_share))
+        )
+
+
+def secular_in_the_lab(matrices: Array, system: SpinSystem) -> Array:
+    """Real forms (..., d², d²) of R, less what changes a nucleus's coherence order.
+
+    That part turns at the Larmor frequency in the laboratory, which no pulse train can follow.
+    """
+    return axial_part(matrices, system.axial / 2)

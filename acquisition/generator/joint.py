@@ -1,0 +1,176 @@
+"""The least-squares problem of the joint fit, as `nmrqpt.fit_signals` takes it.
+
+Row r has coordinates yᵣ = Oᵣ aᵣ + unit noise, for its line amplitudes aᵣ. The grid's inputs enter
+linearly, so they are solved for at every G and u and never become parameters of the core
+(variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 413, 1973).
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from acquisition.generator.model import Model
+from acquisition.physics.sequence import duration_s
+from nmrqpt.arrays import Array
+
+# No state that pulses make from equilibrium has a coefficient near this. It only keeps an input
+# finite whose FIDs were all skipped.
+_INPUT_SIGMA = 30.0
+# A direction that the line fit sees this much more weakly than the best is no measurement.
+_UNSEEN = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The model at one G and u, with the best inputs.
+
+    own: (rows, 2L) the spins' amplitudes. residuals: (rows, 2L) whitened, measured − predicted.
+    transfer: (rows, 2L, 2L) from `own` to coordinates.
+    inputs: (K, d² − 1). effects: (K, e), the amount of each of `JointData.input_effects`.
+    design: (K, rows of each × 2L, d² − 1 + e), the coordinates' derivatives by both, and
+    covariances: (K, d² − 1 + e, ·) of both, at this G and u.
+    """
+
+    own: Array
+    residuals: Array
+    transfer: Array
+    inputs: Array
+    effects: Array
+    design: Array
+    covariances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class JointData:
+    """coordinates: (rows, 2L). overlaps: (rows, 2L, 2L). nuisance: (q,) the u to start from.
+
+    input_effects: (K, rows of each, 2L, e) or None. Further changes of each input's coordinates,
+        each by an unknown amount with a standard normal prior.
+    """
+
+    model: Model
+    coordinates: Array
+    overlaps: Array
+    nuisance: Array
+    input_effects: Array | None = None
+    _latest: dict[bytes, Solution] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def times(self) -> Array:
+        """(1,) the longest step of any row, or of a grid its longest delay."""
+        sequences = {row.steps: row for row in self.model.apparatus.rows}.values()
+        lengths = (
+            sum(map(duration_s, row.steps))
+            if row.start == "input"
+            else max(map(duration_s, row.steps), default=0)
+            for row in sequences
+        )
+        return np.array([max(max(lengths), 1e-6)])
+
+    @cached_property
+    def ranks(self) -> Array:
+        """(rows,) how many numbers each row measures."""
+        squares = np.linalg.eigvalsh(self.overlaps.swapaxes(1, 2) @ self.overlaps)
+        return np.asarray(np.sum(squares > _UNSEEN**2 * squares[:, -1:], axis=1))
+
+    @cached_property
+    def count(self) -> int:
+        """The numbers measured, less those that the inputs take."""
+        size = 4 ** len(self.model.apparatus.system) - 1
+        taken = np.minimum(self.ranks[self.model.by_input].sum(axis=1), size).sum()
+        return int(self.ranks.sum() - taken)
+
+    def whitened(self, whiteners: Array, corrections: Array | float = 0.0) -> Self:
+        """With `corrections` taken from the coordinates, and each row then times its whitener."""
+        effects = self.input_effects
+        return replace(
+            self,
+            coordinates=(whiteners @ (self.coordinates - corrections)[..., None])[..., 0],
+            overlaps=whiteners @ self.overlaps,
+            input_effects=None if effects is None else whiteners[self.model.by_input] @ effects,
+        )
+
+    def solve(self, generator: Array, nuisance: Array) -> Solution:
+        """The prediction for G (d², d²) and u (q,)."""
+        if (key := generator.tobytes() + nuisance.tobytes()) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self._solve(generator, nuisance)
+        return self._latest[key]
+
+    def _solve(self, generator: Array, nuisance: Array) -> Solution:
+        model, size = self.model, len(generator) - 1
+        evolutions, grid = model.evolutions(generator, nuisance), model.by_input
+        transfer = self.overlaps @ model.receiving(nuisance)
+        own = np.empty(self.coordinates.shape)
+        states = model.states(nuisance, np.zeros((0, size)))
+        own[model.others] = model.schedule(model.others).signals(evolutions, states)
+        amounts, design, covariances = np.zeros((0, size)), np.zeros(0), np.zeros(0)
+        if grid.size:
+            # Every input meets the same delays and readouts, in the same order.
+            maps = model.schedule(grid[0]).maps(evolutions)
+            columns = transfer[grid] @ maps
+            targets = (self.coordinates[grid] - columns[..., 0]).reshape(len(grid), -1, 1)
+            design = columns[..., 1:]
+            if self.input_effects is not None:
+                design = np.concatenate([design, self.input_effects], axis=3)
+            design = design.reshape(len(grid), -1, design.shape[-1])
+            precision = np.where(np.arange(design.shape[2]) < size, _INPUT_SIGMA**-2, 1.0)
+            covariances = np.linalg.inv(design.swapaxes(1, 2) @ design + np.diag(precision))
+            amounts = (covariances @ (design.swapaxes(1, 2) @ targets))[..., 0]
+            own[grid] = maps[..., 0] + np.tensordot(amounts[:, :size], maps[..., 1:], (1, 2))
+        residuals = self.coordinates - (transfer @ own[..., None])[..., 0]
+        inputs, effects = amounts[:, :size], amounts[:, size:]
+        if self.input_effects is not None:
+            residuals[grid] -= (self.input_effects @ effects[:, None, :, None])[..., 0]
+        return Solution(own, residuals, transfer, inputs, effects, design, covariances)
+
+    def residuals(self, generator: Array, nuisance: Array) -> Array:
+        """Every row's residuals, and then the amounts of the effects, whose prior they pay."""
+        solution = self.solve(generator, nuisance)
+        return np.append(solution.residuals, solution.effects)
+
+    def normal_equations(
+        self, generator: Array, directions: Array, nuisance: Array, extra: Array | None = None
+    ) -> tuple[Array, Array]:
+        """JᵀJ and Jᵀr with the inputs projected out: by the directions of G, then by u.
+
+        extra: (rows, 2L, k) further changes of the spins' own amplitudes, for k last columns.
+        """
+        model, solution = self.model, self.solve(generator, nuisance)
+        evolutions = model.evolutions(generator, nuisance, directions)
+        states = model.states(nuisance, solution.inputs)
+        extra = np.zeros((*solution.own.shape, 0)) if extra is None else extra
+        first = len(directions) + len(nuisance)
+        size = first + extra.shape[2]
+        fisher, slope = np.zeros((size, size)), np.zeros(size)
+        for batch in model.batches():
+            rows = batch.rows
+            by_spins, spin_places = model.spin_jacobian(batch, evolutions, states)
+            by_receivers, receiver_places = model.receiver_jacobian(
+                rows, solution.own[rows], nuisance
+            )
+            parts = [
+                solution.transfer[rows] @ by_spins,
+                self.overlaps[rows] @ by_receivers,
+                solution.transfer[rows] @ extra[rows],
+            ]
+            places = np.r_[spin_places, len(directions) + receiver_places, first:size]
+            jacobian = np.concatenate(parts, axis=2).reshape(-1, len(places))
+            curvature = jacobian.T @ jacobian
+            if len(batch.inputs):
+                each = jacobian.reshape(len(batch.inputs), -1, len(places))
+                coupling = solution.design[batch.inputs].swapaxes(1, 2) @ each
+                absorbed = solution.covariances[batch.inputs] @ coupling
+                curvature -= coupling.reshape(-1, len(places)).T @ absorbed.reshape(-1, len(places))
+            fisher[np.ix_(places, places)] += (curvature + curvature.T) / 2
+            slope[places] += solution.residuals[rows].ravel() @ jacobian
+        return fisher, slope
+
+    def resampled(
+        self, generator: Array, nuisance: Array, noise: float, rng: np.random.Generator
+    ) -> Self:
+        """The fitted coordinates with fresh noise."""
+        fitted = self.coordinates - self.solve(generator, nuisance).residuals
+        return replace(self, coordinates=fitted + rng.normal(0, noise, fitted.shape))

@@ -1,0 +1,221 @@
+"""The noise of the line amplitudes beyond the thermal one, learnt from the fit's residuals.
+
+Row r has the covariance Cᵣ = 1 + Σₖ θₖ uᵣₖ uᵣₖᵀ, with one known column u for each disturbance.
+The variances θ ≥ 0 maximise the likelihood, by Fisher scoring (Harville, J. Am. Stat. Assoc. 72,
+320, 1977).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import chdtri
+
+from acquisition.generator.disturbances import MEMORIES_S, Disturbances
+from nmrqpt import SIGNIFICANCE, SIGNIFICANT_SIGMAS
+from nmrqpt.arrays import Array, inverse_root
+
+# The rms of each disturbance on the worst spectrometer that is still in working order. The verdict
+# allows for no more. Public recovery curves scatter by 1 % and 0.04 rad; a working lock holds the
+# field to a few hundredths of a hertz; 0.1 Hz is a shift's drift for a tenth of a kelvin or so.
+_GAIN, _PHASE_RAD, _WANDER_HZ, _DRIFT_HZ = 0.02, 0.05, 0.05, 0.1
+# The same for the share of a lock's coherence that is in doubt, and for a loss of coherence in 1/s.
+_LOCK_DOUBT, _FADING_PER_S = 1.0, 0.005
+# The same for what has no known cause, as a share of a line of equilibrium.
+FLOOR = 0.01
+# A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
+# reaches, since no real noise is exactly normal. Between the two it only loses weight.
+_OUTLYING = 3.0
+# No more than this share of the rows is ever left out of the estimate: more would be the noise.
+_MOST_TRIMMED = 0.2
+_SCORING_STEPS = 4
+# So many rows fix each variance to a few per cent.
+_MOST_ROWS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """variances: (k,) of gain, phase, each wander, each spin's drift, the locks and the fading.
+
+    floors: (1 + classes,) the variance of every amplitude, then what each class of rows adds.
+    phases, phase_covariances: (rows, spins) and (rows, spins, spins), the rotations about z that
+        wander and drift gave each row, as far as the row shows them.
+    trust: (rows,) the factor on each row's weight; below 1 for a row that stands out.
+    outliers: (rows,) those that stand out so far that they are named, and not judged.
+    """
+
+    variances: Array
+    floors: Array
+    phases: Array
+    phase_covariances: Array
+    trust: Array
+    outliers: Array
+
+    @classmethod
+    def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
+        """The most that the verdict allows for. The estimate comes down from there."""
+        hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
+        sizes = np.r_[_GAIN, _PHASE_RAD, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING_PER_S]
+        return cls(
+            sizes**2,
+            np.r_[FLOOR**2, np.zeros(classes)],
+            np.zeros((rows, spins)),
+            np.zeros((rows, spins, spins)),
+            np.ones(rows),
+            np.zeros(rows, dtype=bool),
+        )
+
+    def capped(self) -> Self:
+        """With no variance above what a working spectrometer has."""
+        worst = self.at_worst(*self.phases.shape, len(self.floors) - 1)
+        common = min(self.floors[0], FLOOR**2)
+        floors = np.r_[common, np.minimum(self.floors[1:], FLOOR**2 - common)]
+        return replace(self, variances=np.minimum(self.variances, worst.variances), floors=floors)
+
+    @property
+    def jitter(self) -> tuple[float, float]:
+        """The rms of each FID's relative size, and of its phase in radians."""
+        return float(self.variances[0] ** 0.5), float(self.variances[1] ** 0.5)
+
+    def floor(self, classes: Array) -> Array:
+        """(rows,) the variance without a known cause."""
+        return np.asarray(self.floors[0] + self.floors[1:][classes])
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The columns u about one fit.
+
+    transfer: (rows, 2L, 2L) from the spins' own amplitudes to coordinates with unit thermal noise.
+    line_sizes: (rows,) a line of equilibrium. classes: (rows,) labels from 0, of rows that are
+    alike. ranks: (rows,) how many numbers each row measures.
+    """
+
+    disturbances: Disturbances
+    transfer: Array
+    line_sizes: Array
+    classes: Array
+    ranks: Array
+
+    @cached_property
+    def _angles(self) -> Array:
+        """(rows, kinds, spins). The wander of several scans averages out; the drift does not."""
+        exposure = self.disturbances.exposure
+        angles = exposure.angles.copy()
+        angles[:, : len(MEMORIES_S)] /= np.sqrt(exposure.scans)[:, None, None]
+        return angles
+
+    @property
+    def _rotations(self) -> slice:
+        return slice(2, 2 + self._angles.shape[1])
+
+    def _linearised(self, noise: Noise) -> tuple[Array, Array]:
+        """The columns (rows, 2L, k + 2L), the last for the floor; and `corrections`."""
+        changes, exposure = self.disturbances, self.disturbances.exposure
+        wander = self._angles[:, : len(MEMORIES_S)]
+        weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
+        between_scans = weighted.swapaxes(1, 2) @ wander * (exposure.scans - 1)[:, None, None]
+        shift, slopes = changes.rotated(noise.phases, noise.phase_covariances + between_scans)
+        fading = changes.dephasing * (exposure.free_s + exposure.refocused_s)[:, None]
+        columns = [
+            np.stack([changes.own, changes.quadrature], axis=2),
+            slopes @ self._angles.swapaxes(1, 2),
+            np.stack([changes.unlocked, fading], axis=2),
+            self.line_sizes[:, None, None] * np.eye(changes.own.shape[1]),
+        ]
+        beyond = shift[..., None] - slopes @ noise.phases[..., None]
+        return self.transfer @ np.concatenate(columns, axis=2), (self.transfer @ beyond)[..., 0]
+
+    def _scales(self, noise: Noise) -> Array:
+        """(rows, k + 2L): the variance of each column."""
+        rows, size = self.disturbances.own.shape
+        floors = np.outer(noise.floor(self.classes), np.ones(size))
+        return np.hstack([np.tile(noise.variances, (rows, 1)), floors])
+
+    def whitening(self, noise: Noise) -> tuple[Array, Array]:
+        """Whiteners W (rows, 2L, 2L) with W C Wᵀ = trust, and the corrections (rows, 2L).
+
+        A rotation by tenths of a radian is no longer linear in its angle. The corrections are the
+        part beyond first order, and are to be taken from the coordinates.
+        """
+        columns, corrections = self._linearised(noise)
+        whiteners = _whiteners(columns, self._scales(noise))
+        return whiteners * np.sqrt(noise.trust)[:, None, None], corrections
+
+    def learnt(self, noise: Noise, residuals: Array, inflation: float) -> tuple[Noise, float]:
+        """The noise that `residuals` (rows, 2L) show, and the gain in 2 log L over `noise`.
+
+        inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
+        """
+        limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
+        start, fisher = np.r_[noise.variances, noise.floors], np.zeros(0)
+        for step in range(_SCORING_STEPS + 1):
+            columns, corrections = self._linearised(noise)
+            scales = self._scales(noise)
+            whiteners = _whiteners(columns, scales)
+            columns, left = whiteners @ columns, whiteners @ (residuals - corrections)[..., None]
+            excess = np.sum(left**2, axis=(1, 2)) / limits
+            seen, gram = (columns.swapaxes(1, 2) @ left)[..., 0], columns.swapaxes(1, 2) @ columns
+            noise = self._with_phases(noise, seen, gram, excess > _OUTLYING)
+            if step == _SCORING_STEPS:
+                break
+            measured = self.ranks > 0
+            typical = max(np.quantile(excess[measured], 1 - _MOST_TRIMMED), 1)
+            rows = np.flatnonzero(measured & (excess <= typical))
+            rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+            noise, fisher = self._scored(noise, seen[rows] * inflation**0.5, gram[rows], rows)
+        outliers = excess > _OUTLYING
+        # An outlier is weighted as if its misfit were its own noise.
+        trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
+        change = np.r_[noise.variances, noise.floors] - start
+        return replace(noise, trust=trust, outliers=outliers), float(change @ fisher @ change)
+
+    def _with_phases(self, noise: Noise, seen: Array, gram: Array, outliers: Array) -> Noise:
+        """With each row's posterior of its rotations: mean Θ UᵀC⁻¹r, covariance Θ − Θ UᵀC⁻¹U Θ."""
+        part = self._rotations
+        variances = noise.variances[part]
+        means = (variances * seen[:, part] * ~outliers[:, None])[:, None] @ self._angles
+        covariances = np.diag(variances) - np.outer(variances, variances) * gram[:, part, part]
+        covariances = self._angles.swapaxes(1, 2) @ covariances @ self._angles
+        return replace(noise, phases=means[:, 0], phase_covariances=covariances)
+
+    def _scored(self, noise: Noise, seen: Array, gram: Array, rows: Array) -> tuple[Noise, Array]:
+        """One step of Fisher scoring, and the Fisher matrix of the variances and floors.
+
+        seen: (m, k + 2L), UᵀC⁻¹r. gram: (m, k + 2L, k + 2L), UᵀC⁻¹U.
+        """
+        count, classes = len(noise.variances), len(noise.floors) - 1
+        loadings = np.zeros((len(rows), seen.shape[1], count + 1 + classes))
+        loadings[:, :count, :count] = np.eye(count)
+        loadings[:, count:, count] = 1
+        loadings[np.arange(len(rows)), count:, count + 1 + self.classes[rows]] = 1
+        flat = loadings.reshape(-1, loadings.shape[2])
+        score = (seen**2 - np.diagonal(gram, axis1=1, axis2=2)).ravel() @ flat / 2
+        fisher = flat.T @ (gram**2 @ loadings).reshape(flat.shape) / 2
+        target = fisher @ np.r_[noise.variances, noise.floors] + score
+        found = _non_negative(fisher, target, np.ones(len(target), dtype=bool))
+        # A class of few rows would otherwise take its own chance scatter for a floor.
+        kept = found * np.sqrt(np.diag(fisher)) > SIGNIFICANT_SIGMAS
+        found = _non_negative(fisher, target, kept | (np.arange(len(found)) <= count))
+        return replace(noise, variances=found[:count], floors=found[count:]), fisher
+
+
+def _whiteners(columns: Array, scales: Array) -> Array:
+    covariances = (columns * scales[:, None]) @ columns.swapaxes(1, 2)
+    # The share keeps the unit noise above the rounding error of a huge disturbance.
+    least = 1 + 1e-13 * np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    return np.linalg.inv(np.linalg.cholesky(covariances + least * np.eye(columns.shape[1])))
+
+
+def _non_negative(fisher: Array, target: Array, free: Array) -> Array:
+    """The θ ≥ 0 with the least θᵀFθ − 2 targetᵀθ; zero where not `free`, or where F is blind."""
+    free = free & (np.diag(fisher) > 1e-12)
+    scale = np.sqrt(np.diag(fisher)[free])
+    # The ridge shares a variance between disturbances that look alike.
+    scaled = fisher[np.ix_(free, free)] / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
+    root = inverse_root(scaled)
+    found = np.zeros(len(target))
+    found[free] = nnls(root @ scaled, root @ (target[free] / scale), maxiter=1000)[0] / scale
+    return found

@@ -1,0 +1,79 @@
+"""From the measured lines of a data set to the problem that the joint fit solves."""
+
+import numpy as np
+
+from acquisition.dataset.survey import Dataset
+from acquisition.generator.apparatus import Apparatus
+from acquisition.generator.joint import JointData
+from acquisition.generator.model import Model
+from acquisition.generator.receiver import Receiver
+from acquisition.lines.measure import Measurement, Signals
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Pulse
+from nmrqpt import Knowledge
+from nmrqpt.arrays import Array
+
+# Steps up to this length, and up to this share of a relaxation time, change R's derivative by
+# too little to matter. They still relax in the prediction itself.
+BRIEF_S, BRIEF_SHARE = 0.01, 0.01
+# The mean frequencies during the delays need not be exactly those during the FIDs: they drift,
+# and relaxation itself shifts lines by about R²/Δω.
+_OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ = 0.005, 0.002
+
+
+def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
+    """Every fitted FID's coordinates, with thermal noise alone, and the model of them."""
+    receivers = {n: _receiver(measurement, s) for n, s in measurement.signals.items()}
+    headers = (channel.header for channel in dataset.channels.values())
+    p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
+    # P2 may be left over from another program, or belong to a soft pulse.
+    model = Model(Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4)), BRIEF_S)
+    coordinates, overlaps = [], []
+    for signals in measurement.signals.values():
+        amplitudes = [spectra.amplitudes for _, spectra in signals.parts]
+        own = signals.spectra.fit.shape.own
+        padding = np.kron(np.eye(2), np.eye(model.lines, own))
+        coordinates.append(signals.gathered([a.coordinates for a in amplitudes]) @ padding.T)
+        overlaps.append(padding @ signals.gathered([a.overlaps for a in amplitudes]) @ padding.T)
+    nuisance = np.zeros(len(model.apparatus.parameters.scales))
+    return JointData(model, np.concatenate(coordinates), np.concatenate(overlaps), nuisance)
+
+
+def knowledge(measurement: Measurement) -> Knowledge:
+    """H as the lines show it, and the symmetry of R."""
+    system = measurement.system
+    offsets = np.arange(len(system.values_hz)) < len(system)
+    floors = np.diag(np.where(offsets, _OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ) ** 2)
+    root = np.linalg.cholesky(measurement.covariance_hz2 + floors).T
+    echo = Dynamics(system).propagator([Pulse(180)]).round(12)
+    return Knowledge(system.hamiltonian, np.tensordot(root, system.terms, 1), system.axial, echo)
+
+
+def row_classes(model: Model) -> Array:
+    """(rows,) labels from 0: each delay of the grid is a class, as is each other EXPNO."""
+    keys = [(row.nucleus, row.receiver, row.delay) for row in model.apparatus.rows]
+    labels = {key: label for label, key in enumerate(dict.fromkeys(keys))}
+    return np.array([labels[key] for key in keys])
+
+
+def line_sizes(model: Model) -> Array:
+    """(rows,) the amplitude of one line of equilibrium after a 90° pulse, if coupling is weak."""
+    system = model.apparatus.system
+    gammas = dict(zip(system.nuclei, np.abs(system.relative_gammas), strict=True))
+    return np.array([gammas[row.nucleus] for row in model.apparatus.rows]) * 2 ** (-len(system) / 2)
+
+
+def _receiver(measurement: Measurement, signals: Signals) -> Receiver:
+    channel, shape = signals.channel, signals.spectra.fit.shape
+    settings: dict[int, object] = {}
+    for part, (indices, _) in enumerate(signals.parts):
+        settings |= dict.fromkeys((channel.rows[k].receiver for k in indices), part)
+    return Receiver(
+        channel.header.nucleus,
+        measurement.system.lines(channel.header.nucleus),
+        signals.located.visible,
+        channel.rows,
+        settings,
+        max(float(np.median(shape.rates_per_s[: shape.own])), 0.1),
+        1 / channel.header.sweep_hz,
+    )

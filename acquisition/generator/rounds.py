@@ -1,0 +1,188 @@
+"""The joint fit in rounds: fit, learn the noise and test the priors on the residuals, fit again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from acquisition.generator.disturbances import Disturbances, Exposure
+from acquisition.generator.joint import JointData, Solution
+from acquisition.generator.liquids import contradicted, liquid_bounds
+from acquisition.generator.noise import Noise, NoiseModel
+from acquisition.generator.parameters import Key
+from acquisition.generator.problem import line_sizes, row_classes
+from nmrqpt import SIGNIFICANT_SIGMAS, Fit, Knowledge, fit_signals
+from nmrqpt.arrays import Array
+from nmrqpt.superoperators import precession
+
+_MOST_ROUNDS = 7
+# The noise has settled when a round raises 2 log L by less than this: its dozen variances have
+# then moved by about one σ each, which changes no error bar by more than a few per cent.
+_SETTLED = 15.0
+# A round whose weights will change anyway need not come nearer to its minimum than this in χ².
+_ROUGH_CHI2 = 2.0
+# A tight prior that the data contradict gives way to this σ. With dozens of them, the limit is
+# one σ above that of a single test.
+_RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
+# A preparation turns the spins by about this much in all, so that is how fast an input changes
+# with the relative B1.
+_PREPARATION_RAD = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A point of the fit, and the weights that belong to it.
+
+    data: with thermal noise alone; its `nuisance` is this point's. released: the keys whose priors
+    the data have overruled. defied: the `liquid_bounds` that they have.
+    """
+
+    data: JointData
+    exposure: Exposure
+    knowledge: Knowledge
+    hamiltonian: Array
+    relaxation: Array
+    noise: Noise
+    noise_model: NoiseModel | None = None
+    released: tuple[Key, ...] = ()
+    defied: tuple[int, ...] = ()
+
+    @property
+    def generator(self) -> Array:
+        """The real form of G."""
+        return np.asarray(precession(self.hamiltonian) + self.relaxation)
+
+    @cached_property
+    def whitening(self) -> tuple[Array, Array]:
+        """Each row's whitener and correction."""
+        assert self.noise_model is not None
+        return self.noise_model.whitening(self.noise)
+
+    @cached_property
+    def weighted(self) -> JointData:
+        """The data with all of their noise."""
+        return self.data.whitened(*self.whitening)
+
+    def fit(self, structure: str, tolerance: float, bootstrap: int = 0, seed: int = 0) -> Fit:
+        """The minimum for these weights."""
+        return fit_signals(
+            self.weighted,
+            self.knowledge,
+            self.relaxation,
+            self.hamiltonian,
+            structure,
+            tolerance=tolerance,
+            bootstrap=bootstrap,
+            seed=seed,
+        )
+
+
+def real_form(fit: Fit) -> Array:
+    """G = i[H, ·] + R of a fit, in `hermitian_basis`."""
+    return np.asarray(precession(fit.hamiltonian) + fit.matrix)
+
+
+def first_round(data: JointData, knowledge: Knowledge, relaxation: Array, scans: Array) -> Round:
+    """At the first guess, with the noise of the worst spectrometer."""
+    model = data.model
+    noise = Noise.at_worst(len(scans), len(model.apparatus.system), row_classes(model).max() + 1)
+    exposure = Exposure.of(model, np.ones(len(scans)))
+    start = Round(data, exposure, knowledge, knowledge.hamiltonian, relaxation, noise)
+    noise_model = _noise_model(start, data.solve(start.generator, data.nuisance))
+    return replace(start, exposure=replace(exposure, scans=scans), noise_model=noise_model)
+
+
+def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Round:
+    """Alternate between the fit and its noise, until the noise stays as it is."""
+    current = start
+    for number in range(1, _MOST_ROUNDS + 1):
+        progress(f"Fitting the generator and the spectrometer, round {number}")
+        fit, before = current.fit(structure, _ROUGH_CHI2), current
+        current, gain = _next_round(before, fit, test_priors=number > 1)
+        unchanged = (
+            np.array_equal(current.noise.outliers, before.noise.outliers)
+            and (current.released, current.defied) == (before.released, before.defied)
+            and (current.data.input_effects is None) == (before.data.input_effects is None)
+        )
+        if number > 1 and gain < _SETTLED and unchanged:
+            break
+    return current
+
+
+def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, float]:
+    """The round that follows a fit, and the gain in the likelihood of its noise."""
+    solution = before.weighted.solve(real_form(fit), fit.nuisance)
+    whiteners, corrections = before.whitening
+    residuals = np.linalg.solve(whiteners, solution.residuals[..., None])[..., 0] + corrections
+    data = replace(before.data, nuisance=fit.nuisance)
+    current = replace(before, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
+    noise_model = _noise_model(current, solution)
+    noise, gain = noise_model.learnt(before.noise, residuals, data.ranks.sum() / max(fit.dof, 1))
+    data = replace(data, input_effects=_input_effects(current, fit, solution, noise_model))
+    bounds = liquid_bounds(fit, data.model.apparatus.system)
+    released, defied = before.released, before.defied
+    if test_priors:
+        data, released = _released(data, fit, released)
+        held = np.delete(np.arange(len(bounds)), defied)
+        defied += tuple(held[contradicted(before.knowledge.bounds, fit)].tolist())
+    knowledge = replace(before.knowledge, bounds=np.delete(bounds, defied, axis=0))
+    return replace(
+        current,
+        data=data,
+        knowledge=knowledge,
+        noise=noise,
+        noise_model=noise_model,
+        released=released,
+        defied=defied,
+    ), gain
+
+
+def _noise_model(current: Round, solution: Solution) -> NoiseModel:
+    data, model = current.data, current.data.model
+    disturbances = Disturbances.of(
+        model, current.exposure, current.generator, data.nuisance, solution.inputs, solution.own
+    )
+    transfer = data.overlaps @ model.receiving(data.nuisance)
+    return NoiseModel(disturbances, transfer, line_sizes(model), row_classes(model), data.ranks)
+
+
+def _input_effects(
+    current: Round, fit: Fit, solution: Solution, noise_model: NoiseModel
+) -> Array | None:
+    """How the grid's coordinates change if each input varies with B1, as its preparation must.
+
+    None if there is no grid, or no spread of B1 to be seen.
+    """
+    model, spread = current.data.model, current.data.model.apparatus.spread
+    parameters, moments = model.apparatus.parameters, spread.b1_moments(2)
+    variance = moments @ parameters.value(("weights",), fit.nuisance)
+    sigma = np.linalg.norm(parameters.modes(("weights",), fit) @ moments)
+    if not model.by_input.size or (variance < 2 * sigma and current.data.input_effects is None):
+        return None
+    evolutions = model.evolutions(current.generator, fit.nuisance)
+    maps = model.schedule(model.by_input[0]).maps(evolutions, spread.b1_offsets[None])[:, :, 0, 1:]
+    sizes = _PREPARATION_RAD * np.sqrt(np.mean(solution.inputs**2, axis=1))
+    return np.asarray(noise_model.transfer[model.by_input] @ maps * sizes[:, None, None, None])
+
+
+def _released(
+    data: JointData, fit: Fit, released: tuple[Key, ...]
+) -> tuple[JointData, tuple[Key, ...]]:
+    """The data with the starting states and gains set free that contradict their priors."""
+    before = parameters = data.model.apparatus.parameters
+    nuisance = data.nuisance
+    conflicts = {
+        key: np.abs(before.conflict(key, fit)).max()
+        for key in before.sigmas
+        if key[0] in ("start", "expno") and key not in released
+    }
+    # One wrong prior strains its neighbours too, so only the worst give way at a time.
+    limit = max(_CONFLICT_SIGMAS, 0.7 * max(conflicts.values(), default=0))
+    for key in (key for key, conflict in conflicts.items() if conflict > limit):
+        parameters, nuisance = parameters.widened(key, _RELEASED_SIGMA, nuisance)
+        released += (key,)
+    if parameters is before:
+        return data, released
+    model = data.model.with_apparatus(parameters=parameters)
+    return replace(data, model=model, nuisance=nuisance), released

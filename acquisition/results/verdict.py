@@ -1,0 +1,35 @@
+"""Whether a run has failed, and the sentence that says how it went."""
+
+from collections.abc import Sequence
+
+from acquisition.common.errors import Notice
+from acquisition.results.model import CheckResult
+
+# The warnings that fail a run, the gravest first, with what each means for the generator.
+_FAILURES = {
+    "tomography-misfit": "The readouts contradict each other, so no fit to the states can be trusted",
+    "field-inhomogeneity": "The field is too uneven for free delays, so T2 is really T2*",
+    "convection": "Convection shortens the echoes",
+    "exchange": "Exchange shortens the echoes",
+    "radiation-damping": "Radiation damping disturbs the spins",
+    "not-converged": "The fit did not converge",
+    "model-rejected": "The generator does not describe the data",
+}
+# With these, the fitted decay of a coherence is not the spins' own.
+SPOIL_T2 = ("field-inhomogeneity", "convection", "exchange", "radiation-damping")
+
+
+def verdict(checks: Sequence[CheckResult], notices: Sequence[Notice]) -> tuple[bool, str]:
+    """True if a check failed or the model does not describe the data; and that in words."""
+    codes = {notice.code for notice in notices}
+    failure = next((words for code, words in _FAILURES.items() if code in codes), None)
+    fitted = failure or "The generator describes the data"
+    if failed := list(dict.fromkeys(check.kind for check in checks if not check.passed)):
+        which = f"the {' and '.join(failed)} check{'s fail' if len(failed) > 1 else ' fails'}"
+        return True, f"{fitted}, {'and' if failure else 'but'} {which}."
+    if failure:
+        return True, f"{fitted}."
+    tested = ", and every check passes." if checks else "; the protocol has no checks."
+    if weak := list(dict.fromkeys(check.kind for check in checks if not check.conclusive)):
+        tested += f" The {' and '.join(weak)} check{'s say' if len(weak) > 1 else ' says'} little."
+    return False, fitted + tested + (" Read the warnings before using it." if notices else "")

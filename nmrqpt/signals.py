@@ -1,0 +1,126 @@
+"""Fit a completely positive generator, and the apparatus with it, to the signals themselves."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nmrqpt.arrays import Array, combine
+from nmrqpt.data.signals import SignalData, Signals
+from nmrqpt.fit import check_structure, resolution
+from nmrqpt.fitting.gauss_newton import minimise
+from nmrqpt.fitting.selection import Stage, climb
+from nmrqpt.inference.bootstrap import bootstrap_modes
+from nmrqpt.inference.result import Fit
+from nmrqpt.inference.uncertainty import error_modes
+from nmrqpt.inference.verdict import p_value
+from nmrqpt.lindblad import kossakowski_matrix
+from nmrqpt.model.generator import Generator, Setting
+from nmrqpt.model.prior import RangePrior
+from nmrqpt.significance import SIGNIFICANCE
+from nmrqpt.superoperators import from_real
+
+# At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
+_LADDER = ("kite", "symmetric")
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What is known of the generator before the fit.
+
+    hamiltonian: (d, d) the expected H. terms: (m, d, d) its independent changes at one σ.
+    axial: (c, d) twice the magnetic number of each level, for each kind of spin.
+    echo: (d², d²) the real form of a refocusing pulse. The part of R that changes sign under it
+        gets the range that positivity allows, in case the data do not see it.
+    bounds: (b, d², d²) weights such that each Σ weights ⊙ R is 0 ± 1.
+    """
+
+    hamiltonian: Array
+    terms: Array
+    axial: Array
+    echo: Array | None = None
+    bounds: Array = field(default_factory=lambda: np.zeros(0))
+
+
+def fit_signals(
+    signals: Signals,
+    knowledge: Knowledge,
+    relaxation: Array,
+    hamiltonian: Array | None = None,
+    structure: str = "auto",
+    *,
+    tolerance: float = 0.01,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Fit:
+    """Minimise |y − f(G, u)|² + |u|² + the priors on H and R, with R completely positive.
+
+    Args:
+        signals: the measurements and their model. `docs/python.md` has a whole example.
+        knowledge: the priors on H and R.
+        relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
+        structure: as for `fit_generator`. `auto` is `liquid`, unless a score test asks for more.
+        tolerance: the fit ends when a further step promises less than this fall in χ².
+        bootstrap, seed: the number of replicas to refit, and their seed.
+
+    Returns:
+        The fit, with u in `nuisance` and its errors in `modes.nuisance`.
+
+    Raises:
+        ValueError: the structure is unknown, or too large for this dimension.
+    """
+    data = SignalData(signals)
+    setting = Setting(resolution(data.times), knowledge.terms, knowledge.axial, knowledge.echo)
+    moved = (
+        0 * knowledge.hamiltonian if hamiltonian is None else hamiltonian - knowledge.hamiltonian
+    )
+    terms = knowledge.terms.reshape(len(knowledge.terms), -1)
+    shifts = np.linalg.lstsq(terms.T, moved.ravel())[0].real
+    wide = Generator.build(
+        setting,
+        "liquid" if structure in ("auto", "liquid", "secular") else "symmetric",
+        knowledge.hamiltonian + combine(shifts, knowledge.terms),
+        kossakowski_matrix(from_real(relaxation)),
+        shifts,
+    )
+    check_structure(structure, wide)
+    start = replace(wide, nuisance=signals.nuisance)
+    if structure not in ("auto", start.structure):
+        start = start.as_structure(structure)
+    prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
+    stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
+    if structure == "auto":
+        stage, reason = climb(stage, _LADDER, rejected=False)
+    minimum, generator = stage.minimum, stage.minimum.generator
+    variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
+    return Fit(
+        hamiltonian=generator.hamiltonian,
+        matrix=generator.relaxation,
+        structure=generator.structure,
+        reason=reason,
+        converged=minimum.converged,
+        chi2=minimum.chi2,
+        dof=minimum.dof,
+        p_value=p_value(stage),
+        times=data.times,
+        residual_by_delay=np.sqrt([minimum.chi2 / data.count]),
+        noise=variance**0.5,
+        time_independent=None,
+        notes=(),
+        modes=error_modes(stage, variance),
+        replicas=bootstrap_modes(stage, variance, bootstrap, seed) if bootstrap else None,
+        nuisance=generator.nuisance,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _BoundedPrior(RangePrior):
+    """The range that positivity allows, narrowed by the caller's bounds."""
+
+    bounds: Array = field(default_factory=lambda: np.zeros(0))
+
+    def precision(self, generator: Generator) -> Array:
+        if not len(self.bounds):
+            return super().precision(generator)
+        in_frame = generator.to_lab.T @ self.bounds @ generator.to_lab
+        rows = np.tensordot(in_frame, generator.family.directions, ((1, 2), (1, 2)))
+        return np.asarray(super().precision(generator) + rows.T @ rows)
