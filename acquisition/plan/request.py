@@ -93,7 +93,7 @@ class Request:
 
     @cached_property
     def centres_ppm(self) -> dict[str, float]:
-        """For each nucleus, halfway between its outermost shifts, or beside a line that is there."""
+        """For each nucleus, halfway between its outermost shifts, or beside a line found there."""
         shifts = {n: [self.shifts_ppm[k] for k in self.spins_of(n)] for n in self.channels}
         middles = {nucleus: (min(own) + max(own)) / 2 for nucleus, own in shifts.items()}
         centres = {}

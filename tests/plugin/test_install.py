@@ -24,7 +24,7 @@ SAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", shipped_protocols())
+@pytest.mark.parametrize("name", SAMPLES)
 def test_a_shipped_protocol_runs_as_it_stands(tmp_path, name):
     path = shipped_protocols()[name]
     simulate(load_protocol(path), SAMPLES[name], Spectrometer(points=700), tmp_path)

@@ -1,0 +1,81 @@
+"""The protocols that plans write, and the shipped ones for rows without a grid."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from acquisition import run_protocol
+from acquisition.physics import redfield
+from acquisition.physics.spins import SpinSystem
+from acquisition.plan.protocol import protocol_text
+from acquisition.plan.runs import as_run
+from acquisition.protocol.load import load_protocol, parse_protocol
+from acquisition.protocol.physics import Vocabulary
+from acquisition.protocol.shipped import shipped_protocols
+from acquisition.simulator.experiments import Recorder
+from acquisition.simulator.sample import Sample
+from acquisition.simulator.spectrometer import Spectrometer
+from tests.plugin.bench import errors
+
+
+def steps_of(protocol, entry, listed):
+    """The steps of each row, given the entries of the EXPNO's list."""
+    if getattr(entry, "row_steps", None):
+        return [Vocabulary(protocol).steps(steps) for steps in entry.row_steps]
+    return [Vocabulary(protocol, lambda _, v=value: v).steps(entry.steps) for value in listed]
+
+
+@pytest.mark.parametrize("name", ["hour_plan", "chloroform_plan"])
+def test_the_protocol_gives_every_row_as_it_is_run(request, name):
+    plan = request.getfixturevalue(name)
+    protocol = parse_protocol(protocol_text(plan), Path("protocol.yaml")).protocol
+    entries = {entry.expno: entry for entry in (*protocol.experiments, *protocol.checks)}
+    assert sorted(entries) == [run.expno for run in plan.runs]
+    for run in plan.runs:
+        described = steps_of(protocol, entries[run.expno], run.vdlist_s or run.vclist)
+        assert [numbers(row) for row in described] == [numbers(as_run(row)) for row in run.rows]
+
+
+def numbers(steps):
+    """The steps with their numbers rounded, since 1.254 ms is not exactly 0.001254 s."""
+    return [
+        (type(step), *(round(v, 10) if isinstance(v, float) else v for v in vars(step).values()))
+        if not hasattr(step, "count")
+        else (step.count, numbers(step.steps))
+        for step in steps
+    ]
+
+
+def single_spin():
+    system = SpinSystem(("H",), ("1H",), (), np.array([-21.0]))
+    return Sample(system, np.diag([0, 0.9, 0.9, 0.5])), lambda expno: "1H"
+
+
+def three_spins():
+    nuclei, pairs = ("1H", "19F", "13C"), ((0, 1), (0, 2), (1, 2))
+    system = SpinSystem(("H", "F", "C"), nuclei, pairs, np.array([0, 0, 0, 47.6, 161.3, -192]))
+    relaxation = redfield.tumbling(nuclei, 300, 1e-11, [(0, 0, 1.09), (1.3, 0, -0.46), (0, 0, 0)])
+    relaxation += redfield.random_fields(nuclei, [0.5, 0.6, 0.4])
+    return Sample(system, relaxation), lambda expno: nuclei[expno // 10 - 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "make"), [("single-spin", single_spin), ("three-spins", three_spins)]
+)
+def test_a_shipped_protocol_without_a_grid_gives_t1_and_t2(tmp_path, name, make):
+    path, (sample, observed) = shipped_protocols()[name], make()
+    protocol = load_protocol(path).protocol
+    carriers_ppm = {"1H": 7.33 if name == "single-spin" else 5.3, "19F": -195.2, "13C": 85.1}
+    spectrometer = Spectrometer(carriers_ppm, points=900, noise=0.01)
+    recorder = Recorder(sample, spectrometer, tmp_path, np.random.default_rng(0))
+    delays_s = [0.05, 0.2, 0.4, 0.8, 1.6, 4]
+    lists = {"vdlist": "".join(f"{t}\n" for t in delays_s)}
+    for entry in protocol.experiments:
+        rows = [(sample.system.equilibrium, s) for s in steps_of(protocol, entry, delays_s)]
+        recorder.write([entry.expno], observed(entry.expno), rows, 1, lists=lists)
+    results = run_protocol(path, data=tmp_path)
+    misses, sigmas = errors(results, sample)
+    assert results.status == 0
+    assert (np.abs(misses) < 3.5 * sigmas).all()
+    assert sigmas.max() < 0.02
