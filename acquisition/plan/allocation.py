@@ -53,6 +53,11 @@ class Problem:
         """(K,) the mean time of a row of each curve."""
         return np.asarray(self.seconds[self.curves].mean(axis=1))
 
+    def variances(self, points: dict[int, int]) -> list[float]:
+        """Tr W M⁻¹ Wᵀ of each case, for curves with these numbers of points."""
+        solved = self._solved(np.array(list(points)), np.array(list(points.values())))
+        return [float(np.sum(c.targets @ covariance * c.targets)) for c, covariance, _ in solved]
+
     def gains(self, chosen: Array, points: Array) -> Array:
         """For the curves `chosen` with that many points: −∂ cost/∂ seconds of each."""
         rows, places = np.unique(self.curves[chosen], return_inverse=True)

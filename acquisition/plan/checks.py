@@ -20,7 +20,8 @@ from nmrqpt.arrays import Array
 _FEWEST_ROWS, _MOST_ROWS = 6, 12
 # A time is then measured to about 0.3 %, far within any tolerance; more would be wasted.
 _ENOUGH_SIGNAL_TO_NOISE = 600.0
-_LONGEST_T1, _LONGEST_T2 = 3.2, 1.5
+# The longest delays, in units of T1 and T2. Even if T1 is twice as long, a recovery gets 86 % done.
+_LONGEST_T1, _LONGEST_T2 = 4.0, 1.5
 # A train with more echoes than this adds up the errors of its pulses.
 _MOST_ECHOES, _FEWEST_ECHOES = 48, 12
 # The share of the duty limit that a train may take, with pulses `P90_MARGIN` times as long.

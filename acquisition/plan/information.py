@@ -10,7 +10,7 @@ from acquisition.physics.sequence import Delay
 from acquisition.plan.allocation import Case
 from acquisition.plan.curves import Family
 from acquisition.plan.forecast import rate_information
-from acquisition.plan.probe import ORDINARY
+from acquisition.plan.probe import ORDINARY, Probe
 from acquisition.plan.rates import Rates, seen_directions
 from acquisition.plan.runs import Run, as_run
 from acquisition.plan.samples import Scenario, prior_information
@@ -19,21 +19,27 @@ from acquisition.plan.sensitivity import Observer
 from nmrqpt.arrays import Array
 
 # The spread of B1 adds only about a tenth to the error bars, and would cost four times the work.
-_PROBE = replace(ORDINARY, b1_spread=0.0)
+_EVEN_B1 = replace(ORDINARY, b1_spread=0.0)
 # Of a row's up to 30 numbers, only this many independent ones change much with R.
 _MOST_NUMBERS = 8
 
 
-def case(scan: Scan, scenario: Scenario, families: Sequence[Family], fixed: Sequence[Run]) -> Case:
+def case(
+    scan: Scan,
+    scenario: Scenario,
+    families: Sequence[Family],
+    fixed: Sequence[Run],
+    probe: Probe = _EVEN_B1,
+) -> Case:
     """The rows of all families in turn, for one sample.
 
-    The parameters are the coordinates of R, then each nucleus's relative gain. The targets are
-    the relative errors of R as a whole, and the rms of those of T1 and of T2, with equal weights.
+    The parameters are the coordinates of R, then each nucleus's gain in units of its error. The
+    targets are the relative error of R as a whole, then the rms of those of T1 and of T2.
     """
     rates, gains = Rates(scan.request), len(scan.request.channels)
     blocks = []
     for carriers_ppm, alike in groupby(families, lambda family: family.evolving.carriers_ppm):
-        observer = Observer(rates, scenario, _PROBE, carriers_ppm)
+        observer = Observer(rates, scenario, probe, carriers_ppm)
         blocks += [_derivatives(observer, scan, family) for family in alike]
     numbers = max(block.shape[1] for block in blocks)
     jacobians = np.concatenate(
@@ -42,9 +48,9 @@ def case(scan: Scan, scenario: Scenario, families: Sequence[Family], fixed: Sequ
 
     by_rates = jacobians[..., :-gains].reshape(-1, len(rates.directions))
     seen = seen_directions(by_rates.T @ by_rates)
-    known = rate_information(rates, scenario, _PROBE, fixed)
+    known = rate_information(rates, scenario, probe, fixed)
     known = np.pad(known + prior_information(rates, scenario), (0, gains))
-    known[-gains:, -gains:] = np.eye(gains) / _PROBE.gain_error**2
+    known[-gains:, -gains:] = np.eye(gains)
 
     values = rates.coordinates(scenario.relaxation)
     lifetimes = np.vstack([rates.longitudinal, rates.transverse])
@@ -63,7 +69,7 @@ def _derivatives(observer: Observer, scan: Scan, family: Family) -> Array:
     starts = (preparations @ recovery.value[0, :, 0]).T
     starts_by_rates = preparations @ recovery.by_generator.dense()[0, :, :, 0].T
     readouts = [as_run(steps) for steps in family.readouts]
-    own_gain = np.eye(len(channels))[channels.index(family.observed)]
+    own_gain = observer.probe.gain_error * np.eye(len(channels))[channels.index(family.observed)]
 
     each_delay = []
     for seconds in family.delays_s:
