@@ -63,8 +63,21 @@ def read_experiment(folder: str | os.PathLike[str]) -> Experiment:
     """Read the FIDs that were acquired. Missing rows are reported, never filled in.
 
     `folder` is an EXPNO, a folder or zip that holds exactly one, or a path into a zip such as
-    `data.zip/sample/10`. Raises InputError, naming the file and the remedy, for data that are
-    absent, damaged or not complex.
+    `data.zip/sample/10`. The result's `fids` are complex, (rows acquired, TD/2), and scaled by
+    2^NC; the digital filter's delay is still in them, and `times_s` allows for it. `shortfall`
+    says why the acquisition is incomplete, or is None.
+
+    Raises InputError, naming the file and the remedy, for data that are absent, damaged or not
+    complex.
+
+    >>> import tempfile
+    >>> from acquisition.bruker.writer import write_experiment
+    >>> acqus = {"NUC1": "1H", "SFO1": 400.0, "BF1": 400.0, "SW_h": 1000.0, "DIGMOD": 0}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_experiment(Path(folder, "10"), np.full((3, 128), 5 - 2j), acqus)
+    ...     experiment = read_experiment(folder)
+    >>> experiment.fids.shape, complex(experiment.fids[0, 0]), experiment.shortfall
+    ((3, 128), (5-2j), None)
     """
     with opened(Path(folder)) as source:
         header = read_header(find_expno(source.folder))

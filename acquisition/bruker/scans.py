@@ -10,7 +10,7 @@ from acquisition.bruker.expressions import TIME
 from acquisition.bruker.program import ProgramError, Statement
 from acquisition.bruker.variables import Variables
 
-# Some seconds of work. Loops in which no value changes cost one pass, however long they are.
+# Up to half a minute of work. Loops in which no value changes cost one pass, however long they are.
 _MOST_STATEMENTS = 500_000
 _LOOP = re.compile(r"\blo\s+to\s+(\w+)\s+times\s+(.+)")
 _ACQUIRE = re.compile(r"\bgo\s*=\s*\w+|\b(?:gonp\s*=\s*\w+|gosc|goscnp|adc)\b")

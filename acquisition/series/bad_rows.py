@@ -15,8 +15,7 @@ from acquisition.series.statistics import SIGNIFICANCE, p_value
 from nmrqpt.arrays import Array
 
 _FALSE_ALARMS = 1e-3  # for each curve, over all the rows that might be picked
-# Of the curve's range. Real spectrometers repeat an intensity no better than this.
-_SMALLEST_MISS = 0.01
+_REPEATABILITY = 0.01  # real spectrometers repeat an intensity no better than this
 _MOST_ROWS = 2
 _LEAST_FREEDOM = 3  # left afterwards, to show that the other rows are one exponential
 _MOST_CURVES = 12  # the strongest ones; the rest add time and no evidence
@@ -90,31 +89,45 @@ def _accused(series: Series, curve: Curve) -> dict[int, float]:
         before, kept, fit = fit, trials[best], fits[best]
         bad = np.setdiff1d(np.arange(len(values)), kept)
         clear = fits[second].rss - fit.rss > _MARGIN * max(fit.scatter, noise) ** 2
-        chances = math.comb(len(values), dropped)  # Bonferroni's correction
-        if not clear or chances * _p_of_gain(before, fit, noise) > _FALSE_ALARMS:
+        level = _FALSE_ALARMS / math.comb(len(values), dropped)  # Bonferroni's correction
+        if not clear or _p_of_fall(before, fit, noise) > level:
             continue
-        # Two bad rows at one end are rather a second component.
-        ends = (times_s[bad] < times_s[kept].min()).all() or (
-            times_s[bad] > times_s[kept].max()
-        ).all()
-        if (dropped > 1 and ends) or departure(
-            times_s[kept], values[kept], noise, fit, series.recovers
-        ):
+        inner_s = times_s[kept]
+        at_one_end = times_s[bad].max() < inner_s.min() or times_s[bad].min() > inner_s.max()
+        if dropped > 1 and at_one_end:
+            continue  # that is rather a second component
+        if departure(inner_s, values[kept], noise, fit, series.recovers):
             continue
         with np.errstate(over="ignore"):
-            misses = np.abs(values[bad] - fit(times_s[bad])) / _range(values[kept])
+            expected = fit(times_s[bad])
         # A curve that decays within the dropped row says nothing about it.
-        if np.isfinite(misses).all() and misses.min() > _SMALLEST_MISS:
-            return dict(zip(bad.tolist(), misses.tolist(), strict=True))
+        if not np.isfinite(expected).all():
+            continue
+        misses, span = np.abs(values[bad] - expected), _range(values[kept])
+        # A gain that jitters moves the largest rows most, and must not make them stand out.
+        by_jitter = _largest_jitter(fit, values[kept], noise, level) * np.abs(expected)
+        if np.all(misses > np.maximum(by_jitter, _REPEATABILITY * span)):
+            return dict(zip(bad.tolist(), (misses / span).tolist(), strict=True))
     return {}
 
 
-def _p_of_gain(before: Exponential, after: Exponential, noise: float) -> float:
+def _largest_jitter(fit: Exponential, values: Array, noise: float, level: float) -> float:
+    """The relative change of gain that one row exceeds with the probability `level`.
+
+    The gain's σ is the usual one, or that which explains the residuals beyond the noise.
+    """
+    excess = max(fit.rss - fit.freedom * noise**2, 0.0)
+    sigma = math.sqrt(excess / ((1 - fit.leverage) @ values**2))
+    usual = -special.ndtri(level / 2) * _REPEATABILITY
+    return float(max(usual, -special.stdtrit(fit.freedom, level / 2) * sigma))
+
+
+def _p_of_fall(before: Exponential, after: Exponential, noise: float) -> float:
     """The p-value of the fall in the residuals when one given row is left out.
 
     It is a χ² test if what remains is noise, and else the F test of the studentised residual.
     """
-    gain = max(before.rss - after.rss, 0.0)
+    fall = max(before.rss - after.rss, 0.0)
     if p_value(after, noise) > SIGNIFICANCE:
-        return float(special.chdtrc(1, gain / max(after.scatter, noise) ** 2))
-    return float(special.fdtrc(1, after.freedom, gain / after.scatter**2))
+        return float(special.chdtrc(1, fall / max(after.scatter, noise) ** 2))
+    return float(special.fdtrc(1, after.freedom, fall / after.scatter**2))

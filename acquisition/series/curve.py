@@ -18,14 +18,14 @@ from acquisition.series.statistics import (
 )
 from nmrqpt.arrays import Array
 
-# Delays that end before so many relaxation times extrapolate; a recovery's end is unknown too.
-_FULL_SPAN = {True: 1.5, False: 1.0}
-# Their T counts only if σ/T is as small as with full delays on real data.
-_LARGEST_EXTRAPOLATED_SIGMA = 0.03
 # Beyond these shares of T a number would mislead more than it informs.
 _LARGEST_BIAS = 0.1
 _LARGEST_SIGMA = 0.2
 _USELESS_SIGMA = 0.5
+# Delays that end early cannot show a second component, so σ/T must be the smaller the earlier they
+# end: (last delay/T, largest σ/T). A recovery is held tighter, since its end is unknown too.
+_RECOVERY_SPANS = ((1.0, 0.01), (1.5, _LARGEST_SIGMA))
+_DECAY_SPANS = ((0.5, 0.03), (1.0, _LARGEST_SIGMA))
 # Heights and areas of clean real lines differ by about this share of T.
 _SLIGHT = 0.03
 # Of the curve's range. Trustworthy real lines scatter by up to 2 %.
@@ -131,7 +131,7 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
         return fit_exponential(times_s, again / scale, series.recovers)
 
     fit = refit(measured.values.real)
-    short = times_s.max() < _FULL_SPAN[series.recovers] * fit.time_s
+    short = times_s.max() < _spans(series)[0, -1] * fit.time_s
     fit_sigma_s = time_sigma_s(fit, values, noise, extrapolated=short)
     change = values - values.mean() if series.recovers else values
     if change @ change < (len(values) + _SIGNAL_MARGIN * np.sqrt(len(values))) * noise**2:
@@ -206,11 +206,15 @@ def _slowing(two: Alternative, fit: Exponential, times_s: Array) -> float:
     return float(early / late)
 
 
+def _spans(series: Series) -> Array:
+    return np.transpose(_RECOVERY_SPANS if series.recovers else _DECAY_SPANS)
+
+
 def _coverage(series: Series, fit: Exponential, sigma_s: float, short: bool) -> Notice | None:
     """Whether the delays can fix T, and show that the curve is one exponential."""
     delays_s = np.unique(series.times_s)
     relative, error = delays_s / fit.time_s, sigma_s / fit.time_s
-    if short and error > _LARGEST_EXTRAPOLATED_SIGMA:
+    if short and error > np.interp(relative[-1], *_spans(series)):
         cause = (
             f"The delays end at {delays_s[-1]:.3g} s, or {relative[-1]:.2g} × {series.quantity}, "
             f"and leave it uncertain by {error:.1%}."

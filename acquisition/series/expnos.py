@@ -133,7 +133,8 @@ def read_run(headers: Sequence[Header]) -> tuple[Experiment, list[Notice], Notic
         notices.append(Notice("rescaled", cause, "The FIDs as acquired would give a better time."))
     else:
         scales = scans * gains / gains[0]
-        if odd := [int(headers[k].folder.name) for k in np.flatnonzero(gains != gains[0])]:
+        expnos = np.array([int(header.folder.name) for header in headers])
+        if odd := expnos[gains != gains[0]].tolist():
             doubt = Notice(
                 "gain-differs",
                 f"RG is {gains[0]:g} in EXPNO {headers[0].folder.name}, but not in "

@@ -57,10 +57,11 @@ def find_lines(values: Array, noise: float, resolved_only: bool = False) -> list
     heights, widths = found["prominences"], np.maximum(widths, 2.0)
     keep = np.abs(tops / len(outline) - 0.5) < 0.48  # the filter bends the baseline at the edges
     left, right = found["left_ips"], found["right_ips"]
-    for index in np.flatnonzero(resolved_only & (heights < _SHALLOWEST_DIP * outline[tops])):
-        for line in np.flatnonzero((left < tops[index]) & (tops[index] < right)):
-            if line != index and outline[tops[index]] > (1 - _SHALLOWEST_DIP) * outline[tops[line]]:
-                keep[index], widths[line] = False, right[line] - left[line]
+    bumps = np.flatnonzero(heights < _SHALLOWEST_DIP * outline[tops]) if resolved_only else ()
+    for bump in bumps:
+        for line in np.flatnonzero((left < tops[bump]) & (tops[bump] < right)):
+            if line != bump and outline[tops[bump]] > (1 - _SHALLOWEST_DIP) * outline[tops[line]]:
+                keep[bump], widths[line] = False, right[line] - left[line]
     if np.isrealobj(values):
         # The dip beside a skewed or misphased line is a maximum of the envelope too. It is
         # far smaller than that line, lies within a few widths of it, and has the opposite sign.

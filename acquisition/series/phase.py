@@ -17,7 +17,7 @@ def find_phase(stack: Stack, times_s: Array, recovers: bool) -> tuple[float, flo
     # Later echoes are twisted by J modulation, so a decay is phased by its first two.
     values = stack.values[order if recovers else order[:2]]
     places = stack.offsets_hz / (len(stack.offsets_hz) * stack.step_hz)
-    zero, first = _from_lines(values, places, stack.noise, recovers)
+    zero, first = _from_lines(values, places, stack.noise, recovers and not _fades(values))
     strongest = values[np.argmax(np.linalg.norm(values, axis=1))]
     several = first != 0
     for _ in range(3):
@@ -27,6 +27,12 @@ def find_phase(stack: Stack, times_s: Array, recovers: bool) -> tuple[float, flo
             break
         zero, first = zero + more[0], first + more[1]
     return float(np.angle(np.exp(1j * zero))), float(first)
+
+
+def _fades(values: Array) -> bool:
+    """Whether the rows fall towards zero and keep their sign, as T1 does in a difference scheme."""
+    remaining = np.vdot(values[0], values[-1]).real / max(np.linalg.norm(values[0]) ** 2, 1e-300)
+    return bool(-0.02 < remaining < 0.5)
 
 
 def _from_lines(values: Array, places: Array, noise: float, recovers: bool) -> tuple[float, float]:

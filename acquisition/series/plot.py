@@ -21,7 +21,7 @@ _STYLE = {
     "axes.formatter.useoffset": False,
 }
 # Inches. A fixed layout is several times quicker than a constrained one.
-_LEFT, _HEAD, _CELL_WIDTH, _CELL_HEIGHT = 0.75, 3.5, 3.0, 2.75
+_LEFT, _HEAD, _CELL_WIDTH, _CELL_HEIGHT = 0.85, 3.5, 3.1, 2.75
 
 
 def draw(analysis: Analysis, file_format: str) -> bytes:
@@ -126,7 +126,9 @@ def _curve(upper: Axes, lower: Axes, analysis: Analysis, peak: Peak) -> None:
     lower.set_xlabel(f"t/{unit}", labelpad=1)
     time = time_text(curve, *time_unit(curve.fit.time_s))
     title = f"{place(analysis, peak)}  {analysis.series.quantity}: {time}"
-    upper.set_title(title, loc="left", size=9, color=colour, y=1.0)
+    # A longer title, as with two shifts, would run into the next cell.
+    size = 9 if len(title) < 34 else 7.5
+    upper.set_title(title, loc="right" if size < 9 else "left", size=size, color=colour, y=1.0)
     if curve.flags:
         height, side = (
             (0.04, "bottom")

@@ -23,7 +23,7 @@ def p_value(fit: Exponential, noise: float) -> float:
 def time_sigma_s(
     fit: Exponential, values: Array, noise: float, extrapolated: bool = False
 ) -> float:
-    """The standard deviation of T: σ² = Σ gᵢ² (noise² + eᵢ), with g the fit's gradient.
+    """The standard deviation of T: σ² = Σ gᵢ² (noise² + eᵢ), with gᵢ = ∂T/∂yᵢ.
 
     e is the variance beyond the noise, from the residuals. It may be alike in all rows, or
     proportional to the signal's square as after a change of gain. A few points cannot tell which,
@@ -85,7 +85,10 @@ def _alternative(
     constant: bool,
     extra: int,
 ) -> Alternative | None:
-    """Fit a model with `extra` more parameters, solving for its amplitudes at every step."""
+    """Fit a model with `extra` more parameters, solving for its amplitudes at every step.
+
+    Its p-value is that of F = ((rss₁ − rss)/extra)/(rss/freedom), with rss₁ from `single`.
+    """
     freedom = single.freedom - extra
     if freedom < 1:
         return None

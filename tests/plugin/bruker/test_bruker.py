@@ -1,6 +1,8 @@
 """Bruker folders in the states in which they are found."""
 
+import doctest
 import hashlib
+import importlib
 import json
 import tracemalloc
 
@@ -335,3 +337,9 @@ def test_inspect_lists_every_problem(tmp_path, cli):
     (tmp_path / "ser").unlink()
     result = cli("inspect", tmp_path, "--json")
     assert (result.exit_code, result.stdout) == (2, "") and "no ser file" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["bruker.experiment", "bruker.expressions", "common.exponential"])
+def test_the_examples_in_docstrings(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"acquisition.{name}"))
+    assert attempted and not failed

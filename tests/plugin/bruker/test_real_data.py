@@ -81,3 +81,7 @@ def test_a_real_acqus_cut_at_any_byte_is_read_rightly_or_refused(shared_data):
         except InputError as error:
             assert str(error).startswith(str(path))
     assert read == list(range(raw.index(b"##END=") + 6, len(raw) + 1))
+
+
+def test_a_real_nus_experiment_is_complete(shared_data):
+    assert read_experiment(shared_data / "reported" / "finished-nus").shortfall is None

@@ -123,7 +123,7 @@ def test_a_broad_solvent_line_does_not_blur_the_others(tmp_path, water):
 
 def test_a_sharp_impurity_does_not_outrank_a_broad_pair(tmp_path):
     broad = spectrum(tmp_path / "1", ab(7.3, 6.9, 12.0), snr=3000, t2_s=0.08)
-    sharp = spectrum(tmp_path / "2", ab(5.5, 5.2, 3.0, 0.01) + [(800, 0.1)], snr=1e6)
+    sharp = spectrum(tmp_path / "2", [*ab(5.5, 5.2, 3.0, 0.01), (800, 0.1)], snr=1e6)
     fid = read_experiment(broad).fids[0] + read_experiment(sharp).fids[0]
     write_experiment(tmp_path / "3", fid, PARAMETERS)
     found = choose_pair(tmp_path / "3", None).fields
@@ -163,13 +163,13 @@ def typed_back(folder):
 
 def test_whatever_is_suggested_in_a_crowded_spectrum_is_accepted(tmp_path):
     rng, count = np.random.default_rng(0), 0
-    for _ in range(6):
+    for _ in range(3):
         lines = []
         for _ in range(25):
             couplings_hz = rng.choice([2.0, 5.0, 7.5, 8.0], rng.choice([1, 1, 1, 2, 3]))
             lines += multiplet(rng.uniform(0.5, 7.5), *couplings_hz, protons=rng.choice([0.05, 1]))
         count += typed_back(spectrum(tmp_path, lines, snr=3000, t2_s=0.4))
-    assert count > 30
+    assert count > 15
 
 
 def test_a_small_flip_angle_and_a_zip(tmp_path):

@@ -6,7 +6,6 @@ import pytest
 from acquisition.series.analysis import analyse
 from acquisition.series.settings import Settings
 from tests.plugin.series.built import (
-    DELAYS_S,
     ECHOES_S,
     codes,
     decay,
@@ -87,9 +86,9 @@ def test_a_second_component_is_not_taken_for_bad_rows(tmp_path, relax, program, 
 def test_noise_and_a_jittering_gain_lose_no_rows(tmp_path):
     rng = np.random.default_rng(0)
     for seed in range(30):
-        gains = rng.normal(1, 0.01 * (seed % 2), len(DELAYS_S))
-        folder = write(tmp_path, line(1.0, gains * recovery(1.0)), noise=0.05, seed=seed)
-        assert len(analyse(folder, Settings()).series.rows) == len(DELAYS_S)
+        gains = rng.normal(1, 0.01 * (seed % 3), len(ECHOES_S))
+        folder = write(tmp_path, line(1.0, gains * decay(0.4)), "cpmg", noise=0.03, seed=seed)
+        assert len(analyse(folder, Settings()).series.rows) == len(ECHOES_S)
 
 
 @pytest.mark.parametrize(("noise", "trusted"), [(0.003, True), (0.3, False)])

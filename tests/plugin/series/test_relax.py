@@ -113,6 +113,11 @@ def test_a_small_line_on_the_flank_of_a_large_one_is_flagged(tmp_path, relax):
     assert codes(relax(folder, "--region=1.022:1.05", status=1)[0]) == ["overlap"]
 
 
+def test_a_t1_that_decays_to_zero_is_upright(tmp_path, relax):
+    (entry,) = relax(write(tmp_path, line(1.0, np.exp(-DELAYS_S / 1.2))))
+    assert entry["curve"]["intensities"][0] == 1
+
+
 def test_a_bad_row_can_be_skipped(tmp_path, relax):
     folder = write(tmp_path, line(1.0, recovery(1.0) * np.where(DELAYS_S == 2.5, 0.5, 1)))
     assert "row 9" in relax(folder, "--all-rows", status=1)[0]["flags"][0]["message"]

@@ -6,6 +6,7 @@ import pytest
 
 from acquisition.series.analysis import analyse
 from acquisition.series.settings import Settings
+from tests.plugin.series.built import codes
 
 
 def trusted_s(peaks):
@@ -67,3 +68,31 @@ def test_simulated_doublets(shared_data, name, expno, key):
     truth = json.loads((folder / "truth.json").read_text(encoding="utf-8"))[key]
     peaks = analyse(folder / expno, Settings()).peaks
     assert trusted_s(peaks) == pytest.approx([truth["H1"], truth["H2"]], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity", "time_s", "notes"),
+    [
+        ("two-echoes-a-count", "T2", 0.5, []),
+        ("t1-by-counter", "T1", 1.2, []),
+        ("list-run-twice", "T1", 1.2, ["list-repeated"]),
+        ("series-of-1d", "T1", 1.2, ["rescaled"]),
+        ("odd-first-row", "T1", 17.3, ["bad-row"]),
+        ("t1rho-by-name", "T1rho", 1.2, []),
+        ("simfit-t2", "T2", 0.5, []),
+        ("flat-topped-line", "T1", 2.371, ["faint-features"]),
+    ],
+)
+def test_reported_series(shared_data, relax, name, quantity, time_s, notes):
+    (entry,) = relax(shared_data / "reported" / name)
+    assert (entry["quantity"], codes(entry, "warnings")) == (quantity, notes)
+    assert entry["time_s"]["value"] == pytest.approx(time_s, rel=0.01)
+    assert (1 not in entry["curve"]["rows"]) == (name in ("odd-first-row", "series-of-1d"))
+    if name == "simfit-t2":
+        assert entry["topspin"]["times_s"] == pytest.approx([0.5001])
+
+
+def test_a_real_spin_lock_is_not_one_exponential(shared_data, relax):
+    (entry,) = relax(shared_data / "reported" / "t1rho-vplist", status=1)
+    assert entry["quantity"] == "T1rho" and "not-exponential" in codes(entry)
+    assert max(entry["curve"]["delays_s"]) == pytest.approx(0.4)
