@@ -94,7 +94,8 @@ def bound(plan):
     scan, days = replace(plan.scan, scans=1), 30
     candidates = list(families(scan.request, evolutions(scan.request)))
     known = case(scan, Scenario(TRUTH), candidates, plan.runs[:1], IDEAL)
-    known = replace(known, targets=known.targets[: -2 * len(scan.request)])
+    # The last five targets are T1, T2 and the singlet lifetime.
+    known = replace(known, targets=known.targets[:-5])
     problem, _ = choice_of_curves(scan, candidates, [known])
     (variance,) = problem.variances(allocate(problem, days * 86_400))
     return np.sqrt(variance * days * 1440)

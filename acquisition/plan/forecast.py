@@ -6,7 +6,7 @@ input of the grid. With the `IDEAL` probe that is the Cramér–Rao bound of the
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import groupby, takewhile
 
 import numpy as np
@@ -27,6 +27,7 @@ class Forecast:
     """Values as assumed, with the error bars to expect. Keys are names such as H1 and H1-H2.
 
     relaxation_error: the rms of ‖R − truth‖/‖truth‖, without the `blind_directions`.
+    long_singlet_lifetime_s: for two like spins, the same if their singlet order is long-lived.
     """
 
     relaxation_error: float
@@ -35,14 +36,25 @@ class Forecast:
     t2_s: dict[str, Estimate]
     cross_relaxation_per_s: dict[str, Estimate]
     singlet_lifetime_s: dict[str, Estimate]
+    long_singlet_lifetime_s: dict[str, Estimate] = field(default_factory=dict)
 
 
 def forecast(
     request: Request, runs: Sequence[Run], probe: Probe = ORDINARY, relaxation: Array | None = None
 ) -> Forecast:
     """What these EXPNOs will give for a sample with this R (d², d²), by default a likely one."""
-    rates = Rates(request)
-    scenario = Scenario(rough_relaxation(request) if relaxation is None else relaxation)
+    if relaxation is not None:
+        return _forecast(request, runs, probe, relaxation)
+    likely = _forecast(request, runs, probe, rough_relaxation(request))
+    if len(request) != 2 or not request.like_pairs:
+        return likely
+    # T1 and T2 do not tell the singlet's lifetime, and its error bar depends much on it.
+    long_lived = _forecast(request, runs, probe, rough_relaxation(request, long_singlet=True))
+    return replace(likely, long_singlet_lifetime_s=long_lived.singlet_lifetime_s)
+
+
+def _forecast(request: Request, runs: Sequence[Run], probe: Probe, relaxation: Array) -> Forecast:
+    rates, scenario = Rates(request), Scenario(relaxation)
     information = rate_information(rates, scenario, probe, runs)
     values, seen = rates.coordinates(scenario.relaxation), seen_directions(information)
     covariance = np.linalg.inv(information + prior_information(rates, scenario))

@@ -22,6 +22,8 @@ from nmrqpt.arrays import Array
 _EVEN_B1 = replace(ORDINARY, b1_spread=0.0)
 # Of a row's up to 30 numbers, only this many independent ones change much with R.
 _MOST_NUMBERS = 8
+# A slow rate is measured less well. With more weight, the singlet would take the others' time.
+_SINGLET_WEIGHT = 0.5
 
 
 def case(
@@ -34,7 +36,7 @@ def case(
     """The rows of all families in turn, for one sample.
 
     The parameters are the coordinates of R, then each nucleus's gain in units of its error. The
-    targets are the relative error of R as a whole, then the rms of those of T1 and of T2.
+    targets are the relative error of R as a whole, then those of T1, T2 and singlet lifetimes.
     """
     rates, gains = Rates(scan.request), len(scan.request.channels)
     blocks = []
@@ -55,6 +57,8 @@ def case(
     values = rates.coordinates(scenario.relaxation)
     lifetimes = np.vstack([rates.longitudinal, rates.transverse])
     lifetimes /= (lifetimes @ values)[:, None] * np.sqrt(len(scan.request))
+    singlets = [rates.singlet(*pair) for pair in scan.request.like_pairs]
+    lifetimes = np.vstack([lifetimes, *(_SINGLET_WEIGHT * g / (g @ values) for g in singlets)])
     targets = np.vstack([seen.T / np.linalg.norm(values), lifetimes @ seen @ seen.T])
     return Case(jacobians, known, np.pad(targets, ((0, 0), (0, gains))))
 

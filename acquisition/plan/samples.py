@@ -22,12 +22,16 @@ class Scenario:
     sense: int = 1
 
 
-def rough_relaxation(request: Request, dipolar_share: float = 0.4) -> Array:
+def rough_relaxation(request: Request, long_singlet: bool = False) -> Array:
     """R (d², d²) with the request's T1, and its T2 unless that is too long for these T1.
 
-    The dipolar couplings of a small molecule give `dipolar_share` of the slowest 1/T1. Random
-    fields give the rest of each 1/T1, and fields along z the rest of each 1/T2.
+    The dipolar couplings of a small molecule give a share of the slowest 1/T1. Random fields give
+    the rest of each 1/T1, and fields along z the rest of each 1/T2.
+
+    long_singlet: the share is 85 % in place of 40 %, and all spins feel the same field along z.
+        Singlet order then lives for more than 3 T1.
     """
+    dipolar_share, correlation = (0.85, 1.0) if long_singlet else (0.4, 0.0)
     count, names = len(request), pauli_names(len(request))
     longitudinal = [names.index("I" * k + "Z" + "I" * (count - k - 1)) for k in range(count)]
     relaxation = np.zeros((4**count, 4**count))
@@ -40,7 +44,7 @@ def rough_relaxation(request: Request, dipolar_share: float = 0.4) -> Array:
     relaxation += redfield.random_fields(request.nuclei, missing.tolist())
     transverse = [np.diag(relaxation)[coherence_mask(count, k)].mean() for k in range(count)]
     missing = np.maximum(1 / np.array(request.t2_s) - transverse, 0)
-    return relaxation + redfield.dephasing(missing.tolist())
+    return relaxation + redfield.dephasing(missing.tolist(), correlation)
 
 
 def prior_information(rates: Rates, scenario: Scenario) -> Array:
@@ -67,10 +71,9 @@ def scenarios(request: Request) -> list[Scenario]:
     usual = rough_relaxation(request)
     if len(request) == 3:
         return [Scenario(1.5 * usual, 1), Scenario(usual / 1.5, -1)]
-    dipolar = rough_relaxation(request, 0.85)
     return [
         Scenario(2 * usual, 1),
         Scenario(usual / 2, -1),
-        Scenario(dipolar, 1),
+        Scenario(rough_relaxation(request, long_singlet=True), 1),
         Scenario(usual, -1),
     ]

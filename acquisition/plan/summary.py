@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from acquisition.plan.design import Plan
 from acquisition.plan.forecast import Forecast
 from acquisition.plan.grid import best_delays_s, delay_cost
-from acquisition.plan.request import Request
+from acquisition.plan.request import Request, rounded
 from acquisition.plan.scan import line_decay_s
 from acquisition.plan.sheet import clock
 from nmrqpt import Estimate
@@ -64,15 +64,14 @@ def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
             name: f"± {e.sigma:.2g} /s" for name, e in forecast.cross_relaxation_per_s.items()
         }
         lines.append(("Expected σ", f"{_by_name(errors)} (cross-relaxation)"))
-    for name, lifetime_s in forecast.singlet_lifetime_s.items():
-        error = _percent(lifetime_s.sigma / lifetime_s.value)
+    for name, likely in forecast.singlet_lifetime_s.items():
+        cases = [
+            f"± {_percent(e.sigma / e.value)} if it is {rounded(e.value, 2):g} s"
+            for e in (likely, forecast.long_singlet_lifetime_s.get(name))
+            if e is not None
+        ]
         pair = f" of {name}" if len(request) > 2 else ""
-        lines.append(
-            (
-                f"Expected singlet lifetime{pair}",
-                f"± {error} if it is {lifetime_s.value:.2g} s",
-            )
-        )
+        lines.append((f"Expected singlet lifetime{pair}", ", ".join(cases)))
     return lines
 
 
