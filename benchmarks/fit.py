@@ -1,6 +1,7 @@
-"""Accuracy, error bars and speed of `fit_generator`, each against its yardstick in one run.
+"""Accuracy, error bars and speed of the fitting core, each against its yardstick in one run.
 
-    python benchmarks/fit.py [accuracy] [coverage] [speed] [sizes] [transmon] [pygsti]
+    python benchmarks/fit.py [accuracy] [coverage] [speed] [sizes] [spam] [counts] [transmon]
+                             [pygsti]
 
 Times are CPU seconds on one thread, so that other work on the machine counts as little as it can.
 """
@@ -22,13 +23,14 @@ for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THRE
 import numpy as np  # noqa: E402
 import scipy  # noqa: E402
 
-from acquisition.qubits.propagator_file import read_propagators  # noqa: E402
+from acquisition.qubits.source import fit_source, read_source  # noqa: E402
 from benchmarks import fit_pygsti  # noqa: E402
-from nmrqpt import fit_generator  # noqa: E402
+from nmrqpt import fit_counts, fit_generator  # noqa: E402
 from nmrqpt.lindblad import projected_choi  # noqa: E402
 from nmrqpt.paper import EVALUATIONS, paper_fit  # noqa: E402
 from nmrqpt.superoperators import to_real  # noqa: E402
 from tests import paper_system  # noqa: E402
+from tests.core import device  # noqa: E402
 from tests.core.bound import cramer_rao  # noqa: E402
 from tests.core.systems import SYSTEMS, Z, coupled_protons, measured, on  # noqa: E402
 
@@ -153,7 +155,7 @@ def speed():
     row(f"paper, {EVALUATIONS} evaluations", figure)
     for structure, taken in seconds.items():
         ratio = paper / np.mean(taken)
-        limit = ("≥ 50 ×", ratio >= 50) if structure != "general" else ()
+        limit = ("≥ 100 ×", ratio >= 100) if structure != "general" else ()
         row(
             f"{structure}, with error bars", f"{1e3 * np.mean(taken):.1f} ms, {ratio:.0f} ×", *limit
         )
@@ -177,13 +179,72 @@ def sizes():
         row("peak memory of this process", f"{gigabytes:.2f} GB", "< 2 GB", gigabytes < 2)
 
 
+def spam():
+    """One qubit, 8 delays from 0, σ 0.008 or 2,000 shots, 400 seeds: 95 % intervals that cover"""
+    for misread, wrong in (
+        ((0, 0), 0),
+        ((0.002, 0.002), 0),
+        ((0.005, 0.005), 0),
+        ((0.01, 0.03), 0.01),
+        ((0.05, 0.05), 0.02),
+    ):
+        qubit = device.qubit(misread=misread, wrong=wrong)
+        guess = 1.02 * qubit.hamiltonian
+        for kind in ("propagators", "counts"):
+            fits = [
+                fit_counts(qubit.counts(2000, seed), guess)
+                if kind == "counts"
+                else fit_generator(
+                    qubit.times, qubit.transfer_matrices(0.008, seed), guess, sigma=0.008
+                )
+                for seed in range(4 * SEEDS)
+            ]
+            t1 = np.mean([covers(fit.t1(), device.T1) for fit in fits])
+            t2 = np.mean([covers(fit.t2(), device.T2) for fit in fits])
+            found = np.mean([bool(fit.spam.parts) for fit in fits])
+            row(
+                f"{kind}, misread {misread[0]:.1%}/{misread[1]:.1%}, wrong {wrong:.0%}",
+                f"T1 {t1:.1%}, T2 {t2:.1%}, found {found:.0%}",
+                "92–98 %",
+                min(t1, t2) >= 0.92 and max(t1, t2) <= 0.98,
+            )
+            if rejected := sum(not fit.accepted for fit in fits):
+                row("  rejected", str(rejected))
+
+
+def counts():
+    """Full tomography at five delays, 1,000 shots, misread 2 %/5 %, wrong 2 %: auto"""
+    errors = {"misread": (0.02, 0.05), "wrong": 0.02}
+    for system, seeds in ((device.pair(**errors), SEEDS), (device.triple(**errors), 1)):
+        runs = [
+            timed(fit_counts, system.counts(1000, seed), 1.02 * system.hamiltonian)
+            for seed in range(seeds)
+        ]
+        accepted = sum(fit.accepted for fit, _ in runs)
+        figure = f"{np.mean([taken for _, taken in runs]):.2f} s, {accepted} of {seeds} accepted"
+        row(f"{system.qubits} qubits, {runs[0][0].structure}", figure)
+        if seeds > 1:
+            for name, truths in system.lifetimes().items():
+                hits = [
+                    covers(getattr(fit, name)(k), truth)
+                    for fit, _ in runs
+                    for k, truth in enumerate(truths)
+                ]
+                share = np.mean(hits)
+                row(
+                    f"95 % intervals: {name.upper()}",
+                    f"{share:.1%}",
+                    "92–98 %",
+                    0.92 <= share <= 0.98,
+                )
+
+
 def transmon():
     """A real idle qubit, general"""
     path = ROOT.parent / "shared" / "data" / "transmon" / "idle.json"
     if not path.is_file():
         return row("skipped", "../shared/data is absent")
-    data = read_propagators(path)
-    fit = fit_generator(data.times, data.propagators, data.hamiltonian, "general", data.sigma)
+    fit = fit_source(read_source(path), {}, structure="general")
     rate = fit.rate("Z")
     t1_us = 1 / rate.value
     figure = f"{t1_us:.1f} ± {rate.sigma * t1_us**2:.1f} µs, {t1_us / 22:.3f}"
@@ -194,26 +255,25 @@ def transmon():
 
 
 def pygsti():
-    """Two qubits, five delays, the same counts: general against pyGSTi's CPTPLND"""
+    """Two qubits, six delays, the same counts, SPAM free: general against pyGSTi's CPTPLND"""
     if not find_spec("pygsti"):
         return row("skipped", "install the extra `benchmark`")
-    runs = {fit_pygsti.by_nmrqpt: [], fit_pygsti.by_pygsti: []}
-    for seed in range(3):
-        counts = fit_pygsti.simulate(seed)
-        for method, results in runs.items():
-            generator, taken = method(counts)
-            results.append((fit_pygsti.error(generator), taken))
-    (error, taken), (peer_error, peer_taken) = (
-        (np.sqrt(np.mean([e**2 for e, _ in results])), median(t for _, t in results))
-        for results in runs.values()
-    )
+    data = [fit_pygsti.simulate(seed) for seed in range(3)]
+    runs = [(fit_pygsti.by_nmrqpt(rows), fit_pygsti.by_pygsti(rows)) for rows in data]
+    ours, theirs = zip(*runs, strict=True)
+    taken, peer_taken = (median(seconds for _, seconds in each) for each in (ours, theirs))
     figure = f"{peer_taken:.1f} s / {taken:.2f} s = {peer_taken / taken:.0f} ×"
     row("time of pyGSTi / ours", figure, "≥ 30 ×", peer_taken >= 30 * taken)
-    figure = f"{error:.1%} / {peer_error:.1%} = {error / peer_error:.2f}"
-    row("our error of G / pyGSTi's", figure, "≤ 1", error <= peer_error)
+    for name, measure in (("G", fit_pygsti.error), ("G's eigenvalues", fit_pygsti.spectral_error)):
+        error, peer_error = (rms(measure(g) for g, _ in each) for each in (ours, theirs))
+        figure = f"{error:.2%} / {peer_error:.2%} = {error / peer_error:.2f}"
+        row(f"our error of {name} / pyGSTi's", figure, "≤ 1", error <= peer_error)
 
 
-PARTS = {part.__name__: part for part in (accuracy, coverage, speed, sizes, transmon, pygsti)}
+PARTS = {
+    part.__name__: part
+    for part in (accuracy, coverage, speed, sizes, spam, counts, transmon, pygsti)
+}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):

@@ -1,19 +1,20 @@
-"""The same two-qubit counts, fitted by pyGSTi's CPTPLND model and by `general`."""
+"""The same two-qubit counts, fitted by pyGSTi and by `fit_counts`, preparation and readout free."""
 
 import warnings
 from itertools import product
 from time import process_time
 
 import numpy as np
-from scipy.linalg import expm, logm
+from scipy.linalg import logm
+from scipy.optimize import linear_sum_assignment
 
-from nmrqpt import fit_generator
+from nmrqpt import fit_counts
 from nmrqpt.bases import pauli
-from nmrqpt.superoperators import from_real, precession, rotation, to_real, unitary_from
-from tests.core.systems import LOWER, X, Y, jumps, on
+from nmrqpt.superoperators import precession, rotation, to_real
+from tests.core.device import Device
+from tests.core.systems import LOWER, jumps, on
 
 SHOTS = 1000
-REPETITIONS = np.array([1, 2, 4, 8, 16])  # of the idle gate, which is the unit of time
 HAMILTONIAN = 0.31 * pauli("ZI") - 0.19 * pauli("IZ") + 0.07 * pauli("ZZ") + 0.04 * pauli("XX")
 GUESS = 1.02 * HAMILTONIAN
 RELAXATION = jumps(
@@ -24,74 +25,63 @@ RELAXATION = jumps(
     0.04 * pauli("XY"),
 )
 GENERATOR = precession(HAMILTONIAN) + to_real(RELAXATION)
-
-_PULSES = {"i": 0 * X, "x": np.pi / 4 * X, "y": np.pi / 4 * Y, "p": np.pi / 2 * X}
-GATES = {
-    "G" + a + b: rotation(np.kron(unitary_from(_PULSES[a]), unitary_from(_PULSES[b])))
-    for a, b in product(_PULSES, repeat=2)
-}
-READOUTS = ["G" + a + b for a, b in product("ixy", repeat=2)]
-OUTCOMES = ["00", "01", "10", "11"]
-# Rows are |00⟩⟨00| ... |11⟩⟨11| in the normalised Pauli basis.
-_PROJECTORS = np.zeros((4, 16))
-_PROJECTORS[:, [0, 3, 12, 15]] = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
-EFFECTS = np.vstack([_PROJECTORS @ GATES[name] for name in READOUTS])
-INPUTS = np.array([gate @ _PROJECTORS[0] for gate in GATES.values()]).T
+# The delays are repetitions of an idle gate, which is the unit of time.
+DEVICE = Device(HAMILTONIAN, RELAXATION, np.array([0, 1, 2, 4, 8, 16.0]), (0.02, 0.04), wrong=0.01)
+PREPARATIONS = DEVICE.names(("Z+", "Z-", "X+", "Y+"))
 
 
 def simulate(seed):
-    """Counts: (delays, inputs, readouts, outcomes)."""
-    chances = EFFECTS @ expm(-GENERATOR * REPETITIONS[:, None, None]) @ INPUTS
-    chances = np.maximum(chances.swapaxes(1, 2), 0).reshape(len(REPETITIONS), -1, len(READOUTS), 4)
-    return np.random.default_rng(seed).multinomial(SHOTS, chances / chances.sum(-1, keepdims=True))
+    """Rows of counts, for 16 preparations and 9 bases at each delay."""
+    return DEVICE.counts(SHOTS, seed, lambda preparation, _: preparation in PREPARATIONS)
 
 
-def tomography(counts):
-    """Pauli transfer matrices (M, 16, 16) and their covariance, by weighted least squares."""
-    shares = counts.reshape(*counts.shape[:2], -1) / SHOTS
-    design, traceless = EFFECTS[:, 1:], shares - 1 / 4
-    expected = shares
-    for _ in range(3):  # weights from the counts themselves would favour those that fell short
-        weighted = design.T * SHOTS / np.maximum(expected, 1 / SHOTS)[..., None, :]
-        spread = np.linalg.inv(weighted @ design)
-        states = (spread @ weighted @ traceless[..., None])[..., 0]
-        expected = states @ design.T + 1 / 4
-    unmix = np.linalg.inv(INPUTS)
-    transfer = np.pad(states, ((0, 0), (0, 0), (1, 0)), constant_values=0.5).swapaxes(1, 2) @ unmix
-    spread = np.pad(spread, ((0, 0), (0, 0), (1, 0), (1, 0)))
-    covariance = np.einsum("miab,ic,id->macbd", spread, unmix, unmix, optimize=True)
-    return transfer, covariance.reshape(-1, 256, 256)
-
-
-def by_nmrqpt(counts):
-    """G and the CPU seconds, tomography and error bars included."""
+def by_nmrqpt(rows):
+    """G and the CPU seconds, with the tests for SPAM and the error bars."""
     start = process_time()
-    transfer, covariance = tomography(counts)
-    fit = fit_generator(REPETITIONS, from_real(transfer), GUESS, "general", covariance=covariance)
+    fit = fit_counts(rows, GUESS, "general")
+    assert fit.sigma.any()
     return precession(fit.hamiltonian) + fit.matrix, process_time() - start
 
 
-def by_pygsti(counts):
-    """G and the CPU seconds of the fit alone, which gives no error bars."""
+def by_pygsti(rows):
+    """G and the CPU seconds of the fit alone, which gives no error bars.
+
+    The idle gate is CPTPLND. The state and the POVM are free but for their traces, which is the
+    smallest of pyGSTi's models that holds these errors. The pulses are taken as ideal.
+    """
     import pygsti
     from pygsti.modelmembers import operations, povms, states
 
+    outcomes = DEVICE.names("01")
     model = pygsti.models.ExplicitOpModel(["Q0", "Q1"], "pp", simulator="map")
-    model.preps["rho0"] = states.ComputationalBasisState([0, 0], "pp")
-    model.povms["Mdefault"] = povms.ComputationalBasisPOVM(2)
-    inputs = list(GATES)
-    for name in GATES:
-        model.operations[name] = operations.StaticArbitraryOp(GATES[name], "pp")
+    projectors = np.zeros((4, 16))
+    projectors[:, [0, 3, 12, 15]] = np.kron([[1, 1], [1, -1]], [[1, 1], [1, -1]]) / 2
+    model.preps["rho0"] = states.TPState(projectors[0], "pp")
+    model.povms["Mdefault"] = povms.TPPOVM(
+        list(zip(outcomes, projectors, strict=True)), "default", model.state_space
+    )
+    labels = {}
+    for k, name in enumerate(PREPARATIONS):
+        labels[name] = f"Gprepare{k}"
+        gate = rotation(DEVICE.pulse(name))
+        model.operations[labels[name]] = operations.StaticArbitraryOp(gate, "pp")
+    for first, second in product("XYZ", repeat=2):
+        labels[first + second] = f"Gread{first}{second}".capitalize()
+        gate = rotation(DEVICE.pulse(f"{first}+{second}+")).T
+        model.operations[labels[first + second]] = operations.StaticArbitraryOp(gate, "pp")
     # Its Cholesky factor has no gradient at zero, so it starts from slight depolarisation.
     first = -precession(GUESS) - np.diag([0] + [0.04] * 15)
     errors = operations.LindbladErrorgen.from_error_generator(first, "CPTPLND", mx_basis="pp")
     model.operations["Gidle"] = operations.ExpErrorgenOp(errors)
 
-    data, circuits = pygsti.data.DataSet(outcome_labels=OUTCOMES), []
-    for m, k, r in np.ndindex(counts.shape[:3]):
-        layers = (inputs[k], *["Gidle"] * REPETITIONS[m], READOUTS[r])
-        circuits.append(pygsti.circuits.Circuit(layers))
-        data.add_count_dict(circuits[-1], dict(zip(OUTCOMES, counts[m, k, r], strict=True)))
+    settings = {}
+    for delay, preparation, basis, outcome, count in rows:
+        layers = (labels[preparation], *["Gidle"] * int(delay), labels[basis])
+        settings.setdefault(layers, {})[outcome] = count
+    data = pygsti.data.DataSet(outcome_labels=outcomes)
+    circuits = [pygsti.circuits.Circuit(layers) for layers in settings]
+    for circuit, counts in zip(circuits, settings.values(), strict=True):
+        data.add_count_dict(circuit, counts)
     data.done_adding_data()
 
     start = process_time()
@@ -111,3 +101,9 @@ def by_pygsti(counts):
 def error(generator):
     """The error of the whole generator, H included, relative to R."""
     return np.linalg.norm(generator - GENERATOR) / np.linalg.norm(RELAXATION)
+
+
+def spectral_error(generator):
+    """That of its eigenvalues, which no gauge changes."""
+    distances = np.abs(np.linalg.eigvals(generator)[:, None] - np.linalg.eigvals(GENERATOR))
+    return np.linalg.norm(distances[linear_sum_assignment(distances)]) / np.linalg.norm(RELAXATION)

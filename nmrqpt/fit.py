@@ -56,7 +56,8 @@ def fit_generator(
         was not measured is NaN. With shape (M, repeats, d², d²) their mean is fitted, and their
         scatter gives `sigma` if none is given.
     hamiltonian: (d, d) first guess, in radians per unit of time.
-    structure: auto, secular, thermal, liquid, kite, symmetric or general.
+    structure: auto, secular, thermal, liquid, kite, symmetric or general; for qubits also
+        local or pairs.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
         operators: a number, one for each delay, or an array (M, d², d²) with or without the
         trace row. With None it is estimated from the residuals.
@@ -113,7 +114,7 @@ def fit_counts(
         setting does not list was seen zero times.
     hamiltonian: (d, d) first guess, in radians per unit of time. The default is zero.
     structure, spam, bootstrap, seed: as for `fit_generator`, except that "auto" starts from the
-        thermal structure.
+        thermal structure for one qubit, and from the local one for more.
 
     Returns a `Fit`, whose `chi2` is the deviance and whose `dof` is that deviance's expected value.
     Raises ValueError, which names the row and the field, for a row that is not valid.
@@ -137,7 +138,11 @@ def fit_counts(
         # starts with them, and drops them if they are not needed.
         data = data.with_spam(data.spam.extended("flips"))
     # Qubits that give counts relax toward a state, and a unital start would blame the readout.
-    narrowest = "thermal" if structure in ("auto", "thermal", "general") else "secular"
+    narrowest = "secular"
+    if structure in ("auto", "general", "local", "pairs") and data.spam.qubits > 1:
+        narrowest = "local"
+    elif structure in ("auto", "general", "local", "pairs", "thermal"):
+        narrowest = "thermal"
     return _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
 
 

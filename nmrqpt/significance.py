@@ -9,9 +9,9 @@ SIGNIFICANT_SIGMAS = float(-ndtri(SIGNIFICANCE / 2))
 # A fit also makes several tests that could each widen its model. Each is given a tenth of the
 # level (Bonferroni), since climbing a ladder of four structures takes up to 4 + 3 + 2 + 1 tests.
 SELECTION_LEVEL = SIGNIFICANCE / 10
-# The test for errors of preparation and readout raises no alarm, and is given ten times the level.
-# Fitting absent errors only widens the error bars, whereas overlooking real ones biases T1.
-FLIP_LEVEL = SIGNIFICANCE * 10
+# A test that raises no alarm, and whose false positives only widen error bars, is given ten times
+# the level. Fitting absent readout errors costs little, whereas overlooking real ones biases T1.
+PRECAUTION_LEVEL = SIGNIFICANCE * 10
 # Priors make degrees of freedom fractional. Below what rounds to one, nothing is left to test.
 FEWEST_DOF = 0.5
 

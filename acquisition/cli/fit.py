@@ -9,7 +9,17 @@ import click
 from acquisition.common.errors import InputError
 
 # Those of nmrqpt.model.structures, which `--help` must not wait for.
-STRUCTURES = ("auto", "secular", "thermal", "liquid", "kite", "symmetric", "general")
+STRUCTURES = (
+    "auto",
+    "secular",
+    "thermal",
+    "liquid",
+    "kite",
+    "symmetric",
+    "general",
+    "local",
+    "pairs",
+)
 _SPAM = {"auto": "auto", "fit": True, "none": False}
 _PICTURES = (".png", ".pdf", ".svg")
 

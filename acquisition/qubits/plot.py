@@ -55,8 +55,16 @@ def draw(fit: Fit, unit: str, title: str, file_format: str) -> bytes:
     return picture.getvalue()
 
 
+def _alike(first: Any, second: Any) -> bool:
+    """Whether two curves have the same data but for their sign, to a twentieth of the panel."""
+    if not np.array_equal(first.times, second.times):
+        return False
+    allowed = 0.05 + 3 * np.hypot(first.sigma, second.sigma)
+    return any((np.abs(first.values - sign * second.values) < allowed).all() for sign in (1, -1))
+
+
 def _panel(upper: Axes, lower: Axes, curves: list[Any], fit: Fit) -> None:
-    """The curves that change the most."""
+    """The curves that change the most, without those that would repeat one."""
     longest = fit.times.max()
     resolved = np.ptp(np.linalg.eigvalsh(fit.hamiltonian)) * longest < 2 * np.pi * _MOST_CYCLES
     fine = np.linspace(0, longest, _POINTS)
@@ -64,7 +72,10 @@ def _panel(upper: Axes, lower: Axes, curves: list[Any], fit: Fit) -> None:
     def change(curve: Any) -> float:
         return float(np.ptp(np.append(curve.values, curve.model(np.zeros(1)))))
 
-    shown = sorted(curves, key=change, reverse=True)[:_MOST_CURVES]
+    shown: list[Any] = []
+    for curve in sorted(curves, key=change, reverse=True):
+        if len(shown) < _MOST_CURVES and not any(_alike(curve, other) for other in shown):
+            shown.append(curve)
     shown.sort(key=lambda curve: (curve.operator, curve.prepared))
     for curve, colour in zip(shown, COLOURS, strict=False):
         fitted = curve.model(curve.times)

@@ -50,9 +50,9 @@ class CountRow(NamedTuple):
                 f"count: expected a whole number of shots, got {self.count!r:.40}; give raw "
                 "counts, not frequencies or counts corrected for readout errors"
             )
-        for name, value in zip(self._fields[1:4], self[1:4], strict=True):
-            if not isinstance(value, str):
-                raise ValueError(f"{name}: expected text, got {value!r:.40}")
+        for name, text in zip(self._fields[1:4], self[1:4], strict=True):
+            if not isinstance(text, str):
+                raise ValueError(f"{name}: expected text, got {text!r:.40}")
         _places(self.preparation, self.basis, self.outcome)
         return len(self.basis)
 

@@ -64,8 +64,8 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float 
                 shifts[level] = grid[np.argmax(score * nearness)]
 
     def agreement(trial: Array) -> float:
-        turned = np.exp(1j * times[:, None, None] * (trial[:, None] - trial))
-        return float(np.sum(coherence * turned).real * (1 - 1e-2 * trial.var() / period**2))
+        undone = np.exp(1j * times[:, None, None] * (trial[:, None] - trial))
+        return float(np.sum(coherence * undone).real * (1 - 1e-2 * trial.var() / period**2))
 
     # Level 0 was the anchor by accident; another branch may lie nearer to the guess.
     best = max((shifts, *((shifts - cut) % period for cut in shifts)), key=agreement)

@@ -1,4 +1,10 @@
-"""Damped Gauss–Newton steps that never leave the completely positive generators."""
+"""Damped Gauss–Newton steps that never leave the completely positive generators.
+
+The cost is χ²/s² + xᵀΛx + |θ|², for a noise variance s², the rates x with the precision Λ of
+`RangePrior`, and parameters θ with a standard normal prior. Each step minimises its quadratic
+model over the cone C ⪰ 0. A step that fails is shortened, and then damped as by Levenberg and
+Marquardt (Nocedal and Wright, Numerical Optimization, chapter 10).
+"""
 
 from dataclasses import dataclass
 
@@ -10,13 +16,25 @@ from nmrqpt.model.cone import constrained_step
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior
 
+# Most fits take under ten steps. One that takes this many is reported as not converged.
 _ITERATIONS = 80
+# A step that would gain less than this in χ² is shorter than a twentieth of any error bar.
 _CONVERGED_CHI2 = 2e-3
+# With fewer spare measurements, their scatter is too uncertain (over 60 %) to stand for the noise.
+_FEWEST_SPARE = 5
+# The damping rises tenfold from the first of these, until a step is 1e-7 of the gradient's.
+_FIRST_DAMPING, _DAMPINGS = 1e-4, 12
+# A few hundred rounding errors on the diagonal keep a matrix with blind directions invertible.
+_RIDGE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """χ² to second order about a generator, before the noise is scaled."""
+    """χ²(δ) ≈ chi2 − 2 slopeᵀδ + δᵀ fisher δ about a generator, before the noise is scaled.
+
+    fisher: JᵀJ (size, size). slope: Jᵀr (size,). precision: Λ of the rates' prior.
+    widths: (size,) how far each parameter may be from here, whatever the data say.
+    """
 
     generator: Generator
     chi2: float
@@ -27,9 +45,10 @@ class Expansion:
 
     @classmethod
     def at(cls, data: Data, generator: Generator, prior: RangePrior) -> "Expansion":
-        """Linearise the prediction."""
+        """The expansion of the data's χ² about `generator`."""
         fisher, slope = data.normal_equations(generator)
-        # Widths far beyond anything plausible keep the matrix invertible where data are blind.
+        # Where the data are blind, these keep the matrix invertible and set the error bar: for H
+        # its own size and a whole alias, for a rate ten times the largest.
         shortest = data.times[data.times > 0].min()
         widths = np.full(generator.size, np.linalg.norm(generator.hamiltonian) + np.pi / shortest)
         widths[: len(generator.rates)] = 10 * max(generator.rates.max(), 1 / data.times.max())
@@ -38,7 +57,7 @@ class Expansion:
         return cls(generator, chi2, fisher, slope, prior.precision(generator), widths)
 
     def penalty(self, generator: Generator) -> float:
-        """What prior knowledge adds to χ²."""
+        """xᵀΛx + |θ|²: what the priors add to χ² at `generator`."""
         anchored = generator.anchored
         return float(generator.rates @ self.precision @ generator.rates + anchored @ anchored)
 
@@ -53,7 +72,7 @@ class Expansion:
         """A and b of χ²/variance + penalty ≈ constant + δᵀAδ − 2bᵀδ."""
         generator, count = self.generator, len(self.precision)
         curvature = self.fisher / variance + self.range_precision()
-        curvature[np.diag_indices_from(curvature)] *= 1 + 1e-13
+        curvature[np.diag_indices_from(curvature)] *= 1 + _RIDGE
         slope = self.slope / variance
         slope[:count] -= self.precision @ generator.rates
         last = np.arange(generator.size - len(generator.anchored), generator.size)
@@ -64,7 +83,11 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Where a fit ended. `dof` counts constrained and undetermined parameters as not fitted."""
+    """Where a fit ended.
+
+    dof: the measurements less Tr(A⁻¹JᵀJ), the effective number of parameters. One that the prior
+        or positivity holds in place counts for nothing.
+    """
 
     expansion: Expansion
     converged: bool
@@ -84,17 +107,15 @@ class Minimum:
 def minimise(
     data: Data, generator: Generator, prior: RangePrior, tolerance: float = _CONVERGED_CHI2
 ) -> Minimum:
-    """Minimise χ² from `generator`, within its structure."""
+    """The nearest minimum of the cost from `generator`, within its structure.
+
+    It has converged when a full step would lower the cost by less than `tolerance`.
+    """
     damping = 0.0
     converged = False
     for iteration in range(_ITERATIONS + 1):
         expansion = Expansion.at(data, generator, prior)
-        # The scatter, not the stated noise, weighs data against prior: exact data then give
-        # the exact generator.
-        spare = data.count - generator.size
-        variance = expansion.chi2 / spare if spare >= 5 else float(data.noise_known)
-        variance = max(variance, ROUNDING_VARIANCE, 1e-6 * expansion.chi2 / data.count)
-        variance = max(variance, 1e-10 * data.noise_known)
+        variance = _working_variance(data, expansion)
         curvature, slope = expansion.system(variance)
         cost = expansion.chi2 / variance + expansion.penalty(generator)
         step, stiffness = constrained_step(generator.family.cone, generator.rates, curvature, slope)
@@ -102,19 +123,19 @@ def minimise(
         converged = promised < tolerance
         if converged or iteration == _ITERATIONS:
             break
-        for _ in range(12):
+        for _ in range(_DAMPINGS):
             if damping:
                 damped = curvature + damping * np.diag(np.diag(curvature))
                 step, _ = constrained_step(generator.family.cone, generator.rates, damped, slope)
             trial, gain = _line_search(data, expansion, step, variance, cost, promised)
             if gain > 0:
                 break
-            damping = max(10 * damping, 1e-4)
+            damping = max(10 * damping, _FIRST_DAMPING)
         else:
-            converged = promised < 1  # rounding error hides what is left to gain
+            converged = promised < 1  # rounding error hides a gain that is within one σ
             break
         generator = trial
-        damping = damping / 10 if damping > 1e-6 else 0.0
+        damping = damping / 10 if damping > _FIRST_DAMPING / 100 else 0.0
     converged = converged or (data.noise_known and expansion.chi2 < _CONVERGED_CHI2)
     if stiffness is not None:
         curvature[: len(stiffness), : len(stiffness)] += stiffness
@@ -122,10 +143,29 @@ def minimise(
     return Minimum(expansion, converged, data.count - fitted)
 
 
+def _working_variance(data: Data, expansion: Expansion) -> float:
+    """The s² that weighs the data against the prior during a fit.
+
+    It is their scatter, not the stated noise, so that exact data give the exact generator. Its
+    floors keep the system solvable: rounding error, or 1e-5 of the stated σ. With nothing to
+    spare and no σ, it is a thousandth of the rms residual, so that the fit interpolates.
+    """
+    spare = data.count - expansion.generator.size
+    if spare >= _FEWEST_SPARE:
+        variance = expansion.chi2 / spare
+    else:
+        variance = 1.0 if data.noise_known else 0.0
+    floor = 1e-10 if data.noise_known else ROUNDING_VARIANCE
+    return max(variance, floor, 1e-6 * expansion.chi2 / data.count)
+
+
 def _line_search(
     data: Data, expansion: Expansion, step: Array, variance: float, cost: float, promised: float
 ) -> tuple[Generator, float]:
-    """Halve the step while that helps. The cone is convex, so shorter steps stay inside it."""
+    """The best of a step, its half and its quarter, and the cost that it saves; 0 if none does.
+
+    The cone is convex, so shorter steps stay inside it.
+    """
     best, best_gain = expansion.generator, 0.0
     for length in (1.0, 0.5, 0.25):
         trial = expansion.generator.moved(length * step)

@@ -28,7 +28,7 @@ _DELAY_FACTOR = 3
 class Search:
     """One problem: data, a first guess of H, and what the user asked for.
 
-    narrowest: the structure in which every fit starts, "secular" or "thermal".
+    narrowest: the structure in which every fit starts, "secular", "thermal" or "local".
     spam: as for `choose`.
     """
 

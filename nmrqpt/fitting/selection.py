@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from nmrqpt.arrays import Array, inverse_root
+from nmrqpt.bases import spin_count
 from nmrqpt.data.measurements import ROUNDING_VARIANCE, Data
 from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.prior import RangePrior, project
-from nmrqpt.model.structures import STRUCTURES
+from nmrqpt.model.structures import QUBIT_STRUCTURES, STRUCTURES
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE, spell_p_value
 
 # `liquid` presumes a Zeeman basis, which bare propagators need not have.
@@ -38,8 +39,11 @@ def check_structure(structure: str, generator: Generator) -> None:
     """Raise ValueError for a structure that is unknown, or too large for this dimension."""
     if structure == "auto":
         return
-    if structure not in STRUCTURES:
-        raise ValueError(f"structure: expected auto, {', '.join(STRUCTURES)}; got {structure!r}")
+    known = (*STRUCTURES, *QUBIT_STRUCTURES)
+    if structure not in known:
+        raise ValueError(f"structure: expected auto, {', '.join(known)}; got {structure!r}")
+    if structure in QUBIT_STRUCTURES and not spin_count(len(generator.frame)):
+        raise ValueError(f"structure: {structure} needs qubits, not d = {len(generator.frame)}")
     asked = generator.as_structure(structure)
     if not is_feasible(asked):
         raise ValueError(
@@ -89,9 +93,9 @@ def fit_secular(data: Data, start: Generator) -> Minimum:
 
 
 def fit_narrowest(data: Data, start: Generator) -> Minimum:
-    """The fit in the structure of `start`, which is secular or thermal.
+    """The fit in the structure of `start`, which is secular, thermal or local.
 
-    A thermal fit has a prior that rests on its own secular part, so it is made a second time.
+    The last two have a prior that rests on their own result, so they are fitted a second time.
     """
     if start.structure == "secular":
         return fit_secular(data, start)
@@ -125,6 +129,10 @@ class Stage:
     def _refits(self) -> dict[str, "Stage"]:
         return {}
 
+    @cached_property
+    def _steps(self) -> dict[str, tuple[float, float]]:
+        return {}
+
     @property
     def variance(self) -> float:
         """The variance of a weighted residual."""
@@ -143,13 +151,16 @@ class Stage:
         One Newton step lowers χ² by bᵀA⁻¹b, which is Rao's score statistic, and spends
         Tr(A⁻¹JᵀJ) degrees of freedom. It ignores positivity, and counts the priors in χ².
         """
-        expansion = self.expansion(structure)
-        curvature, slope = expansion.system(self.variance)
-        root = inverse_root(curvature)
-        covariance = root.T @ root
-        gain = slope @ covariance @ slope - expansion.penalty(expansion.generator)
-        fitted = np.vdot(covariance, expansion.fisher) / self.variance
-        return float(expansion.chi2 - gain * self.variance), float(self.data.count - fitted)
+        if structure not in self._steps:
+            expansion = self.expansion(structure)
+            curvature, slope = expansion.system(self.variance)
+            root = inverse_root(curvature)
+            covariance = root.T @ root
+            gain = slope @ covariance @ slope - expansion.penalty(expansion.generator)
+            fitted = float(np.vdot(covariance, expansion.fisher)) / self.variance
+            chi2 = float(expansion.chi2 - gain * self.variance)
+            self._steps[structure] = chi2, self.data.count - fitted
+        return self._steps[structure]
 
     def refit(self, structure: str) -> "Stage":
         """The fit in another structure, starting from this one."""
@@ -188,6 +199,10 @@ def fit_structure(
     """From the fit in the narrowest structure to the one asked for, and the reason for it."""
     stage = Stage.of(data, first)
     if structure == "auto":
+        if first.generator.structure == "local":  # on three qubits, `general` takes many minutes
+            ladder = (
+                "general" if is_routine(first.generator.as_structure("general")) else "pairs",
+            )
         return climb(stage, ladder, rejected=_clearly_rejected(stage))
     if structure != first.generator.structure:
         stage = stage.refit(structure)
@@ -197,7 +212,8 @@ def fit_structure(
 def _clearly_rejected(stage: Stage) -> bool:
     """Whether χ² exceeds the stated noise so far that costly structures are worth a try."""
     minimum = stage.minimum
-    return stage.data.noise_known and chdtrc(max(minimum.dof, 1), minimum.chi2) < SELECTION_LEVEL
+    p_value = float(chdtrc(max(minimum.dof, 1), minimum.chi2))
+    return stage.data.noise_known and p_value < SELECTION_LEVEL
 
 
 def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage, str]:

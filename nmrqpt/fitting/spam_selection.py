@@ -12,25 +12,11 @@ from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.fitting.selection import Stage, f_test, fit_narrowest, fit_structure
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.spam import SpamModel
-from nmrqpt.significance import FLIP_LEVEL, SELECTION_LEVEL, SIGNIFICANCE
+from nmrqpt.significance import PRECAUTION_LEVEL, SELECTION_LEVEL, SIGNIFICANCE
 
 # A parameter this many prior σ from ideal, such as an axis 15° off, is no error of the apparatus.
 # It stands in for something that the generator lacks.
 _IMPLAUSIBLE = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """A finished fit to `data`, whose `spam` is the model that was chosen, and R's `reason`."""
-
-    data: Tomography
-    stage: Stage
-    reason: str
-
-    @cached_property
-    def flip_test(self) -> "ScoreTest":
-        """Whether adding `flips` would improve this fit."""
-        return score_test(self, self.data.spam.extended("flips"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,26 +31,51 @@ class ScoreTest:
     p_value: float
 
 
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A finished fit to `data`, whose `spam` is the model that was chosen, and R's `reason`."""
+
+    data: Tomography
+    stage: Stage
+    reason: str
+
+    @cached_property
+    def flip_test(self) -> ScoreTest:
+        """Whether adding `flips` would improve this fit."""
+        return self.score_test("flips")
+
+    @cached_property
+    def _widest(self) -> tuple[SpamModel, Array, Array]:
+        """The model with every part, and its JᵀJ and Jᵀr. Each test needs a block of those."""
+        narrow, spam = self.stage.minimum.expansion, self.data.spam
+        model, own = spam.extended("flips", *spam.extensions), narrow.generator.size - spam.size
+        return model, *self.data.with_spam(model).with_spam_equations(
+            with_spam_model(narrow.generator, model), narrow.fisher[:own, :own], narrow.slope[:own]
+        )
+
+    def score_test(self, part: str) -> ScoreTest:
+        """Whether adding `part`, and `flips` if they are not fitted yet, would improve this fit."""
+        stage, model = self.stage, self.data.spam.extended("flips", part)
+        narrow, (widest, fisher, slope) = stage.minimum.expansion, self._widest
+        own = len(slope) - widest.size
+        places = [own + np.arange(widest.size)[widest.place_of(each)] for each in model.parts]
+        kept = np.concatenate([np.arange(own), *places])
+        wide = replace(
+            narrow,
+            generator=with_spam_model(narrow.generator, model),
+            fisher=fisher[np.ix_(kept, kept)],
+            slope=slope[kept],
+            widths=np.concatenate([narrow.widths[:own], np.full(model.size, np.inf)]),
+        )
+        wider = Stage(self.data, stage.prior, replace(stage.minimum, expansion=wide))
+        before, after = (each.score_step(wide.generator.structure) for each in (stage, wider))
+        return ScoreTest(model, wide, f_test(self.data, before, after))
+
+
 def with_spam_model(generator: Generator, model: SpamModel) -> Generator:
     """The same generator, with the SPAM parameters that `model` adds at their ideal values."""
     added = np.zeros(model.size - len(generator.nuisance))
     return replace(generator, nuisance=np.concatenate([generator.nuisance, added]))
-
-
-def score_test(choice: Choice, model: SpamModel) -> ScoreTest:
-    """How much `model`, which extends the present one, would lower χ²."""
-    stage, data = choice.stage, choice.data.with_spam(model)
-    narrow = stage.minimum.expansion
-    generator = with_spam_model(narrow.generator, model)
-    own = generator.size - model.size
-    fisher, slope = data.with_spam_equations(
-        generator, narrow.fisher[:own, :own], narrow.slope[:own]
-    )
-    widths = np.concatenate([narrow.widths[:own], np.full(model.size, np.inf)])
-    wide = replace(narrow, generator=generator, fisher=fisher, slope=slope, widths=widths)
-    wider = Stage(data, stage.prior, replace(stage.minimum, expansion=wide))
-    before, after = (each.score_step(generator.structure) for each in (stage, wider))
-    return ScoreTest(model, wide, f_test(data, before, after))
 
 
 def choose(data: Tomography, start: Minimum, structure: str, spam: bool | None) -> Choice:
@@ -81,19 +92,27 @@ def choose(data: Tomography, start: Minimum, structure: str, spam: bool | None) 
     ideal: Choice | None = None
     if not data.spam.parts:
         first = Choice(data, Stage.of(data, start), "")
-        if spam is None and first.flip_test.p_value >= FLIP_LEVEL:
+        if spam is None and first.flip_test.p_value >= PRECAUTION_LEVEL:
             ideal = _with_structure(data, start, structure)
-            if ideal.flip_test.p_value >= FLIP_LEVEL:
-                return _extended(ideal, structure)
+            if ideal.stage.minimum is start:  # the same fit, so its tests need not be made again
+                vars(ideal).update(flip_test=first.flip_test, _widest=first._widest)
+            if ideal.flip_test.p_value >= PRECAUTION_LEVEL:
+                return _extended(ideal, start.generator.structure, structure)
         data = data.with_spam(data.spam.extended("flips"))
         start = fit_narrowest(data, with_spam_model(start.generator, data.spam))
-    choice = _extended(_with_structure(data, start, structure), structure)
-    if spam is None and choice.data.spam.parts == ("flips",) and _wald_test(choice) >= FLIP_LEVEL:
+    choice = _extended(
+        _with_structure(data, start, structure), start.generator.structure, structure
+    )
+    if (
+        spam is None
+        and choice.data.spam.parts == ("flips",)
+        and _wald_test(choice) >= PRECAUTION_LEVEL
+    ):
         if ideal is None:
             data = data.with_spam(SpamModel(data.spam.dimension))
             start = fit_narrowest(data, replace(start.generator, nuisance=np.zeros(0)))
             ideal = _with_structure(data, start, structure)
-        if _improvement(ideal.stage, choice.stage) >= FLIP_LEVEL:
+        if _improvement(ideal.stage, choice.stage) >= PRECAUTION_LEVEL:
             return ideal
     return choice
 
@@ -102,11 +121,11 @@ def _with_structure(data: Tomography, start: Minimum, structure: str) -> Choice:
     return Choice(data, *fit_structure(data, start, structure))
 
 
-def _extended(choice: Choice, structure: str) -> Choice:
+def _extended(choice: Choice, narrowest: str, structure: str) -> Choice:
     """Add `axes` and `crosstalk`, the more significant first, for as long as they fit better."""
     untried = list(choice.data.spam.extensions)
     while untried:
-        tests = {p: score_test(choice, choice.data.spam.extended("flips", p)) for p in untried}
+        tests = {part: choice.score_test(part) for part in untried}
         # Where both p-values underflow, the smaller part comes first.
         part = min(tests, key=lambda name: (tests[name].p_value, tests[name].model.size))
         if tests[part].p_value >= SELECTION_LEVEL:
@@ -118,18 +137,20 @@ def _extended(choice: Choice, structure: str) -> Choice:
         if largest < _IMPLAUSIBLE and _improvement(choice.stage, wider) < SIGNIFICANCE:
             choice = Choice(data, wider, choice.reason)
             if structure == "auto":
-                choice = _chosen_again(choice)
+                choice = _chosen_again(choice, narrowest)
     return choice
 
 
-def _chosen_again(choice: Choice) -> Choice:
+def _chosen_again(choice: Choice, narrowest: str) -> Choice:
     """The structure for a new SPAM model, since the old one may have widened it needlessly.
 
     A non-unital R stays non-unital, since with free axes any steady state is a gauge.
     """
     generator = choice.stage.minimum.generator
-    narrowest = generator.as_structure("secular" if generator.family.symmetric else "thermal")
-    again = _with_structure(choice.data, fit_narrowest(choice.data, narrowest), "auto")
+    if narrowest == "secular" and not generator.family.symmetric:
+        narrowest = "thermal"
+    start = fit_narrowest(choice.data, generator.as_structure(narrowest))
+    again = _with_structure(choice.data, start, "auto")
     return again if _improvement(again.stage, choice.stage) >= SELECTION_LEVEL else choice
 
 

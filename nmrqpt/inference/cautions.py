@@ -9,7 +9,8 @@ from nmrqpt.bases import pauli
 from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.spam_selection import Choice
 from nmrqpt.inference.spam import Spam
-from nmrqpt.significance import FLIP_LEVEL, SIGNIFICANT_SIGMAS, spell_p_value
+from nmrqpt.model.structures import QUBIT_STRUCTURES
+from nmrqpt.significance import PRECAUTION_LEVEL, SIGNIFICANT_SIGMAS, spell_p_value
 
 # Files written with four decimals break the trace by this much, and mean nothing by it.
 _ROUNDED = 1e-4
@@ -28,6 +29,11 @@ def generator_notes(choice: Choice, guess: Array) -> list[str]:
     read = np.compress(data.count_table.any(axis=0), np.array(data.readouts))
     if any("X" in name or "Y" in name for name in read):
         notes += _aliases(data.times[data.times > 0], guess, generator.hamiltonian)
+    if generator.structure in QUBIT_STRUCTURES and data.spam.qubits > 2:
+        notes.append(
+            f"The error bars assume the {generator.structure} structure, which only the goodness "
+            "of fit has tested."
+        )
     if not data.complete:
         notes += _unsigned(choice)
     if vanished := int(data.vanished(generator.propagator, stage.variance).sum()):
@@ -60,7 +66,7 @@ def propagator_notes(data: Tomography, noise: float, unphysical: dict[str, float
 def spam_notes(choice: Choice, spam: Spam, forbidden: bool) -> list[str]:
     """On errors of preparation and readout that were ignored, are untested, or look wrong."""
     if not spam.parts:
-        if forbidden and (p_value := choice.flip_test.p_value) < FLIP_LEVEL:
+        if forbidden and (p_value := choice.flip_test.p_value) < PRECAUTION_LEVEL:
             return [
                 f"The data show errors of preparation or readout ({spell_p_value(p_value)}). "
                 "They were left out as asked, which biases every rate."

@@ -78,7 +78,7 @@ def _of_propagators(data: PropagatorData, effects: Array, states: Array) -> Iter
 
 
 def _of_counts(data: CountData, effects: Array, states: Array) -> Iterator[_Trace]:
-    """Of the settings that differ only in the other qubits, the one with the most shots is shown."""
+    """Of the settings that differ only in the other qubits, this takes that with most shots."""
     qubits, shots = data.spam.qubits, data.shots[:, :, 0]
     effects = effects.reshape(len(data.bases), 2**qubits, -1)
     prepared = np.array(list(product(STATES, repeat=qubits)))[data.preparations]

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, fdtrc
 from nmrqpt.arrays import Array
 from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.spam_selection import Choice
-from nmrqpt.significance import SIGNIFICANCE
+from nmrqpt.significance import PRECAUTION_LEVEL, SIGNIFICANCE
 
 # The first fit is a compromise that spoils the sound parts too. Each round frees them further,
 # until no variance changes by a fifth, which is a tenth of an error bar.
@@ -107,10 +107,9 @@ def _variances(chi2: Array, dof: Array, noise_known: bool) -> tuple[Array, Array
     reduced = np.maximum(chi2 / dof, floor)
     best = int(np.argmin(reduced))
     if noise_known and chdtrc(dof[best], chi2[best]) >= SIGNIFICANCE:
-        p_values = chdtrc(dof, chi2)
+        outlying = chdtrc(dof, chi2) < SIGNIFICANCE
     else:
-        p_values = fdtrc(dof, dof[best], reduced / reduced[best])
-    outlying = p_values < SIGNIFICANCE
+        outlying = fdtrc(dof, dof[best], reduced / reduced[best]) < PRECAUTION_LEVEL
     common = max(chi2[~outlying].sum() / dof[~outlying].sum(), floor)
     return common + np.where(outlying, np.maximum(chi2 - common * dof, common), 0), outlying
 

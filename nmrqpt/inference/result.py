@@ -156,7 +156,7 @@ class Fit:
         return self._energy(high - low)
 
     def _energy(self, weights: Array) -> Estimate:
-        """Σ weights ⊙ H. It is not determined if the data leave it a radian in the longest delay."""
+        """Σ weights ⊙ H; not determined if the data leave it a radian in the longest delay."""
         estimate = self._estimate(
             float(np.sum(weights * self.hamiltonian).real),
             lambda modes: np.tensordot(modes.hamiltonian, weights, 2).real,
@@ -187,7 +187,7 @@ class Fit:
         return self.weighted_rate(np.diag(coherences / coherences.sum()))
 
     def qubit_frequency(self, qubit: int = 0) -> Estimate:
-        """ν of one qubit's term πνZ in H, in cycles per unit of time; above zero if |0⟩ is higher."""
+        """ν of one qubit's term πνZ in H, in cycles per unit of time; positive if |0⟩ is higher."""
         return self.hamiltonian_term(self._z_on(qubit)).scaled(1 / np.pi)
 
     def zz(self, first: int = 0, second: int = 1) -> Estimate:
@@ -223,7 +223,11 @@ class Fit:
         return curves(data, Propagator(generator), self.spam.parameters, noise)
 
     def lindblad_rates(self) -> list[tuple[Estimate, Estimate]]:
-        """For each Lindblad operator, its rate ‖L‖² and that rate's share of the sum."""
+        """For each Lindblad operator, its rate ‖L‖² and that rate's share of the sum.
+
+        A rate is an eigenvalue of the projected Choi matrix of −R, so to first order it changes
+        by v† δChoi v, with v its eigenvector.
+        """
         rates = np.linalg.norm(self.lindblads, axis=(1, 2)) ** 2
         if not len(rates):
             return []

@@ -14,7 +14,7 @@ from nmrqpt.fitting.selection import Stage, contains, is_routine
 from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.propagator import Propagator
-from nmrqpt.model.structures import relaxation_of
+from nmrqpt.model.structures import QUBIT_STRUCTURES, relaxation_of
 
 __all__ = ["ErrorModes", "Estimate", "error_modes", "is_determined", "mean_rate", "modes_along"]
 
@@ -42,9 +42,11 @@ def error_modes(stage: Stage, variance: float) -> ErrorModes:
         score = expansion.slope / variance if data else slope
         main, share = np.vstack([steps, steps @ score @ steps]), np.append(share, 0.0)
     parts = [modes_along(generator, main, share)]
-    if not _holds_all_symmetric(generator) and fitted.setting.axial is None:
+    # These structures are assumptions on the noise, and leave no range to what they exclude.
+    assumed = fitted.setting.axial is not None or generator.structure in QUBIT_STRUCTURES
+    if not (assumed or _holds_all_symmetric(generator)):
         parts.append(_of_relaxation(generator, stage.prior.modes_outside(generator)))
-    if data and len(generator.frame) in (8, 16):
+    if data and not assumed and len(generator.frame) in (8, 16):
         parts.append(_local_noise(stage, expansion, steps))
     if data and fitted.family.symmetric:
         parts.append(_offsets(data, fitted, variance))

@@ -7,7 +7,13 @@ import numpy as np
 
 from nmrqpt.arrays import Array, dagger
 
+# About ten are needed; this only stops a loop that rounding errors have stalled.
 _ITERATIONS = 60
+# In χ². Clipping the free step is as good as the constrained one if it costs less than the first.
+# The second is the duality gap that ends the search, a twentieth of what ends a whole fit.
+_NEGLIGIBLE_COST, _SMALLEST_GAP = 1e-6, 1e-4
+# Each step goes this share of the way to the boundary, as is usual in interior-point methods.
+_TO_BOUNDARY = 0.98
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,7 @@ def constrained_step(
     excess = np.zeros_like(free)
     excess[:count] = cone.clip(start + free[:count]) - start - free[:count]
     cost = float(excess @ curvature @ excess)
-    if cost <= 1e-6:
+    if cost <= _NEGLIGIBLE_COST:
         return free + excess, None
 
     coupling = np.linalg.solve(curvature[count:, count:], curvature[count:, :count])
@@ -92,25 +98,27 @@ def constrained_step(
 def _interior_point(
     cone: Cone, start: Array, target: Array, curvature: Array, gain: float
 ) -> tuple[Array, Array]:
-    """The point of the cone nearest to `target` in the metric A.
+    """The x of the cone that minimises (x − target)ᵀA(x − target), and the barrier's Hessian.
 
-    Mehrotra's predictor and corrector with Nesterov–Todd scaling. Unlike a Cholesky factor or a
+    `gain` is the χ² that the unconstrained step would gain. The method is Mehrotra's predictor and
+    corrector with Nesterov–Todd scaling (Todd, Toh and Tütüncü, SIAM J. Optim. 8, 769 (1998)).
+    Unlike a Cholesky factor or a
     projected gradient, it takes about ten steps however ill-conditioned A is, and whatever the
     rank of the answer.
     """
     identity = np.eye(cone.size)
     scale = max(np.abs(start).max(), 1 / np.sqrt(np.diag(curvature).max()))
-    point = start + 0.05 * scale * cone.coordinates(identity)
+    point = start + 0.05 * scale * cone.coordinates(identity)  # strictly inside
     dual = identity * max(np.abs(curvature @ (point - target)).max(), 1 / scale)
     start_cost = float((start - target) @ curvature @ (start - target))
     stiffness = np.zeros_like(curvature)
     infeasible = 1.0
     for _ in range(_ITERATIONS):
-        pull = curvature @ (target - point)
+        descent = curvature @ (target - point)
         gap = float(cone.coordinates(dual) @ point)
         # A step far from the optimum needs no more accuracy than the linearisation has.
-        progress = min(gain, start_cost + float(pull @ (point - target)))
-        if infeasible < 1e-4 and gap < max(1e-4, 1e-3 * progress):
+        progress = min(gain, start_cost + float(descent @ (point - target)))
+        if infeasible < 1e-4 and gap < max(_SMALLEST_GAP, 1e-3 * progress):
             break
         try:
             primal_root = np.linalg.cholesky(cone.matrix(point))
@@ -124,14 +132,16 @@ def _interior_point(
 
         aim = np.zeros((cone.size, cone.size))
         for corrector in (False, True):
-            step = np.linalg.solve(system, pull + cone.coordinates(scaling @ aim @ dagger(scaling)))
+            step = np.linalg.solve(
+                system, descent + cone.coordinates(scaling @ aim @ dagger(scaling))
+            )
             primal_step = dagger(scaling) @ cone.matrix(step) @ scaling
             dual_step = aim - np.diag(spectrum) - primal_step
             steps = np.array([primal_step, dual_step]) / np.sqrt(np.outer(spectrum, spectrum))
-            length = 0.98 / max(-np.linalg.eigvalsh(steps).min(), 0.98)
+            length = _TO_BOUNDARY / max(-np.linalg.eigvalsh(steps).min(), _TO_BOUNDARY)
             if not corrector:
                 second_order = primal_step @ dual_step + dual_step @ primal_step
-                centre = max(1 - length, 0.02) ** 2 * gap / cone.size
+                centre = max(1 - length, 1 - _TO_BOUNDARY) ** 2 * gap / cone.size
                 aim = (2 * centre * identity - second_order) / np.add.outer(spectrum, spectrum)
         point = point + length * step
         dual = dual + length * scaling @ dual_step @ dagger(scaling)

@@ -11,10 +11,12 @@ from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.structures import (
     FOLLOWS_HAMILTONIAN,
     NON_UNITAL,
+    QUBIT_STRUCTURES,
     Family,
     family_of,
     liquid_family,
     order_codes,
+    qubit_family,
 )
 from nmrqpt.superoperators import unitary_from
 
@@ -79,11 +81,16 @@ class Generator:
         elif structure == "liquid":
             frame = np.eye(dimension, dtype=complex)
             family = liquid_family(2 * numbers[None] if setting.axial is None else setting.axial)
+        elif structure in QUBIT_STRUCTURES:
+            frame = np.eye(dimension, dtype=complex)
+            family = qubit_family(dimension.bit_length() - 1, QUBIT_STRUCTURES[structure])
         else:
             frame = np.eye(dimension, dtype=complex)
-            family = family_of(numbers * (structure == "kite"), 0.5, symmetric)
-        turn = _to_lab(frame)[1:, 1:]
-        rates = family.cone.clip(family.nearest(turn.T @ kossakowski @ turn))
+            # Transitions mix if they change these alike: by their order, or else all of them.
+            levels = numbers if structure == "kite" else np.zeros(dimension)
+            family = family_of(levels, 0.5, symmetric)
+        to_lab = _to_lab(frame)[1:, 1:]
+        rates = family.cone.clip(family.nearest(to_lab.T @ kossakowski @ to_lab))
         if shifts is None:
             shifts = np.zeros(dimension**2 - 1 if setting.terms is None else len(setting.terms))
         return cls(setting, structure, family, frame, rates, hamiltonian, shifts)
@@ -121,8 +128,8 @@ class Generator:
     @cached_property
     def kossakowski(self) -> Array:
         """C in `hermitian_basis`, without the identity."""
-        turn = self.to_lab[1:, 1:]
-        return np.asarray(turn @ self.family.kossakowski(self.rates) @ turn.T)
+        to_lab = self.to_lab[1:, 1:]
+        return np.asarray(to_lab @ self.family.kossakowski(self.rates) @ to_lab.T)
 
     @cached_property
     def _frame_relaxation(self) -> Array:
@@ -158,8 +165,8 @@ class Generator:
             if coherent:
                 by_shift[part] = self._precession(self.terms[part])
             if self.structure in FOLLOWS_HAMILTONIAN:
-                turn = self._precession(self._turn(self.terms[part]))
-                by_shift[part] += relaxation @ turn - turn @ relaxation
+                rotation = self._precession(self._rotation_generator(self.terms[part]))
+                by_shift[part] += relaxation @ rotation - rotation @ relaxation
         return result
 
     def moved(self, step: Array) -> "Generator":
@@ -170,11 +177,11 @@ class Generator:
         """
         shift, nuisance = np.split(step[len(self.rates) :], [len(self.shifts)])
         change = combine(shift, self.terms)
-        turn = self._turn(change)
-        unitary = unitary_from(turn)
+        kappa = self._rotation_generator(change)
+        unitary = unitary_from(kappa)
         hamiltonian = self.hamiltonian + change
         if self.setting.terms is None:
-            hamiltonian = hamiltonian + 1j * (turn @ self.hamiltonian - self.hamiltonian @ turn)
+            hamiltonian = hamiltonian + 1j * (kappa @ self.hamiltonian - self.hamiltonian @ kappa)
             hamiltonian = unitary @ hamiltonian @ dagger(unitary)
         return replace(
             self,
@@ -192,7 +199,7 @@ class Generator:
         resolved = np.abs(gaps) > self.setting.resolution
         return vectors, np.where(resolved, 1j / np.where(resolved, gaps, 1), 0)
 
-    def _turn(self, change: Array) -> Array:
+    def _rotation_generator(self, change: Array) -> Array:
         """κ such that −i[κ, H] is the part of δH between resolved levels."""
         vectors, inverse_gaps = self._eigensystem
         inner = dagger(vectors) @ change @ vectors

@@ -14,12 +14,16 @@ import numpy as np
 from nmrqpt.arrays import Array, chunks
 from nmrqpt.bases import spin_count
 from nmrqpt.model.generator import Generator
-from nmrqpt.model.structures import relaxation_of
+from nmrqpt.model.structures import QUBIT_STRUCTURES, relaxation_of
 
 _VARIANCE = 1 / 3
 # A secular rate that was fitted as zero is not known to be zero, so it must not pin its row.
+# It is raised by this share of the mean, which is about the error bar of a well-measured rate.
 _FLOOR = 0.05
+# The rms of so many draws is good to 6 %.
 _DRAWS = 128
+# A range is renewed once a rate outgrows it by half, which would be a fifth in its σ.
+_OUTGROWN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,8 @@ class RangePrior:
     def allows(self, secular: Generator) -> bool:
         """Whether another secular part is nowhere much larger than the one that set the range."""
         whitener = self._root(-0.5)
-        return bool(np.linalg.eigvalsh(whitener @ secular.kossakowski.real @ whitener)[-1] < 1.5)
+        largest = np.linalg.eigvalsh(whitener @ secular.kossakowski.real @ whitener)[-1]
+        return bool(largest < _OUTGROWN)
 
     def precision(self, generator: Generator) -> Array:
         """Λ (p, p), such that the prior adds ratesᵀ Λ rates to χ²."""
@@ -56,6 +61,10 @@ class RangePrior:
         count = len(generator.rates)
         if generator.structure == "secular" and echo is None:
             return np.zeros((count, count))
+        if generator.structure in QUBIT_STRUCTURES:
+            # Here the secular part fixes most of the rest, at the very bounds of its range. So
+            # only Tr C, which no entry can exceed, holds what the data do not see.
+            return np.eye(count) / float(self._spectrum[0].sum()) ** 2
         key = (generator.structure, generator.family)
         if key not in self._known:
             whitener = self._root(-0.5)
@@ -77,14 +86,14 @@ class RangePrior:
         """
         root = self._root(0.5)
         size = len(root) + 1
-        turn = generator.to_lab
+        to_lab = generator.to_lab
         rng = np.random.default_rng(0)
         modes = np.empty((_DRAWS, size, size))
         for part in chunks(_DRAWS, size**2):
             noise = rng.standard_normal((part.stop - part.start, *root.shape))
             draws = root @ (noise + noise.swapaxes(1, 2)) @ root * np.sqrt(_VARIANCE / _DRAWS)
-            outside = turn[1:, 1:].T @ (draws - project(generator, draws).real) @ turn[1:, 1:]
-            modes[part] = turn @ relaxation_of(outside) @ turn.T
+            outside = to_lab[1:, 1:].T @ (draws - project(generator, draws).real) @ to_lab[1:, 1:]
+            modes[part] = to_lab @ relaxation_of(outside) @ to_lab.T
         return modes
 
     def local_modes(self, symmetric: bool) -> Array:
@@ -111,9 +120,9 @@ class RangePrior:
 
 def project(generator: Generator, kossakowski: Array) -> Array:
     """The part of a stack of C, in `hermitian_basis`, that lies in a generator's family."""
-    turn = generator.to_lab[1:, 1:]
-    inner = generator.family.kossakowski(generator.family.nearest(turn.T @ kossakowski @ turn))
-    return np.asarray(turn @ inner @ turn.T)
+    to_lab = generator.to_lab[1:, 1:]
+    inner = generator.family.kossakowski(generator.family.nearest(to_lab.T @ kossakowski @ to_lab))
+    return np.asarray(to_lab @ inner @ to_lab.T)
 
 
 def _rows(generator: Generator, outer: Array) -> Array:

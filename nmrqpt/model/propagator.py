@@ -95,8 +95,8 @@ class Propagator:
         inner = self.to_lab.T if before is None else self.to_lab.T @ before
         if self.defective:
             return lambda time: outer @ _block_derivatives(self.generator, directions, time) @ inner
-        turned = self._turned(directions, self._left, self._right)
-        count, half, size = turned.shape
+        transformed = self._in_eigenbasis(directions, self._left, self._right)
+        count, half, size = transformed.shape
         left, right = self._left @ inner, outer @ self._right[:, self._upper] * self._multiplicity
         right = np.hstack([right.real, -right.imag])
 
@@ -104,7 +104,7 @@ class Propagator:
             differences = self._divided_differences(np.array([time]))[0]
             result = np.empty((count, size, size))
             for part in chunks(count, size**2):
-                rows = (turned[part] * differences).reshape(-1, size) @ left
+                rows = (transformed[part] * differences).reshape(-1, size) @ left
                 rows = rows.reshape(-1, half, size)
                 np.matmul(right, np.concatenate([rows.real, rows.imag], axis=1), out=result[part])
             return result
@@ -132,10 +132,10 @@ class Propagator:
         It holds if G is `normal`. Otherwise it is that of a normal matrix near G.
         """
         right = self._right if self.normal else self._orthonormalised()
-        turned = self._turned(directions, dagger(right), right)
+        transformed = self._in_eigenbasis(directions, dagger(right), right)
         squares = np.abs(weights[:, None, None] * self._divided_differences(times)) ** 2
-        turned *= np.sqrt(self._multiplicity[:, None] * squares.sum(axis=0))
-        rows = turned.reshape(len(turned), -1).view(float)
+        transformed *= np.sqrt(self._multiplicity[:, None] * squares.sum(axis=0))
+        rows = transformed.reshape(len(transformed), -1).view(float)
         return np.asarray(rows @ rows.T)
 
     def _orthonormalised(self) -> Array:
@@ -150,24 +150,24 @@ class Propagator:
         vectors[:, lower] = vectors[:, lower - 1].conj()
         return np.asarray(vectors)
 
-    def _turned(self, directions: Array, left: Array, right: Array) -> Array:
+    def _in_eigenbasis(self, directions: Array, left: Array, right: Array) -> Array:
         """The upper rows of left · E · right."""
         count, size, _ = directions.shape
         left = left[self._upper]
-        turned = np.empty((count, len(left), size), dtype=complex)
+        transformed = np.empty((count, len(left), size), dtype=complex)
         if size >= _SPARSE_SIZE and np.mean(np.abs(right) > _NEGLIGIBLE) < 0.1:
             from scipy.sparse import csr_array
 
             # A secular G is block diagonal in its frame, and so are its eigenvectors.
             rows, lines = (csr_array(x * (np.abs(x) > _NEGLIGIBLE)) for x in (left, right.T))
             for k, direction in enumerate(directions):
-                turned[k] = (lines @ (rows @ direction).T).T
-            return turned
+                transformed[k] = (lines @ (rows @ direction).T).T
+            return transformed
         columns = np.ascontiguousarray(right).view(float)  # so that the first product is real
         for part in chunks(count, size**2):
             mixed = (directions[part].reshape(-1, size) @ columns).view(complex)
-            np.matmul(left, mixed.reshape(-1, size, size), out=turned[part])
-        return turned
+            np.matmul(left, mixed.reshape(-1, size, size), out=transformed[part])
+        return transformed
 
     def _divided_differences(self, times: Array) -> Array:
         """(e^{−λᵢt} − e^{−λⱼt})/(λᵢ − λⱼ): (M,) → (M, upper rows, n).

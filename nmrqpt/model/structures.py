@@ -11,6 +11,9 @@ matrix C, in Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), block diagonal,
 | kite      | equal coherence order       | symmetric   |
 | symmetric | all                         | symmetric   |
 | general   | all                         | non-unital  |
+
+Two more say which Pauli products a Lindblad operator of several qubits may hold, and are
+non-unital: `local` those on one qubit, and `pairs` those on one or two.
 """
 
 from dataclasses import dataclass
@@ -21,11 +24,13 @@ from typing import Any
 import numpy as np
 
 from nmrqpt.arrays import Array, chunks, dagger
-from nmrqpt.bases import gell_mann
+from nmrqpt.bases import coefficients, gell_mann, hermitian_basis, pauli_names
 from nmrqpt.model.cone import Cone
 from nmrqpt.superoperators import relaxation_from_choi, vec
 
 STRUCTURES = ("secular", "thermal", "liquid", "kite", "symmetric", "general")
+# The most qubits on which a term of a Lindblad operator acts.
+QUBIT_STRUCTURES = {"local": 1, "pairs": 2}
 FOLLOWS_HAMILTONIAN = ("secular", "thermal")
 NON_UNITAL = ("thermal", "general")
 
@@ -145,6 +150,15 @@ def liquid_family(axial: Array) -> Family:
     first, second = np.nonzero(~np.tri(len(codes), dtype=bool))
     labels = (codes[first] - codes[second]).astype(int)
     return _family(len(codes), tuple(labels.tolist()), symmetric=True, real=True)
+
+
+@lru_cache(maxsize=2)
+def qubit_family(qubits: int, weight: int) -> Family:
+    """Lindblad operators that are any sums of Pauli products on at most `weight` qubits."""
+    chosen = [0 < qubits - name.count("I") <= weight for name in pauli_names(qubits)]
+    paulis = hermitian_basis(2**qubits)[chosen]
+    operators = coefficients(paulis, gell_mann(2**qubits)).real[:, 1:]
+    return Family(Cone.of_blocks([(len(operators), True)]), operators, symmetric=False)
 
 
 @lru_cache(maxsize=6)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from nmrqpt.bases import pauli, pauli_names
-from nmrqpt.superoperators import commutator
+from nmrqpt.superoperators import commutator, to_real
 from tests.core.systems import LOWER, X, Y, Z, jumps, on
 
 STATES = ("X+", "X-", "Y+", "Y-", "Z+", "Z-")
@@ -57,7 +57,7 @@ class Device:
     def names(self, words):
         return ["".join(each) for each in product(words, repeat=self.qubits)]
 
-    def _pulse(self, states):
+    def pulse(self, states):
         axes = (_PULSES.get(states[k : k + 2], (X, 0)) for k in range(0, len(states), 2))
         return kron([expm(-0.5j * np.pi * (1 + self.overdone) * a * axis) for axis, a in axes])
 
@@ -66,7 +66,7 @@ class Device:
         """(delays, 6ⁿ preparations, 3ⁿ bases, 2ⁿ outcomes)."""
         size = len(self.hamiltonian)
         start = kron([np.diag([1 - self.wrong, self.wrong])] * self.qubits)
-        pulses = np.array([self._pulse(name) for name in self.names(STATES)])
+        pulses = np.array([self.pulse(name) for name in self.names(STATES)])
         inputs = pulses @ start @ pulses.conj().swapaxes(1, 2)
         generator = 1j * commutator(self.hamiltonian) + self.relaxation
         maps = expm(-generator * self.times[:, None, None])
@@ -75,13 +75,28 @@ class Device:
         if self.memory:
             kept, first = self.memory(self.times)[:, None, None, None], on(Z, 0, self.qubits)
             final = (1 + kept) / 2 * final + (1 - kept) / 2 * first @ final @ first
-        readouts = np.array([self._pulse(name) for name in self.names(("X+", "Y+", "Z+"))])
+        readouts = np.array([self.pulse(name) for name in self.names(("X+", "Y+", "Z+"))])
         ideal = np.einsum("bio,mkij,bjo->mkbo", readouts.conj(), final, readouts, optimize=True)
         up, down = self.misread
         confusion = kron([np.array([[1 - up, down], [up, 1 - down]])] * self.qubits)
         confusion = (1 - self.together) * confusion + self.together * confusion[::-1]
         clipped = np.maximum(ideal.real @ confusion.T, 0)
         return clipped / clipped.sum(axis=-1, keepdims=True)
+
+    def lifetimes(self):
+        """Each qubit's T1 and T2, as the inverse of R's diagonal or of its mean over coherences."""
+        rates = dict(
+            zip(pauli_names(self.qubits), to_real(self.relaxation).diagonal(), strict=True)
+        )
+
+        def mean_time(k, own, others):
+            chosen = [n for n in rates if n[k] in own and set(n[:k] + n[k + 1 :]) <= set(others)]
+            return 1 / np.mean([rates[name] for name in chosen])
+
+        return {
+            "t1": [mean_time(k, "Z", "I") for k in range(self.qubits)],
+            "t2": [mean_time(k, "XY", "IZ") for k in range(self.qubits)],
+        }
 
     def table(self, shots, seed):
         return np.random.default_rng(seed).multinomial(shots, self.probabilities)
@@ -96,9 +111,9 @@ class Device:
     def _transfer_matrices(self):
         paulis = np.array([pauli(name) for name in pauli_names(self.qubits)])
         ideal = Device(self.hamiltonian, self.relaxation, self.times)
-        pulses = np.array([ideal._pulse(name)[:, 0] for name in self.names(STATES)])
+        pulses = np.array([ideal.pulse(name)[:, 0] for name in self.names(STATES)])
         inputs = np.einsum("ki,aij,kj->ak", pulses.conj(), paulis, pulses).real
-        readouts = np.array([ideal._pulse(name) for name in self.names(("X+", "Y+", "Z+"))])
+        readouts = np.array([ideal.pulse(name) for name in self.names(("X+", "Y+", "Z+"))])
         effects = np.einsum("bio,aij,bjo->boa", readouts.conj(), paulis, readouts).real
         effects = effects.reshape(-1, len(paulis)) / len(self.hamiltonian)
         seen = self.probabilities.reshape(len(self.times), len(pulses), -1).swapaxes(1, 2)
@@ -124,4 +139,12 @@ def pair(times=(0, 7, 18, 40, 85), **errors):
     """T1 = 60 and 90 µs, T2 = 50 and 70 µs, at 21 and −13 kHz with a ZZ of 4 kHz."""
     hamiltonian = np.pi * (0.021 * pauli("ZI") - 0.013 * pauli("IZ") + 0.004 / 2 * pauli("ZZ"))
     relaxation = relaxing([60, 90], [50, 70], 0.02)
+    return Device(hamiltonian, relaxation, np.array(times, dtype=float), **errors)
+
+
+def triple(times=(0, 7, 18, 40, 85), **errors):
+    """`pair`, and a third qubit at 31 kHz with a ZZ of 2.5 kHz to the second."""
+    hamiltonian = np.kron(pair().hamiltonian, np.eye(2))
+    hamiltonian = hamiltonian + np.pi * (0.031 * pauli("IIZ") + 0.0025 / 2 * pauli("IZZ"))
+    relaxation = relaxing([60, 90, 75], [50, 70, 80], 0.02)
     return Device(hamiltonian, relaxation, np.array(times, dtype=float), **errors)

@@ -1,5 +1,7 @@
 """Error bars, the marking of undetermined entries, and the verdict."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -104,10 +106,9 @@ def test_correlated_errors_are_weighted_by_their_covariance():
 
 
 def test_a_poor_secular_fit_does_not_narrow_the_range_of_a_wider_one():
-    counts = fit_pygsti.simulate(seed=0)
-    transfer, covariance = fit_pygsti.tomography(counts)
-    times, guess = fit_pygsti.REPETITIONS, fit_pygsti.GUESS
-    fit = fit_generator(times, from_real(transfer), guess, "general", covariance=covariance)
+    device = replace(fit_pygsti.DEVICE, misread=(0, 0), wrong=0)
+    maps = from_real(device.transfer_matrices(0.015))
+    fit = fit_generator(device.times, maps, fit_pygsti.GUESS, "general", 0.015)
     assert fit.reduced_chi2 < 1.15
     assert fit_pygsti.error(precession(fit.hamiltonian) + fit.matrix) < 0.12
 

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from acquisition.cli import fit as command
-from nmrqpt.model.structures import STRUCTURES
+from nmrqpt.model.structures import QUBIT_STRUCTURES, STRUCTURES
 from nmrqpt.superoperators import to_real
 from tests import paper_system
 from tests.core.systems import SYSTEMS, TIMES
@@ -206,4 +206,4 @@ def test_bad_options_are_refused_and_the_input_is_never_overwritten(cli, tmp_pat
 
 
 def test_command_offers_every_structure():
-    assert ("auto", *STRUCTURES) == command.STRUCTURES
+    assert ("auto", *STRUCTURES, *QUBIT_STRUCTURES) == command.STRUCTURES
