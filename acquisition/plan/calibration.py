@@ -8,12 +8,14 @@ from acquisition.plan.request import rounded
 from acquisition.plan.runs import Run
 from acquisition.plan.scan import Scan
 
+# Up to 630°, 6 % of B1 turns the spins by 0.7 rad: enough to show the shape of its distribution.
 _NUTATION_DEG = (180, 270, 360, 450, 630)
 # Recoveries in units of T1. The shortest shows what the saturation leaves; the others, with the
 # nutation rows', give a rough T1 even if the planned one is twice too long or too short.
 _LONG_RECOVERY = 3.5
 _NUTATION_RECOVERY = 0.8
 _RECOVERIES = (0.02, 0.3, 1.7)
+# Total lengths of the plain echoes, in units of T2.
 _ECHOES_T2 = (0.05, 0.4, 0.8, 1.3)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Repeat, Steps
 from acquisition.plan.evolutions import P90_MARGIN, refocusing
-from acquisition.plan.exchange import first_least
-from acquisition.plan.request import Request, rounded
+from acquisition.plan.request import DIFFERENCE_ERROR_HZ, Request, rounded
 from acquisition.plan.runs import Run
 from acquisition.plan.scan import Scan
+from acquisition.plan.selection import first_least
 from acquisition.plan.sequences import with_lengths
 from nmrqpt.arrays import Array
 
@@ -26,7 +26,6 @@ _LONGEST_T1, _LONGEST_T2 = 4.0, 1.5
 _MOST_ECHOES, _FEWEST_ECHOES = 48, 12
 # The share of the duty limit that a train may take, with pulses `P90_MARGIN` times as long.
 _TRAIN_SHARE = 0.7
-_DIFFERENCE_ERROR_HZ = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +150,7 @@ def _modulation(request: Request, nucleus: str, trains: list[tuple[float, int]])
     system, costs = request.system(), np.zeros(len(trains))
     first_offset = np.eye(len(system.values_hz))[system.spins_of(nucleus)[0]]
     for flip_scale, sign in ((1.0, -1), (1.0, 1), (0.85, 0)):
-        shifted = system.with_values(system.values_hz + sign * _DIFFERENCE_ERROR_HZ * first_offset)
+        shifted = system.with_values(system.values_hz + sign * DIFFERENCE_ERROR_HZ * first_offset)
         dynamics = Dynamics(shifted, flip_scales={nucleus: flip_scale})
         detection = shifted.lines(nucleus).detection
         start = dynamics.evolve([Pulse(90, 0, request.target(nucleus))], system.equilibrium)

@@ -25,7 +25,9 @@ _LADDER = (0.3, 0.5, 0.85, 1.4, 2.3)
 _SHORT_LADDER = (0.35, 0.6, 1.0, 1.7)
 # Singlet order outlives the rest, in a strong lock between like spins.
 _SINGLET_RUNGS = (3.9, 6.5)
+# Amplifiers and probes are specified for low power over tens of seconds, as in presaturation.
 _LONGEST_LOCK_S = 25.0
+# These bound the number of candidates for three like spins, and so the time to plan.
 _MOST_PREPARATIONS, _MOST_READOUTS = 16, 5
 
 
@@ -86,6 +88,7 @@ def families(request: Request, evolutions: list[Evolving]) -> Iterator[Family]:
 
 
 def _families_of(search: Search, evolving: Evolving) -> Iterator[Family]:
+    """One family for each observed nucleus. They share their preparations and delays."""
     request = search.request
     words, states = search.preparations(evolving.transverse)
     trial_s = min(request.t2_s)
@@ -98,8 +101,8 @@ def _families_of(search: Search, evolving: Evolving) -> Iterator[Family]:
         survivors @ basis, min(_preparations(request, count), _MOST_PREPARATIONS)
     )
     preparations = tuple(dict.fromkeys(map(words.steps, chosen)))
-    kept = np.median(np.linalg.svd(basis.mT @ maps, compute_uv=False))
-    delays_s = _delays_s(evolving, -trial_s / math.log(kept))
+    surviving_share = np.median(np.linalg.svd(basis.mT @ maps, compute_uv=False))
+    delays_s = _delays_s(evolving, lifetime_s=-trial_s / math.log(surviving_share))
     # The true R may turn what was prepared into more than the rough one does: XX into YY, if zero-
     # and double-quantum coherence decay differently. The readouts must see that too.
     changes = wanted * search.changes(evolving.steps(trial_s))
@@ -135,6 +138,7 @@ def _preparations(request: Request, directions: int) -> int:
 
 
 def _delays_s(evolving: Evolving, lifetime_s: float) -> tuple[float, ...]:
+    """The delays of a family, for states that decay with about this lifetime."""
     request = evolving.request
     ladder: tuple[float, ...] = _SHORT_LADDER if len(request) == 3 else _LADDER
     if evolving.field_hz is not None:

@@ -124,6 +124,7 @@ def _frame(scan: Scan, grid: Grid | None) -> _Frame:
     """Share out the time. If it is too short even with the shortest recovery, exceed it."""
     request, spins = scan.request, len(scan.request)
     if request.minutes is None:
+        # The checks and the calibration get their shares of 1.5 times the rows' time.
         driven_s = _USUAL_ROWS[spins] * _row_s(scan)
         return replace(_framed(scan, grid, 1.5 * driven_s), driven_s=driven_s)
     budget_s = 60 * request.minutes * (1 - _SLACK)
@@ -140,6 +141,7 @@ def _frame(scan: Scan, grid: Grid | None) -> _Frame:
 
 
 def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
+    """The fixed EXPNOs for this recovery. The time left may be negative."""
     request = scan.request
     calibrations = [_calibration(scan, nucleus, budget_s) for nucleus in request.channels]
     once = replace(scan, scans=request.scans or 1)
@@ -163,7 +165,7 @@ def _calibration(scan: Scan, nucleus: str, budget_s: float) -> Run:
 
 
 def _row_s(scan: Scan) -> float:
-    """About how long a driven row takes."""
+    """About how long a driven row takes: D1, a delay of T2, the FID, and 0.2 s for the rest."""
     request = scan.request
     fids_s = [fid_s(request, nucleus) for nucleus in request.channels]
     return scan.scans * (scan.recovery_s + sum(request.t2_s) / len(request) + max(fids_s) + 0.2)

@@ -76,7 +76,10 @@ def refocusing(phase_deg: float = 0, spins: tuple[int, ...] | None = None) -> St
 
 
 def strongest_field_hz(request: Request, *nuclei: str) -> float:
-    """The lock on these nuclei at once that still keeps well within the duty cycle."""
+    """The lock on these nuclei at once that still keeps well within the duty cycle.
+
+    Callers take 95 % of it, so that rounding to two digits cannot exceed it.
+    """
     p90_s = [1e-6 * P90_MARGIN * request.mean(request.p90_us, nucleus) for nucleus in nuclei]
     return math.sqrt(_LOCK_SHARE * request.duty_cycle) / (4 * math.hypot(*p90_s))
 

@@ -8,16 +8,17 @@ import numpy as np
 
 from acquisition.physics.sequence import Delay, Pulse, Steps
 from acquisition.plan.evolutions import refocusing
-from acquisition.plan.exchange import least_variance
 from acquisition.plan.request import Request, rounded
 from acquisition.plan.runs import Run
 from acquisition.plan.scan import Scan
+from acquisition.plan.selection import least_variance
 from acquisition.plan.sequences import Search, spanning_preparations
 
 # The reference is taken as equilibrium. This leaves 0.1 % unrecovered even if T1 is twice as long.
 _RELAXED_T1 = 14
 # Every direction counts here, however faint; this only keeps the first choices finite.
 _RIDGE = 1e-5
+# One more than a state needs, so that the tomography can be tested against itself.
 _READOUTS = {1: 3, 2: 5}
 
 

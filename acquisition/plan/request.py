@@ -17,6 +17,8 @@ PAPER_DELAYS_S = (0.0, 0.4, 0.8, 1.6, 3.2)
 CHECKS = ("inversion-recovery", "cpmg", "selective-inversion")
 # The paper's molecule, on an ordinary probe.
 _T1_S, _T2_S, _SNR, _P90_US = 5.6, 2.6, 200.0, 10.0
+# How wrong a shift difference may be when it is read off a spectrum.
+DIFFERENCE_ERROR_HZ = 2.0
 # Beyond this, offset × 90° length, a 180° pulse inverts less than 95 %.
 LARGEST_OFFSET_TURNS = 0.04
 # A coupling turns at most about πJT2/e of a signal into antiphase, and as little back.

@@ -4,16 +4,15 @@ import numpy as np
 
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
-from acquisition.plan.exchange import first_least
-from acquisition.plan.request import Request, rounded
+from acquisition.plan.request import DIFFERENCE_ERROR_HZ, Request, rounded
 from acquisition.plan.runs import as_run
+from acquisition.plan.selection import first_least
 from nmrqpt.arrays import Array
 
 # Of any state, at most this much is left, anywhere within 20 % of the nominal B1.
 LARGEST_REMNANT = 0.005
 _FLIP_SCALES = (0.8, 1.0, 1.2)
-# How wrong a shift difference may be when it is read off a spectrum.
-_DIFFERENCE_ERROR_HZ = 2.0
+# A program has 31 gradient strengths, and the rest of a row needs a few.
 _MOST_PULSES = 24
 
 
@@ -28,7 +27,7 @@ def saturation(request: Request) -> Steps:
     first_offset = np.eye(len(system.values_hz))[0]
     members = [
         Dynamics(
-            system.with_values(system.values_hz + sign * _DIFFERENCE_ERROR_HZ * first_offset),
+            system.with_values(system.values_hz + sign * DIFFERENCE_ERROR_HZ * first_offset),
             flip_scales=dict.fromkeys(request.channels, scale),
         )
         for scale in _FLIP_SCALES

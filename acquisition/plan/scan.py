@@ -20,7 +20,11 @@ _SHIMS_HZ = 0.3
 _FLAT_SHARE = 0.7
 # Points at the start of an FID that the filter's delay and transient take.
 _LOST_POINTS = 160
+# However narrow the lines, the wander of the field spoils what comes later.
 _LONGEST_FID_S = 4.0
+# A short FID needs a wide sweep, or the filter's transient would take much of it: so many points
+# in T2, within these limits.
+_POINTS_IN_T2, _SWEEPS_HZ = 2000, (1000, 20_000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +117,11 @@ def sweeps_hz(request: Request, settings: Iterable[Carriers]) -> dict[str, float
         for spin, nucleus in enumerate(request.nuclei):
             multiplet_hz = sum(abs(j) for pair, j in request.pairs.items() if spin in pair) / 2
             reach_hz[nucleus] = max(reach_hz[nucleus], abs(system.values_hz[spin]) + multiplet_hz)
-    return {
-        # A short FID needs a wide sweep, or the filter's transient would take much of it.
-        nucleus: rounded(
-            max(1000, 2 * hz / _FLAT_SHARE, min(2000 / request.mean(request.t2_s, nucleus), 2e4)), 2
-        )
-        for nucleus, hz in reach_hz.items()
-    }
+    sweeps = {}
+    for nucleus, hz in reach_hz.items():
+        for_decay_hz = np.clip(_POINTS_IN_T2 / request.mean(request.t2_s, nucleus), *_SWEEPS_HZ)
+        sweeps[nucleus] = rounded(max(for_decay_hz, 2 * hz / _FLAT_SHARE), 2)
+    return sweeps
 
 
 def best_recovery_s(request: Request) -> float:

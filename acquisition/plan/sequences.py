@@ -16,12 +16,12 @@ import numpy as np
 
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
-from acquisition.plan.exchange import least_variance
 from acquisition.plan.rates import Rates
 from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import as_run
 from acquisition.plan.samples import rough_relaxation
 from acquisition.plan.scan import detector
+from acquisition.plan.selection import least_variance
 from nmrqpt.arrays import Array
 
 # About what a 90° pulse costs a state on an ordinary probe.

@@ -112,6 +112,7 @@ def _on_grid(plan: Plan) -> Iterator[str]:
             "coupled. The error bars allow for that."
         )
     best = delay_cost(request, best_delays_s(request, recovery_s), recovery_s)
+    # The cost is a variance, so four times as much doubles the error bars.
     if delay_cost(request, grid.delays_s, recovery_s) > 4 * best:
         yield (
             "These delays suit this T1 and T2 badly: with --delays optimal, the grid would measure "

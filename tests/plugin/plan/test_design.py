@@ -12,13 +12,13 @@ from acquisition.plan.allocation import Case, Problem, allocate
 from acquisition.plan.checks import checks
 from acquisition.plan.design import make_plan
 from acquisition.plan.evolutions import P90_MARGIN, refocusing
-from acquisition.plan.exchange import least_variance
 from acquisition.plan.forecast import forecast
 from acquisition.plan.request import PAPER_DELAYS_S, make_request
 from acquisition.plan.runs import as_run
 from acquisition.plan.samples import rough_relaxation
 from acquisition.plan.saturation import saturation
 from acquisition.plan.scan import Scan
+from acquisition.plan.selection import least_variance
 from acquisition.plan.sequences import with_lengths
 from nmrqpt.bases import pauli_names
 

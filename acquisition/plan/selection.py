@@ -8,6 +8,7 @@ from nmrqpt.arrays import Array
 
 # Only so many candidates, the best by a cheap estimate, get their variance computed exactly.
 _SHORTLIST = 48
+# The choice settles in three or four passes. This only stops a cycle between equals.
 _MOST_PASSES = 6
 
 
