@@ -21,6 +21,7 @@ COMMANDS = (
     "inspect",
     "fit",
     "plan",
+    "trial",
     "watch",
     "topspin",
     "protocols",

@@ -50,10 +50,13 @@ def uninstall(home: Path | None) -> None:
 @command.command(hidden=True)
 @click.argument("data_set", type=click.Path(path_type=Path))
 @click.option("--if-complete", is_flag=True, help="Do nothing while EXPNOs are still to come.")
-def analyse(data_set: Path, if_complete: bool) -> None:
-    """What the plugin starts. The last line printed is what TopSpin shows."""
-    from acquisition.cli.after_acquisition import analyse_data_set
+@click.option("--trial", is_flag=True, help="Judge the calibration EXPNOs alone.")
+def analyse(data_set: Path, if_complete: bool, trial: bool) -> None:
+    """What the plugin starts. TopSpin shows the last line printed, or of a trial all of them."""
+    from acquisition.cli.after_acquisition import analyse_data_set, judge_trial
 
+    if trial:
+        click.get_current_context().exit(judge_trial(data_set))
     status, verdict = analyse_data_set(data_set, if_complete)
     click.echo(verdict, err=True)
     click.get_current_context().exit(status)

@@ -7,7 +7,7 @@ from tests.plugin.console.fixed_plans import pair_grid
 
 @pytest.fixture(scope="session")
 def quick_plan(cli, tmp_path_factory):
-    """The folder of a plan that the planner made."""
+    """The folder of six minutes that the planner chose for a pair that relaxes fast."""
     out = tmp_path_factory.mktemp("plan") / "my plan"
     assert cli("plan", *QUICK_OPTIONS, "--out", out).exit_code == 0
     return out

@@ -1,14 +1,16 @@
 """From a plan's folder to an acquired data set, by way of the generated files alone."""
 
+from dataclasses import replace
+
 from tests.plugin.console.sample import Sample
 from tests.plugin.console.spectrometer import Console
 from tests.plugin.console.topspin import TopSpin, run_in_python
 
-PAPER_OPTIONS = ("--shifts", "7.599,7.0605", "--j", "5.77", "--mhz", "300.13")
 # A pair that relaxes fast has short FIDs, so it is cheap to simulate and to analyse.
 QUICK_OPTIONS = ("--shifts", "3.1,3.5", "--j", "12", "--mhz", "300.13")
-QUICK_OPTIONS += ("--t1", "0.6", "--t2", "0.3", "--delays", "0,0.1,0.25,0.6")
+QUICK_OPTIONS += ("--t1", "0.6", "--t2", "0.3", "--minutes", "6")
 QUICK = Sample((3.1, 3.5), (12,), flips=(1.6, 1.8), dephasing=(1.6, 1.5))
+DIPOLAR = replace(QUICK, flips=(0.9, 1.1), dephasing=(1.5, 1.3), dipolar=0.7)
 
 
 def set_up(plan, root, **spectrometer):

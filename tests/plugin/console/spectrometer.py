@@ -19,6 +19,7 @@ from tests.plugin.console.topspin import FULL_WATTS, stored_parameters
 GROUP_DELAY = 67.984
 DEAD_TIME_S = 6.5e-6
 LOCK_STEP_S = 0.1
+LONG_PULSE_S = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Probe:
     wander_hz: the rms error of the lock, which it keeps for about `wander_s`.
     drift_hz_per_h: of the first spin's shift. clip: the receiver's range over the first FID's size.
     overload: the same for a receiver that clips before its digital filter, leaving no flat tops.
+    gradients: False if their amplifier is off.
     """
 
     b0_hz: object = np.zeros_like
@@ -44,6 +46,7 @@ class Probe:
     drift_hz_per_h: float = 0.0
     clip: float = np.inf
     overload: float = np.inf
+    gradients: bool = True
 
 
 # A saddle coil that sits a little low, and shims that leave a z and a z³ term.
@@ -189,7 +192,7 @@ class Console:
             self.state = np.einsum("sab,sb->sa", matrices(event), self.state)
             self.clock_s += length_s([event])
             return
-        if isinstance(event, Spoil):
+        if isinstance(event, Spoil) and self.probe.gradients:
             self.state *= np.abs(self.field_orders) < 1e-9
         self.wait(event.seconds)
 
@@ -219,8 +222,9 @@ class Console:
                 assert not isinstance(event, Spoil), "each round would undo the gradient before it"
                 return expm(free * event.seconds)
             rates, modes, unmix, slopes = driven(tuple(drive[:2] for drive in event.drives))
-            # B1 varies within a slice: evenly along it, and by 2 % across it.
-            turns = slopes * event.seconds / (2 * np.pi)
+            # B1 varies within a slice: evenly along it, and by 2 % across it. That dephases a lock
+            # for good, whereas what a short pulse has spread, the next may gather again.
+            turns = slopes * event.seconds / (2 * np.pi) * (event.seconds > LONG_PULSE_S)
             kept = np.sinc(turns * self.b1_steps[:, None]) * np.exp(
                 -2 * (np.pi * 0.02 * turns) ** 2
             )

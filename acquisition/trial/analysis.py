@@ -1,0 +1,95 @@
+"""From the calibration EXPNOs to go or no-go."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from numpy.linalg import LinAlgError
+
+from acquisition.common.errors import InputError
+from acquisition.dataset.folder import data_folder
+from acquisition.dataset.survey import Dataset
+from acquisition.generator.fit import fit_relaxation
+from acquisition.lines.measure import Measurement, measure_lines, read_fids
+from acquisition.plan.summary import expectations
+from acquisition.protocol.load import load_protocol
+from acquisition.trial import verdict
+from acquisition.trial.expectation import find_plan, updated_forecast
+from acquisition.trial.measured import Measured, tallest_lines
+from acquisition.trial.receiver import compression
+from acquisition.trial.rows import calibration_dataset, calibration_protocol
+from acquisition.trial.verdict import Finding
+
+
+@dataclass(frozen=True)
+class Trial:
+    """facts: labelled lines on what was measured. findings: what is wrong."""
+
+    facts: list[tuple[str, str]]
+    findings: list[Finding]
+
+    @property
+    def go(self) -> bool:
+        """Whether the plan can be acquired as it is."""
+        return not any(finding.stops for finding in self.findings)
+
+
+def run_trial(
+    protocol: Path, data: Path | None = None, progress: Callable[[str], None] = lambda step: None
+) -> Trial:
+    """Judge the calibration EXPNOs of a plan's protocol. Nothing is written.
+
+    Raises InputError if the protocol has none, or if they are missing, incomplete or damaged.
+    FIDs that can be read but are not what the plan expects give a no-go instead.
+    """
+    file = calibration_protocol(load_protocol(protocol))
+    with data_folder(file, data) as folder:
+        return _judge(calibration_dataset(file, folder), progress)
+
+
+def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
+    """Each stage rests on those before it, so only the first that fails names its causes."""
+    plan = find_plan(dataset)
+    if findings := list(_flat_tops(dataset)):
+        return Trial([], findings)
+    progress("Reading the FIDs and fitting their lines")
+    try:
+        measurement = measure_lines(dataset)
+    except InputError as error:
+        return Trial([tallest_lines(dataset)], [verdict.lines_not_found(str(error))])
+    if findings := list(_compressed(measurement)):
+        return Trial([], findings)
+    try:
+        joint = fit_relaxation(dataset, measurement, progress)
+    except LinAlgError:
+        return Trial([], [verdict.misfit([r for c in dataset.channels.values() for r in c.rows])])
+    measured = Measured.of(joint)
+    found, facts = measured.summary, list(measured.facts())
+    if findings := list(verdict.on_spins(dataset.file.protocol, found)):
+        return Trial([*facts, tallest_lines(dataset)], findings)
+    if stray := verdict.stray_rows(joint):
+        return Trial([], [verdict.misfit(stray)])
+
+    for nucleus, channel in dataset.channels.items():
+        p90_us = channel.header.acqus.number("P", 0, 1)
+        findings += verdict.on_pulses(nucleus, found.calibration[nucleus], p90_us)
+    if not (trial := Trial(facts, findings)).go:
+        return trial
+    if plan is None:
+        return Trial(facts, [*findings, verdict.WITHOUT_PLAN])
+    progress("Forecasting the error bars")
+    request, expected = plan[0], updated_forecast(*plan, measured)
+    findings += verdict.on_assumptions(request, measured, expected)
+    return Trial(facts + expectations(request, expected), findings)
+
+
+def _flat_tops(dataset: Dataset) -> Iterator[Finding]:
+    for channel in dataset.channels.values():
+        if read_fids(dataset, channel.rows[0].expno)[1]:
+            yield verdict.clipping(channel.header, "its FIDs have flat tops")
+
+
+def _compressed(measurement: Measurement) -> Iterator[Finding]:
+    for signals in measurement.signals.values():
+        if verdict.is_compressed(compression(signals)):
+            yield verdict.clipping(signals.channel.header, "strong FIDs lose gain at their start")
