@@ -19,8 +19,9 @@ from nmrqpt.model.prior import RangePrior
 from nmrqpt.significance import SIGNIFICANCE
 from nmrqpt.superoperators import from_real
 
-# At room temperature R is symmetric to one part in 10⁴, so non-unital structures are not tried.
-_LADDER = ("kite", "symmetric")
+# In a high field, what changes the total coherence order turns at the Larmor frequency and has no
+# effect; and at room temperature R is symmetric to one part in 10⁴. So nothing wider is tried.
+_WIDEST = "kite"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ def fit_signals(
     hamiltonian: Array | None = None,
     structure: str = "auto",
     *,
+    trust_liquid: bool = True,
     tolerance: float = 0.01,
     bootstrap: int = 0,
     seed: int = 0,
@@ -59,6 +61,8 @@ def fit_signals(
         knowledge: the priors on H and R.
         relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
         structure: as for `fit_generator`. `auto` is `liquid`, unless a score test asks for more.
+        trust_liquid: if False, the entries that `liquid` sets to zero but `kite` does not get the
+            error bars that the data and positivity leave to them.
         tolerance: the fit ends when a further step promises less than this fall in χ².
         bootstrap, seed: the number of replicas to refit, and their seed.
 
@@ -89,9 +93,12 @@ def fit_signals(
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
     stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
     if structure == "auto":
-        stage, reason = climb(stage, _LADDER, rejected=False)
+        stage, reason = climb(stage, (_WIDEST,), rejected=False)
     minimum, generator = stage.minimum, stage.minimum.generator
     variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
+    errors_in = generator.structure
+    if errors_in in ("secular", "liquid"):
+        errors_in = "liquid" if trust_liquid else _WIDEST
     return Fit(
         hamiltonian=generator.hamiltonian,
         matrix=generator.relaxation,
@@ -106,7 +113,7 @@ def fit_signals(
         noise=variance**0.5,
         time_independent=None,
         notes=(),
-        modes=error_modes(stage, variance),
+        modes=error_modes(stage, variance, errors_in),
         replicas=bootstrap_modes(stage, variance, bootstrap, seed) if bootstrap else None,
         nuisance=generator.nuisance,
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from acquisition.checks import KINDS
 from acquisition.checks.curves import Observation
-from acquisition.checks.kind import CheckSeries, Kind
+from acquisition.checks.kind import CheckSeries, Kind, Reading
 from acquisition.checks.schedule import CheckSchedule, read_schedule
 from acquisition.checks.verdict import compare
 from acquisition.dataset.rows import Console
@@ -27,6 +27,8 @@ from nmrqpt.superoperators import precession
 _B1_NODES = 11
 # A step along an error, in units of it, that is small enough to be linear.
 _STEP = 1e-4
+# The same for a step from the prediction toward the measurement, which a fit must still resolve.
+_NEARBY = 0.02
 
 
 def run_checks(relaxation: Relaxation) -> list[CheckResult]:
@@ -74,7 +76,7 @@ def _run_check(
     refocused = len(relaxation.model.apparatus.spread.b0_hz) > 1
     series = CheckSeries(check, system, spins, times_s, fit.matrix[np.ix_(z, z)], refocused)
     comparisons: dict[int, list[Comparison]] = {}
-    for theirs, ours in zip(kind.read(series, measured), kind.read(series, predicted), strict=True):
+    for theirs, ours in _readings(kind, series, measured, predicted):
         spread = errors.sigmas(np.tensordot(changes, ours.gradient, 2))
         comparisons.setdefault(ours.spin, []).append(
             compare(theirs, ours, sigmas, spread, check.tolerance, timed=not schedule.doubt)
@@ -96,6 +98,19 @@ def _run_check(
                 times_s=schedule.times_s(dense).tolist(), signal=curves_of(smooth)[row].tolist()
             ),
         )
+
+
+def _readings(
+    kind: Kind, series: CheckSeries, measured: Array, predicted: Array
+) -> Iterator[tuple[Reading, Reading]]:
+    """Each number as read from the measured curves (spins, rows), and from the predicted ones."""
+    nearby = predicted + _NEARBY * (measured - predicted)
+    for theirs, near, ours in zip(*(kind.read(series, c) for c in (measured, nearby, predicted)), strict=True):
+        if ours.linear:
+            value = ours.value + float(np.sum(ours.gradient * (measured - predicted)))
+            residuals = ours.residuals + (near.residuals - ours.residuals) / _NEARBY
+            theirs = replace(ours, value=value, residuals=residuals)
+        yield theirs, ours
 
 
 def _predict(

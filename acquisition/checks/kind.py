@@ -45,6 +45,8 @@ class Reading:
     """A number read from curves (spins, rows), with its derivative by each of their points.
 
     floor: differences below this never matter. residuals: (spins, rows), what the model missed.
+    linear: its model has so many parameters that noise would lead a full fit astray, so measured
+        curves are read to first order about the predicted ones.
     """
 
     spin: int
@@ -54,6 +56,7 @@ class Reading:
     gradient: Array
     residuals: Array
     floor: float = 0.0
+    linear: bool = False
 
 
 @dataclass(frozen=True)

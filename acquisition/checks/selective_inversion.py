@@ -48,24 +48,24 @@ def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) ->
         return np.asarray((vectors * decay[:, None]) @ vectors.T * gammas / gammas[:, None])
 
     def model(point: Array) -> Array:
-        return np.asarray((point[5:] * (1 + transfer(point, series.times_s) @ point[3:5])).T[seen])
+        return np.asarray((point[5] * (1 + transfer(point, series.times_s) @ point[3:5])).T[seen])
 
     def noe(point: Array) -> float:
         """The partner's largest change that comes from the inverted spin."""
         change = transfer(point, np.linspace(0, 5 / rate, 200))[:, 1, 0] * point[3]
         return float(change[np.abs(change).argmax()])
 
-    start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1, 1])
+    start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1])
     # Without an NOE the partner's own rate is not seen, nor is anything of an unobserved spin.
     # Those stay near the fit's values; all else is as good as free.
-    scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10, 10])
+    scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10])
     if len(seen) == 1:
         scales[[0, 3]] = 0.03 * rate, 0.003
     point, slopes, missed = _fit_curves(model, curves[rows], start, scales)
-    by_point = np.array([(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(7)])
+    by_point = np.array([(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(len(point))])
     placed = np.eye(len(curves))[rows].T
     return [
-        Reading(partner, name, unit, value, placed @ gradient, placed @ missed, floor)
+        Reading(partner, name, unit, value, placed @ gradient, placed @ missed, floor, True)
         for name, unit, value, gradient, floor in (
             ("NOE", "", noe(point), np.tensordot(by_point, slopes, 1), _NOE_FLOOR),
             ("cross-relaxation rate", "1/s", float(point[2]), slopes[2], _NOE_FLOOR * rate),

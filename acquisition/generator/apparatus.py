@@ -57,6 +57,8 @@ class Apparatus:
         priors: dict[Key, tuple[object, object]] = {
             ("weights",): (0.0, np.ones(len(spread.changes)))
         }
+        for nucleus in list(receivers)[1:]:
+            priors["reweighting", nucleus] = 0.0, np.ones(len(spread.reweightings))
         for nucleus in system.channels:
             priors["flip", nucleus] = 1.0, _FLIP_SIGMA
             if nucleus != system.channels[0]:
@@ -94,7 +96,11 @@ class Apparatus:
         spread = self.spread
         weights = spread.weights(self.parameters.value(("weights",), nuisance))
         length_s = value("fitted_length_s", "", 0)
-        return Ensemble(spread.b1_offsets, spread.b0_hz, weights, channels, length_s)
+        reweighting = {
+            n: np.tensordot(self.parameters.value(("reweighting", n), nuisance), spread.reweightings, 1)
+            for n in list(self.receivers)[1:]
+        }
+        return Ensemble(spread.b1_offsets, spread.b0_hz, weights, channels, length_s, reweighting)
 
     def start(self, key: Key, nuisance: Array) -> Array:
         """(d²,) the state that rows with this `start_key` begin in, unless it is an input."""

@@ -58,6 +58,9 @@ class Disturbances:
 
     parts: (rows, 2L, Q) complex, what each of the `orders` (Q, spins) of coherence gives.
     unlocked: (rows, 2L), what is added if the locks dephase as little as they could.
+    tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
+        coil's ends have their own B0, so a row's line fit may see more or less of them, and with
+        another phase.
     """
 
     exposure: Exposure
@@ -66,6 +69,7 @@ class Disturbances:
     orders: Array
     gammas: Array
     unlocked: Array
+    tilted: Array
 
     @classmethod
     def of(
@@ -79,24 +83,22 @@ class Disturbances:
     ) -> Self:
         """At G and u, where the grid has these `inputs` and the spins give `own`."""
         system, states = model.apparatus.system, model.states(nuisance, inputs)
-        evolutions, orders = (
-            model.evolutions(generator, nuisance),
-            single_spin_orders(len(system))[0],
-        )
-        parts, unlocked = np.zeros((*own.shape, len(orders)), dtype=complex), np.zeros(own.shape)
-        if len(rows := np.flatnonzero(exposure.angles.any(axis=(1, 2)))):
-            parts[rows] = model.schedule(rows, PRECESSION_S).by_order(evolutions, states)
+        evolutions, orders = model.evolutions(generator, nuisance), single_spin_orders(len(system))[0]
+        parts, by_b1 = model.schedule(np.arange(len(own)), PRECESSION_S).parts(evolutions, states)
+        unlocked = np.zeros(own.shape)
         if len(rows := np.flatnonzero(exposure.locked)):
             at_most = model.evolutions(generator, nuisance)
             at_most.locks_at_most = True
             unlocked[rows] = model.schedule(rows).signals(at_most, states) - own[rows]
-        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked)
+        tilted = by_b1 @ evolutions.ensemble.b1_offsets
+        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked, tilted)
 
     @cached_property
-    def quadrature(self) -> Array:
-        """(rows, 2L) the amplitudes times i."""
-        real, imaginary = np.split(self.own, 2, axis=1)
-        return np.hstack([-imaginary, real])
+    def sizes_and_phases(self) -> Array:
+        """(rows, 2L, 4): the amplitudes, and the same times i; then likewise `tilted`."""
+        real, imaginary = np.split(np.stack([self.own, self.tilted], axis=2), 2, axis=1)
+        both = np.stack([np.hstack([real, imaginary]), np.hstack([-imaginary, real])], axis=3)
+        return both.reshape(*self.own.shape, 4)
 
     @cached_property
     def dephasing(self) -> Array:

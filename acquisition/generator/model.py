@@ -135,13 +135,12 @@ class Model:
         directions of G and then the u. The parameters that are left are the receivers'."""
         apparatus, ensemble = self.apparatus, evolutions.ensemble
         parameters, slopes = apparatus.parameters, batch.schedule.slopes(evolutions, states)
-        changes = apparatus.spread.changes
-        by_weights = (
-            slopes.by_weights.reshape(-1, changes[0].size) @ changes.reshape(len(changes), -1).T
-        )
-        columns: dict[Key, Array] = {
-            ("weights",): by_weights.reshape(len(batch.rows), -1, len(changes))
-        }
+        spread, both = apparatus.spread, ((2, 3), (1, 2))
+        columns: dict[Key, Array] = {("weights",): np.tensordot(slopes.by_weights, spread.changes, both)}
+        for nucleus in ensemble.reweighting:
+            span = self.rows_of[nucleus]
+            here = ((span.start <= batch.rows) & (batch.rows < span.stop))[:, None, None]
+            columns["reweighting", nucleus] = here * np.tensordot(slopes.by_weights, spread.reweightings, both)
         for (what, whose), slope in slopes.by_pulses.items():
             if what != "b1":
                 columns[what, whose] = slope.sum(axis=2, keepdims=True)

@@ -23,6 +23,10 @@ from nmrqpt.arrays import Array, inverse_root
 _GAIN, _PHASE_RAD, _WANDER_HZ, _DRIFT_HZ = 0.02, 0.05, 0.05, 0.1
 # The same for the share of a lock's coherence that is in doubt, and for a loss of coherence in 1/s.
 _LOCK_DOUBT, _FADING_PER_S = 1.0, 0.005
+# The same for the weight of the tube's parts: those with a fifth less B1 are lost, or count twice.
+_TILT = 5.0
+# The line fit's own error bars are approximate, and may be short by this share of the variance.
+_THERMAL = 0.5
 # The same for what has no known cause, as a share of a line of equilibrium.
 FLOOR = 0.01
 # A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
@@ -37,8 +41,9 @@ _MOST_ROWS = 1500
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """variances: (k,) of gain, phase, each wander, each spin's drift, the locks and the fading.
+    """variances: (k,) of gain, phase, the two tilts, each wander, each spin's drift, the locks and the fading.
 
+    thermal: what is to be added to the line fit's own unit variance.
     floors: (1 + classes,) the variance of every amplitude, then what each class of rows adds.
     phases, phase_covariances: (rows, spins) and (rows, spins, spins), the rotations about z that
         wander and drift gave each row, as far as the row shows them.
@@ -47,6 +52,7 @@ class Noise:
     """
 
     variances: Array
+    thermal: float
     floors: Array
     phases: Array
     phase_covariances: Array
@@ -57,9 +63,10 @@ class Noise:
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
         """The most that the verdict allows for. The estimate comes down from there."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
-        sizes = np.r_[_GAIN, _PHASE_RAD, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING_PER_S]
+        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING_PER_S]
         return cls(
             sizes**2,
+            _THERMAL,
             np.r_[FLOOR**2, np.zeros(classes)],
             np.zeros((rows, spins)),
             np.zeros((rows, spins, spins)),
@@ -72,7 +79,12 @@ class Noise:
         worst = self.at_worst(*self.phases.shape, len(self.floors) - 1)
         common = min(self.floors[0], FLOOR**2)
         floors = np.r_[common, np.minimum(self.floors[1:], FLOOR**2 - common)]
-        return replace(self, variances=np.minimum(self.variances, worst.variances), floors=floors)
+        return replace(self, variances=np.minimum(self.variances, worst.variances), thermal=min(self.thermal, _THERMAL), floors=floors)
+
+    @property
+    def point(self) -> Array:
+        """All that is estimated: the variances, the thermal excess and the floors."""
+        return np.asarray(np.r_[self.variances, self.thermal, self.floors])
 
     @property
     def jitter(self) -> tuple[float, float]:
@@ -109,10 +121,10 @@ class NoiseModel:
 
     @property
     def _rotations(self) -> slice:
-        return slice(2, 2 + self._angles.shape[1])
+        return slice(4, 4 + self._angles.shape[1])
 
     def _linearised(self, noise: Noise) -> tuple[Array, Array]:
-        """The columns (rows, 2L, k + 2L), the last for the floor; and `corrections`."""
+        """The columns (rows, 2L, k + 4L), the last for the thermal excess and the floor; and `corrections`."""
         changes, exposure = self.disturbances, self.disturbances.exposure
         wander = self._angles[:, : len(MEMORIES_S)]
         weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
@@ -120,19 +132,21 @@ class NoiseModel:
         shift, slopes = changes.rotated(noise.phases, noise.phase_covariances + between_scans)
         fading = changes.dephasing * (exposure.free_s + exposure.refocused_s)[:, None]
         columns = [
-            np.stack([changes.own, changes.quadrature], axis=2),
+            changes.sizes_and_phases,
             slopes @ self._angles.swapaxes(1, 2),
             np.stack([changes.unlocked, fading], axis=2),
-            self.line_sizes[:, None, None] * np.eye(changes.own.shape[1]),
         ]
+        thermal = self.transfer.any(axis=2)[:, None] * np.eye(changes.own.shape[1])
+        floor = self.line_sizes[:, None, None] * self.transfer
+        columns = [self.transfer @ np.concatenate(columns, axis=2), thermal, floor]
         beyond = shift[..., None] - slopes @ noise.phases[..., None]
-        return self.transfer @ np.concatenate(columns, axis=2), (self.transfer @ beyond)[..., 0]
+        return np.concatenate(columns, axis=2), (self.transfer @ beyond)[..., 0]
 
     def _scales(self, noise: Noise) -> Array:
-        """(rows, k + 2L): the variance of each column."""
+        """(rows, k + 4L): the variance of each column."""
         rows, size = self.disturbances.own.shape
         floors = np.outer(noise.floor(self.classes), np.ones(size))
-        return np.hstack([np.tile(noise.variances, (rows, 1)), floors])
+        return np.hstack([np.tile(noise.variances, (rows, 1)), np.full((rows, size), noise.thermal), floors])
 
     def whitening(self, noise: Noise) -> tuple[Array, Array]:
         """Whiteners W (rows, 2L, 2L) with W C Wᵀ = trust, and the corrections (rows, 2L).
@@ -150,7 +164,7 @@ class NoiseModel:
         inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
         """
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
-        start, fisher = np.r_[noise.variances, noise.floors], np.zeros(0)
+        start, fisher = noise.point, np.zeros(0)
         for step in range(_SCORING_STEPS + 1):
             columns, corrections = self._linearised(noise)
             scales = self._scales(noise)
@@ -169,7 +183,7 @@ class NoiseModel:
         outliers = excess > _OUTLYING
         # An outlier is weighted as if its misfit were its own noise.
         trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
-        change = np.r_[noise.variances, noise.floors] - start
+        change = noise.point - start
         return replace(noise, trust=trust, outliers=outliers), float(change @ fisher @ change)
 
     def _with_phases(self, noise: Noise, seen: Array, gram: Array, outliers: Array) -> Noise:
@@ -182,24 +196,25 @@ class NoiseModel:
         return replace(noise, phases=means[:, 0], phase_covariances=covariances)
 
     def _scored(self, noise: Noise, seen: Array, gram: Array, rows: Array) -> tuple[Noise, Array]:
-        """One step of Fisher scoring, and the Fisher matrix of the variances and floors.
+        """One step of Fisher scoring, and the Fisher matrix of `Noise.point`.
 
-        seen: (m, k + 2L), UᵀC⁻¹r. gram: (m, k + 2L, k + 2L), UᵀC⁻¹U.
+        seen: (m, k + 4L), UᵀC⁻¹r. gram: (m, k + 4L, k + 4L), UᵀC⁻¹U.
         """
-        count, classes = len(noise.variances), len(noise.floors) - 1
-        loadings = np.zeros((len(rows), seen.shape[1], count + 1 + classes))
+        count, size = len(noise.variances), self.transfer.shape[1]
+        loadings = np.zeros((len(rows), seen.shape[1], len(noise.point)))
         loadings[:, :count, :count] = np.eye(count)
-        loadings[:, count:, count] = 1
-        loadings[np.arange(len(rows)), count:, count + 1 + self.classes[rows]] = 1
+        loadings[:, count:-size, count] = loadings[:, -size:, count + 1] = 1
+        loadings[np.arange(len(rows)), -size:, count + 2 + self.classes[rows]] = 1
         flat = loadings.reshape(-1, loadings.shape[2])
         score = (seen**2 - np.diagonal(gram, axis1=1, axis2=2)).ravel() @ flat / 2
         fisher = flat.T @ (gram**2 @ loadings).reshape(flat.shape) / 2
-        target = fisher @ np.r_[noise.variances, noise.floors] + score
+        target = fisher @ noise.point + score
         found = _non_negative(fisher, target, np.ones(len(target), dtype=bool))
         # A class of few rows would otherwise take its own chance scatter for a floor.
         kept = found * np.sqrt(np.diag(fisher)) > SIGNIFICANT_SIGMAS
-        found = _non_negative(fisher, target, kept | (np.arange(len(found)) <= count))
-        return replace(noise, variances=found[:count], floors=found[count:]), fisher
+        found = _non_negative(fisher, target, kept | (np.arange(len(found)) <= count + 1))
+        variances, thermal, floors = found[:count], float(found[count]), found[count + 1 :]
+        return replace(noise, variances=variances, thermal=thermal, floors=floors), fisher
 
 
 def _whiteners(columns: Array, scales: Array) -> Array:

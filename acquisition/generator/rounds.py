@@ -26,8 +26,8 @@ _ROUGH_CHI2 = 2.0
 # one σ above that of a single test.
 _RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
 # A preparation turns the spins by about this much in all, so that is how fast an input changes
-# with the relative B1.
-_PREPARATION_RAD = 3.0
+# with the relative B1. The data then say more, up to what a dozen pulses can do.
+_PREPARATION_RAD, _LONGEST_PREPARATION_RAD = 4.0, 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,8 @@ class Round:
     """A point of the fit, and the weights that belong to it.
 
     data: with thermal noise alone; its `nuisance` is this point's. released: the keys whose priors
-    the data have overruled. defied: the `liquid_bounds` that they have.
+    the data have overruled. defied: the `liquid_bounds` that they have. preparation_rad: how fast
+    the grid's inputs change with the relative B1.
     """
 
     data: JointData
@@ -47,6 +48,7 @@ class Round:
     noise_model: NoiseModel | None = None
     released: tuple[Key, ...] = ()
     defied: tuple[int, ...] = ()
+    preparation_rad: float = _PREPARATION_RAD
 
     @property
     def generator(self) -> Array:
@@ -72,6 +74,8 @@ class Round:
             self.relaxation,
             self.hamiltonian,
             structure,
+            # Only spin locks see enough of R to put a liquid's symmetry to the test.
+            trust_liquid=structure == "liquid" or bool(self.exposure.locked.any()),
             tolerance=tolerance,
             bootstrap=bootstrap,
             seed=seed,
@@ -119,6 +123,7 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
     current = replace(before, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
     noise_model = _noise_model(current, solution)
     noise, gain = noise_model.learnt(before.noise, residuals, data.ranks.sum() / max(fit.dof, 1))
+    current = replace(current, preparation_rad=_preparation_rad(before, solution))
     data = replace(data, input_effects=_input_effects(current, fit, solution, noise_model))
     bounds = liquid_bounds(fit, data.model.apparatus.system)
     released, defied = before.released, before.defied
@@ -147,6 +152,16 @@ def _noise_model(current: Round, solution: Solution) -> NoiseModel:
     return NoiseModel(disturbances, transfer, line_sizes(model), row_classes(model), data.ranks)
 
 
+def _preparation_rad(before: Round, solution: Solution) -> float:
+    """The size that the fitted `input_effects` show, by MacKay's rule: their sum of squares over
+    the number of them that the data determine."""
+    if not (count := solution.effects.shape[1]):
+        return before.preparation_rad
+    variances = np.diagonal(solution.covariances, axis1=1, axis2=2)[:, -count:]
+    ratio = np.sum(solution.effects**2) / max(np.sum(1 - variances), 1)
+    return float(min(before.preparation_rad * np.sqrt(ratio), _LONGEST_PREPARATION_RAD))
+
+
 def _input_effects(
     current: Round, fit: Fit, solution: Solution, noise_model: NoiseModel
 ) -> Array | None:
@@ -162,7 +177,7 @@ def _input_effects(
         return None
     evolutions = model.evolutions(current.generator, fit.nuisance)
     maps = model.schedule(model.by_input[0]).maps(evolutions, spread.b1_offsets[None])[:, :, 0, 1:]
-    sizes = _PREPARATION_RAD * np.sqrt(np.mean(solution.inputs**2, axis=1))
+    sizes = current.preparation_rad * np.sqrt(np.mean(solution.inputs**2, axis=1))
     return np.asarray(noise_model.transfer[model.by_input] @ maps * sizes[:, None, None, None])
 
 

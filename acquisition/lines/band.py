@@ -22,6 +22,8 @@ Windows = list[tuple[float, float]]
 # Tails of lines outside a window are smooth inside it.
 _BASELINE_DEGREE = 3
 _FEWEST_POINTS = 32
+# About the width of an ordinary line.
+_ON_CARRIER_HZ = 1.0
 
 
 def windows_around(frequencies_hz: Iterable[float], reach_hz: float) -> Windows:
@@ -66,13 +68,17 @@ class Band:
     baseline: Array
 
     @classmethod
-    def of(cls, header: Header, windows: Windows, first: int, points: int) -> Self:
-        """For the points `first` to `points` of FIDs with this header."""
+    def of(
+        cls, header: Header, windows: Windows, first: int, points: int, lines_hz: Iterable[float] = ()
+    ) -> Self:
+        """For the points `first` to `points` of FIDs with this header, and our `lines_hz`."""
         count = int(prev_fast_len(points - first))
         times_s = (first + np.arange(count) - header.group_delay) / header.sweep_hz
         axis = np.fft.fftfreq(count, 1 / header.sweep_hz)
         ascending = np.argsort(axis)
-        ascending = ascending[ascending != 0]  # a constant offset lives in bin 0 alone
+        # A constant offset lives in bin 0 alone. But so does most of a line on the carrier.
+        if not any(abs(line_hz) < max(_ON_CARRIER_HZ, axis[1]) for line_hz in lines_hz):
+            ascending = ascending[ascending != 0]
         parts = [ascending[(axis[ascending] >= a) & (axis[ascending] < b)] for a, b in windows]
         parts = [part for part in parts if len(part) > 2 * _BASELINE_DEGREE]
         bins = np.concatenate([np.zeros(0, dtype=int), *parts])

@@ -57,7 +57,8 @@ def find_lines(experiment: Experiment, guess: SpinSystem) -> LineFit:
     """Offsets and couplings from an ordinary spectrum, near a first guess."""
     header = experiment.header
     located = locate(header, experiment.fids, guess)
-    band = Band.of(header, located.windows, settled_point(header), header.points)
+    ours_hz = located.shape.frequencies_hz[: located.shape.own]
+    band = Band.of(header, located.windows, settled_point(header), header.points, ours_hz)
     spectra = band.reduce(experiment.fids)
     return refine(located, band, spectra / rough_noise(spectra).mean())
 

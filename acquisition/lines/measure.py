@@ -214,7 +214,8 @@ def _reduce(
     expnos, numbers = np.array([(row.expno, row.number) for row in rows]).T
     shortest = min((dataset.headers[e] for e in set(expnos)), key=lambda header: header.points)
     settled_point(shortest)
-    band = Band.of(shortest, located.windows, first, shortest.points)
+    ours_hz = located.shape.frequencies_hz[: located.shape.own]
+    band = Band.of(shortest, located.windows, first, shortest.points, ours_hz)
     spectra, clipped = np.zeros((len(rows), len(band.bins)), dtype=complex), {}
     for expno in dict.fromkeys(expnos.tolist()):
         fids, last = read_fids(dataset, expno)

@@ -34,6 +34,8 @@ class Ensemble:
         weights of an interpolation between the members, and may be negative.
     channels: by nucleus; perfect where not given.
     fitted_length_s: the duration of pulses that have `fitted_length`.
+    reweighting: by observed nucleus, what its signal adds to the weights. Each coil sees the tube
+        in its own way, and a narrow line's fit sees more of the ends than a wide one's.
     """
 
     b1_offsets: Array = field(default_factory=lambda: np.zeros(1))
@@ -41,6 +43,11 @@ class Ensemble:
     weights: Array = field(default_factory=lambda: np.ones((1, 1)))
     channels: Mapping[str, Channel] = field(default_factory=dict)
     fitted_length_s: float = 0.0
+    reweighting: Mapping[str, Array] = field(default_factory=dict)
+
+    def weights_for(self, nucleus: str) -> Array:
+        """(J, I) each member's share of one nucleus's signal."""
+        return np.asarray(self.weights + self.reweighting.get(nucleus, 0))
 
     def channel(self, nucleus: str) -> Channel:
         """The errors of one nucleus's pulses."""

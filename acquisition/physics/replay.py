@@ -54,13 +54,15 @@ def replay(
     detector: Array,
     brief_s: float = 0.0,
     by_start: bool = False,
+    nucleus: str = "",
 ) -> Replay:
     """Take `starts` (n, K) through `steps`, then through each readout to `detector` (l, n).
 
     There are o = readouts × l outputs. Derivatives come if `evolution` has directions. That by
-    the generator leaves out the readouts, and steps no longer than `brief_s`.
+    the generator leaves out the readouts, and steps no longer than `brief_s`. `nucleus` is the one
+    observed.
     """
-    weights = evolution.ensemble.weights
+    weights = evolution.ensemble.weights_for(nucleus)
     ends = [evolution.merged(readout) for readout in readouts]
     detectors = _stacked([end.value for end in ends], detector, len(weights))
     # States have the axes (B1, B0, n, K), and detectors (B1, B0, o, n).

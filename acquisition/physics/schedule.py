@@ -123,11 +123,13 @@ class Schedule:
     def _shape(self) -> tuple[int, int]:
         return self.count, len(next(iter(self.detectors.values())))
 
+    def _replay(self, run: _Run, evolutions: Evolutions, starts: Array, by_start: bool) -> Replay:
+        evolution, nucleus = evolutions[run.first.shifts_hz], run.first.nucleus
+        detector = self.detectors[nucleus]
+        return replay(evolution, starts, run.steps, run.readouts, detector, self.brief_s, by_start, nucleus)
+
     def _replays(self, evolutions: Evolutions, states: Array) -> Iterator[tuple[_Run, Replay]]:
-        for run in self.runs:
-            starts = states[:, run.starts]
-            evolution, detector = evolutions[run.first.shifts_hz], self.detectors[run.first.nucleus]
-            yield run, replay(evolution, starts, run.steps, run.readouts, detector, self.brief_s)
+        return ((run, self._replay(run, evolutions, states[:, run.starts], False)) for run in self.runs)
 
     def signals(self, evolutions: Evolutions, states: Array) -> Array:
         """(m, o), from the table of starting states (n, ·)."""
@@ -147,8 +149,7 @@ class Schedule:
         # Only the detectors, carried back to the start, are needed; any coherent state will do.
         state = np.sqrt(np.arange(1, size + 1))[:, None]
         for run in self.runs:
-            evolution, detector = evolutions[run.first.shifts_hz], self.detectors[run.first.nucleus]
-            played = replay(evolution, state, run.steps, run.readouts, detector, self.brief_s, True)
+            played = self._replay(run, evolutions, state, True)
             assert played.by_start is not None
             for k, weighted in enumerate(np.tensordot(rows, played.by_start, 1)):
                 maps[run.rows, :, k] = run.pick_maps(weighted)
@@ -177,17 +178,21 @@ class Schedule:
             slopes.by_polarisation[run.rows] = run.pick_maps(by_polarisation)
         return slopes
 
-    def by_order(self, evolutions: Evolutions, states: Array) -> Array:
-        """(m, o, Q) complex: what each of the `single_spin_orders` before the readout gives."""
+    def parts(self, evolutions: Evolutions, states: Array) -> tuple[Array, Array]:
+        """The signals split in two ways: (m, o, Q) complex, by the `single_spin_orders` before the
+        readout; and (m, o, J), by the value of B1."""
         orders, projectors = single_spin_orders(len(evolutions.system))
-        parts = np.empty((*self._shape, len(orders)), dtype=complex)
+        by_order = np.empty((*self._shape, len(orders)), dtype=complex)
+        by_b1 = np.empty((*self._shape, len(evolutions.ensemble.weights)))
         for run, played in self._replays(evolutions, states):
             detectors = np.hstack(list(played.detectors))
-            split = (projectors[:, None] @ played.states).reshape(
-                len(orders), detectors.shape[1], -1
-            )
-            parts[run.rows] = run.pick(detectors @ split.real + 1j * (detectors @ split.imag))
-        return parts
+            members, size, columns = played.states.shape
+            flat = played.states.swapaxes(0, 1).reshape(size, -1)
+            split = (projectors.reshape(-1, size) @ flat).reshape(-1, size, members, columns)
+            split = split.swapaxes(1, 2).reshape(len(orders), -1, columns)
+            by_order[run.rows] = run.pick(detectors @ split.real + 1j * (detectors @ split.imag))
+            by_b1[run.rows] = run.pick(played.detectors @ played.states)
+        return by_order, by_b1
 
 
 def real_detector(detection: Array, lines: int) -> Array:

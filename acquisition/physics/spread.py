@@ -27,6 +27,8 @@ _B0_NODES_HZ = 0.06 * np.sinh(np.linspace(-4.0, 4.0, 21))
 # The σ of a node away from the line's centre, relative to that of the node at its centre. Twenty
 # such nodes together then hold about as much.
 _B0_WEIGHT = 0.3
+# Two coils around one tube differ by this share of what two probes do.
+_REWEIGHTING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,14 @@ class Spread:
     def weights(self, amounts: Array) -> Array:
         """(J, I) for the u (changes,)."""
         return np.asarray(self.centre + np.tensordot(amounts, self.changes, 1))
+
+    @property
+    def reweightings(self) -> Array:
+        """(J − 1, J, I) the changes, at one σ, by which another nucleus's weights may differ."""
+        middle = self.centre.any(axis=0)
+        sigmas = _REWEIGHTING * _B1_WEIGHT * np.exp(-np.abs(self.b1_offsets) / _B1_REACH)
+        nodes = np.eye(len(sigmas))[:, :, None] * middle
+        return np.asarray(((nodes - self.centre) * sigmas[:, None, None])[self.b1_offsets != 0])
 
     def b1_moments(self, power: int) -> Array:
         """(changes,) what each u adds to the mean of the B1 offset to this power."""

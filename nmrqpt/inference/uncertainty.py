@@ -19,15 +19,15 @@ from nmrqpt.model.structures import QUBIT_STRUCTURES, relaxation_of
 __all__ = ["ErrorModes", "Estimate", "error_modes", "is_determined", "mean_rate", "modes_along"]
 
 
-def error_modes(stage: Stage, variance: float) -> ErrorModes:
+def error_modes(stage: Stage, variance: float, structure: str | None = None) -> ErrorModes:
     """The error modes of a fit, for weighted residuals of this variance.
 
-    χ² is linearised in the widest structure for which that is cheap. What the fitted structure
-    sets to zero thereby gets the range that the data and positivity leave to it.
+    χ² is linearised in `structure`, by default the widest for which that is cheap. What the fitted
+    structure sets to zero thereby gets the range that the data and positivity leave to it.
     """
     fitted = stage.minimum.generator
     data = stage.data if isinstance(stage.data, Tomography) else None
-    expansion = stage.expansion(_widest_structure(fitted))
+    expansion = stage.expansion(structure or _widest_structure(fitted))
     generator = expansion.generator
     curvature, slope = expansion.system(variance)
     range_precision = expansion.range_precision()
@@ -66,12 +66,7 @@ def modes_along(generator: Generator, steps: Array, range_share: Array) -> Error
 
 
 def _widest_structure(fitted: Generator) -> str:
-    if fitted.setting.axial is not None:
-        # Where the Zeeman axis is known, what a liquid's symmetry sets to zero is zero.
-        candidates: tuple[str, ...] = ("liquid",)
-    else:
-        candidates = ("symmetric", "kite") if fitted.family.symmetric else ("general",)
-    for candidate in candidates:
+    for candidate in ("symmetric", "kite") if fitted.family.symmetric else ("general",):
         wide = fitted.as_structure(candidate)
         if is_routine(wide) and contains(wide, fitted):
             return candidate
