@@ -122,7 +122,9 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
     data = replace(before.data, nuisance=fit.nuisance)
     current = replace(before, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
     noise_model = _noise_model(current, solution)
-    noise, gain = noise_model.learnt(before.noise, residuals, data.ranks.sum() / max(fit.dof, 1))
+    # Of the degrees of freedom, those that the effects' prior accounts for are not in the rows.
+    inflation = data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1)
+    noise, gain = noise_model.learnt(before.noise, residuals, inflation)
     current = replace(current, preparation_rad=_preparation_rad(before, solution))
     data = replace(data, input_effects=_input_effects(current, fit, solution, noise_model))
     bounds = liquid_bounds(fit, data.model.apparatus.system)
@@ -152,13 +154,20 @@ def _noise_model(current: Round, solution: Solution) -> NoiseModel:
     return NoiseModel(disturbances, transfer, line_sizes(model), row_classes(model), data.ranks)
 
 
+def _determined_effects(solution: Solution) -> float:
+    """How many of the `input_effects` the data determine: Σ (1 − their variance)."""
+    if not solution.effects.size:
+        return 0.0
+    variances = np.diagonal(solution.covariances, axis1=1, axis2=2)
+    return float(np.sum(1 - variances[:, -solution.effects.shape[1] :]))
+
+
 def _preparation_rad(before: Round, solution: Solution) -> float:
     """The size that the fitted `input_effects` show, by MacKay's rule: their sum of squares over
     the number of them that the data determine."""
-    if not (count := solution.effects.shape[1]):
+    if not solution.effects.size:
         return before.preparation_rad
-    variances = np.diagonal(solution.covariances, axis1=1, axis2=2)[:, -count:]
-    ratio = np.sum(solution.effects**2) / max(np.sum(1 - variances), 1)
+    ratio = np.sum(solution.effects**2) / max(_determined_effects(solution), 1)
     return float(min(before.preparation_rad * np.sqrt(ratio), _LONGEST_PREPARATION_RAD))
 
 

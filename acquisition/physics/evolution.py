@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -29,6 +29,24 @@ def toward_equilibrium(generators: Array, equilibrium: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Stretch:
+    """Brief steps that are taken as one, or a single long step. free_s: its length, if a delay.
+
+    Equal stretches are one object, so that finding their maps again hashes no steps.
+    """
+
+    steps: Steps
+    brief: bool
+    free_s: float
+
+    @staticmethod
+    @lru_cache(maxsize=1 << 14)
+    def of(steps: Steps, brief: bool) -> "Stretch":
+        """The one stretch of these steps."""
+        return Stretch(steps, brief, steps[0].seconds if isinstance(steps[0], Delay) and not brief else 0.0)
+
+
+@dataclass(frozen=True, eq=False)
 class Evolution:
     """Spins under pulses, for one setting of the carriers.
 
@@ -45,6 +63,7 @@ class Evolution:
     shifts_hz: tuple[float, ...] = ()
     locks_at_most: bool = False
     _known: dict[object, Factor] = field(default_factory=dict, init=False, repr=False)
+    _stretches: dict[Stretch, list[Factor]] = field(default_factory=dict, init=False, repr=False)
     _drives: dict[object, Drive] = field(default_factory=dict, init=False, repr=False)
 
     def factors(self, step: Step, by_generator: bool = True) -> Iterator[Factor]:
@@ -54,16 +73,23 @@ class Evolution:
             digits = (k for k in range(step.count.bit_length()) if step.count >> k & 1)
             yield from (self._doubled(step.steps, k, by_generator) for k in digits)
             return
-        if (step, by_generator) not in self._known:
-            self._known[step, by_generator] = self._factor(step, by_generator)
-        yield self._known[step, by_generator]
+        if (known := self._known.get((step, by_generator))) is None:
+            known = self._known[step, by_generator] = self._factor(step, by_generator)
+        yield known
 
     def merged(self, steps: Steps, by_generator: bool = False) -> Factor:
         """The steps as one map, by default without its derivative by G."""
-        if (steps, by_generator) not in self._known:
+        if (known := self._known.get((steps, by_generator))) is None:
             parts = (factor for step in steps for factor in self.factors(step, by_generator))
-            self._known[steps, by_generator] = product(parts, len(self.free))
-        return self._known[steps, by_generator]
+            known = self._known[steps, by_generator] = product(parts, len(self.free))
+        return known
+
+    def of_stretch(self, stretch: Stretch) -> list[Factor]:
+        """The maps of a stretch in time order. A brief one has no derivative by G."""
+        if (known := self._stretches.get(stretch)) is None:
+            known = [self.merged(stretch.steps)] if stretch.brief else [*self.factors(stretch.steps[0])]
+            self._stretches[stretch] = known
+        return known
 
     def z_rotations(self, angles_rad: Array) -> Array:
         """exp(−i Σ φ Fz) for angles (..., nuclei), as real forms (..., n, n)."""
@@ -71,8 +97,8 @@ class Evolution:
         return np.asarray(np.tensordot(np.exp(-1j * angles_rad @ orders.T), projectors, 1).real)
 
     def has_coherence(self, states: Array) -> bool:
-        """Whether B0 would turn any of the states (..., n, K)."""
-        return bool(np.abs(self._zeeman @ states).max() > 1e-9)
+        """Whether B0 would turn any of the states (..., n)."""
+        return bool(np.abs(states.reshape(-1, len(self.free)) @ self._zeeman).max() > 1e-9)
 
     @cached_property
     def _zeeman(self) -> Array:

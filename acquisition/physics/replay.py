@@ -5,15 +5,16 @@ each step: the detector carried back to that step, the step's own derivative, an
 carried forward to it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
 
-from acquisition.physics.evolution import Evolution
+from acquisition.physics.evolution import Evolution, Stretch
 from acquisition.physics.factors import Factor, PulseError, Slope
-from acquisition.physics.sequence import Delay, Steps, duration_s
+from acquisition.physics.sequence import Steps, duration_s
 from nmrqpt.arrays import Array
 
 # In a shorter delay, even lines 1 Hz wide lose under 0.1 % to the spread of B0.
@@ -65,24 +66,11 @@ def replay(
     weights = evolution.ensemble.weights_for(nucleus)
     ends = [evolution.merged(readout) for readout in readouts]
     detectors = _stacked([end.value for end in ends], detector, len(weights))
-    # States have the axes (B1, B0, n, K), and detectors (B1, B0, o, n).
-    state, history = starts[None, None], []
-    for factor, free_s in _stretches(evolution, steps, brief_s):
-        dephases = weights.shape[1] > 1 and free_s > _DEPHASING_S and evolution.has_coherence(state)
-        dephasing = evolution.dephasing(free_s) if dephases else None
-        # B0 commutes with the delay. Applied as late, or as early, as can be, it leaves one side
-        # of the delay's derivative the same for all members.
-        early = dephasing is not None and state.shape[1] > 1
-        for part in (dephasing, factor) if early else (factor, dephasing):
-            if isinstance(part, Factor):
-                history.append((part, state))
-                state = part.value[:, None] @ state
-            elif part is not None:
-                history.append((Factor(part), np.empty(0)))
-                state = part @ state
-    if state.shape[1] == 1:
+    history, members = _forward(evolution, starts, steps, brief_s)
+    if members.shape[1] == 1:
         weights = weights.sum(axis=1, keepdims=True)
-    states = np.sum(weights[:, :, None, None] * state, axis=1)
+    state = _weighted_sum(members, weights)
+    states = state[:, 0].swapaxes(1, 2)
     signal = np.sum(detectors @ states, axis=0)
     if evolution.directions is None and not by_start:
         return Replay(signal, states, detectors, np.empty(0))
@@ -93,78 +81,125 @@ def replay(
         for key in {key for end in ends for key in end.by_pulses}
     }
     by_generator, back = None, detectors[:, None]
-    for factor, before in reversed(history):
-        if not before.size:
-            back = back @ factor.value
+    # The weights go with the states up to the first dephasing, and with the detectors before it.
+    pending = sum(isinstance(part, np.ndarray) for part, _ in history)
+    if not pending:
+        back = _weighted_sum(back, weights)
+    for part, before in reversed(history):
+        if not isinstance(part, Factor):
+            back, pending = _dephased(back, part), pending - 1
+            back = back if pending else _weighted_sum(back, weights)
             continue
-        if factor.by_pulses or factor.by_generator:
-            left, right = _weighted(back, before, weights)
-            for key, slope in factor.by_pulses.items():
-                by_pulses[key] = by_pulses.get(key, 0) + np.sum(left @ (slope[:, None] @ right), 1)
-            if factor.by_generator:
-                term = _contracted(left, factor.by_generator, right)
+        if part.by_pulses or part.by_generator:
+            if pending and back.shape[1] == 1:
+                before = _weighted_sum(before, weights)
+            elif pending:
+                before = before * weights[:, :, None, None]
+            for key, slope in part.by_pulses.items():
+                moved = _times(before, slope.swapaxes(1, 2))
+                by_pulses[key] = by_pulses.get(key, 0) + _paired(back, moved)
+            if part.by_generator:
+                term = _contracted(back, part.by_generator, before)
                 by_generator = term if by_generator is None else by_generator + term
-        back = back @ factor.value[:, None]
-    from_start = np.sum(weights[:, :, None, None] * back, axis=1)
-    by_weights = detectors[:, None] @ state
-    return Replay(signal, states, detectors, by_weights, from_start, by_pulses, by_generator)
+        back = _times(back, part.value)
+    by_weights = _times(members, detectors.swapaxes(1, 2)).swapaxes(2, 3)
+    return Replay(signal, states, detectors, by_weights, back[:, 0], by_pulses, by_generator)
+
+
+# From here on, states (J, I, K, n) and detectors (J, I, o, n) both hold their vectors as rows, so
+# that a step is one product of matrices for each value of B1. J and I are 1 while all agree.
+
+
+def _forward(
+    evolution: Evolution, starts: Array, steps: Steps, brief_s: float
+) -> tuple[list[tuple[Factor | Array, Array]], Array]:
+    """Each step's map, or its dephasing by B0, with the states before it; and the last states."""
+    state, history = starts.T[None, None], list[tuple[Factor | Array, Array]]()
+    spread = len(evolution.ensemble.b0_hz) > 1
+    for stretch in _stretches(steps, brief_s):
+        dephases = spread and stretch.free_s > _DEPHASING_S and evolution.has_coherence(state)
+        parts: list[Factor | Array] = [*evolution.of_stretch(stretch)]
+        if dephases:
+            # B0 commutes with the delay. Applied as late, or as early, as can be, it leaves one
+            # side of the delay's derivative the same for all members.
+            parts.insert(0 if state.shape[1] > 1 else 1, evolution.dephasing(stretch.free_s))
+        for part in parts:
+            history.append((part, state))
+            if isinstance(part, Factor):
+                state = _times(state, part.value.swapaxes(1, 2))
+            else:
+                state = _dephased(state, part.swapaxes(1, 2))
+    return history, state
+
+
+@lru_cache(maxsize=1 << 14)
+def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
+    """The steps in time order, with brief ones that follow each other taken together."""
+    stretches: list[Stretch] = []
+    for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
+        stretches += [Stretch.of(tuple(run), True)] if brief else [Stretch.of((s,), False) for s in run]
+    return tuple(stretches)
 
 
 def _stacked(maps: Sequence[Array], detector: Array, members: int) -> Array:
     """(J, readouts × l, n)."""
-    shape = (members, *detector.shape)
-    return np.concatenate([np.broadcast_to(detector @ m, shape) for m in maps], axis=1)
+    stack = np.empty((members, len(maps), *detector.shape))
+    for index, matrix in enumerate(maps):
+        stack[:, index] = detector @ matrix
+    return stack.reshape(members, -1, detector.shape[1])
 
 
-def _stretches(
-    evolution: Evolution, steps: Steps, brief_s: float
-) -> Iterator[tuple[Factor, float]]:
-    """The maps in time order, with brief steps merged, and the length of each that is a delay."""
-    for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
-        if brief:
-            yield evolution.merged(tuple(run)), 0.0
-            continue
-        for step in run:
-            free_s = step.seconds if isinstance(step, Delay) else 0.0
-            yield from ((factor, free_s) for factor in evolution.factors(step))
+def _times(rows: Array, maps: Array) -> Array:
+    """rows (J, I, m, n) · maps (J, n, k)."""
+    product = rows.reshape(len(rows), -1, rows.shape[3]) @ maps
+    return np.asarray(product.reshape(len(product), *rows.shape[1:3], -1))
 
 
-def _weighted(back: Array, state: Array, weights: Array) -> tuple[Array, Array]:
-    """Both sides of a step with the weights, summed over B0 if one side does not depend on it."""
-    weights = weights[:, :, None, None]
-    if state.shape[1] == 1:
-        return np.sum(weights * back, axis=1, keepdims=True), state
-    if back.shape[1] == 1:
-        return back, np.sum(weights * state, axis=1, keepdims=True)
-    return back, weights * state
+def _dephased(rows: Array, maps: Array) -> Array:
+    """rows (J, I, m, n) · maps (I, n, n)."""
+    return np.ascontiguousarray(_times(rows.swapaxes(0, 1), maps).swapaxes(0, 1))
+
+
+def _weighted_sum(rows: Array, weights: Array) -> Array:
+    """Σ over B0 of weights (J, I) · rows (J, I, m, n): (J, 1, m, n)."""
+    if rows.shape[1] == 1:
+        return np.asarray(weights.sum(axis=1)[:, None, None, None] * rows)
+    total = weights[:, None] @ rows.reshape(*rows.shape[:2], -1)
+    return np.asarray(total.reshape(len(total), 1, *rows.shape[2:]))
+
+
+def _paired(back: Array, state: Array) -> Array:
+    """Σ over B0 of back (J, I, o, n) · stateᵀ (J, I, K, n): (J, o, K)."""
+    products = back @ state.swapaxes(2, 3)
+    return np.asarray(products[:, 0] if products.shape[1] == 1 else products.sum(axis=1))
 
 
 def _contracted(back: Array, slope: Slope, state: Array) -> Array:
-    """Σ over members of back (J, I, o, n) · ∂S/∂θₚ · state (J, I, n, K): (p, o, K)."""
+    """Σ over members of back (J, I, o, n) · ∂S/∂θₚ · stateᵀ (J, I, K, n): (p, o, K)."""
     core, kernel = slope.core, slope.kernel
-    (outputs, size), count, columns = back.shape[2:], core.shape[1], state.shape[-1]
+    (outputs, size), count, columns = back.shape[2:], core.shape[1], state.shape[2]
     few = outputs * columns <= 2 * size
     if not few:
         core, kernel = slope.dense(), None
     if len(core) == len(state) == 1:
         back = back.sum(axis=0, keepdims=True)
     if few and slope.left is not None and slope.right is not None:
-        back, state = back @ slope.left[:, None], slope.right[:, None] @ state
+        back, state = _times(back, slope.left), _times(state, slope.right.swapaxes(1, 2))
     members, fields, _, size = back.shape
-    state = np.broadcast_to(state, (members, fields, size, columns))
+    if len(state) < members:
+        state = state.repeat(members, axis=0)
     if few:
         # With few signals, it is cheapest to sum over the members that share a core first.
         groups = len(core)
         left = back.reshape(groups, -1, outputs * size).swapaxes(1, 2)
-        outer = (left @ state.reshape(groups, -1, size * columns)).reshape(
-            groups, outputs, size, size, columns
-        )
+        outer = left @ state.reshape(groups, -1, columns * size)
+        outer = outer.reshape(groups, outputs, size, columns, size).swapaxes(2, 3)
         if kernel is not None:
-            outer = outer * kernel[:, None, :, :, None]
-        outer = outer.transpose(0, 2, 3, 1, 4).reshape(groups, size**2, -1)
-        total = np.sum(core.reshape(groups, count, -1) @ outer, axis=0)
-        return np.asarray(total.real.reshape(count, outputs, columns))
-    moved = core.reshape(len(core), 1, count * size, size) @ state
+            outer = outer * kernel[:, None, None]
+        outer = outer.reshape(groups, outputs * columns, -1).swapaxes(1, 2)
+        total = (core.reshape(groups, count, -1) @ outer).real.sum(axis=0)
+        return np.asarray(total.reshape(count, outputs, columns))
+    moved = core.reshape(len(core), 1, count * size, size) @ state.swapaxes(2, 3)
     moved = moved.reshape(members * fields, count, size, columns).swapaxes(0, 1)
     flat = back.reshape(-1, outputs, size).swapaxes(0, 1).reshape(outputs, -1)
     return np.asarray(flat @ moved.reshape(count, -1, columns))
