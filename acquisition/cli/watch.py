@@ -37,7 +37,7 @@ def command(
     The exit status is that of the analysis, or 2 if the acquisition stops. It is safe to interrupt
     this command and to start it again.
     """
-    from acquisition.common.archives import find_data_set, is_zipped
+    from acquisition.common.archives import find_data_set, is_zipped, other_format
     from acquisition.dataset import watch
     from acquisition.dataset.survey import wanted_expnos
     from acquisition.protocol.load import load_protocol
@@ -48,7 +48,8 @@ def command(
     if is_zipped(folder):  # nothing more will arrive in it
         click.get_current_context().exit(run_and_report(protocol, data, out))
     if not folder.is_dir():
-        raise InputError(f"{folder}: is not a folder. Give the data set that holds the EXPNOs.")
+        cause = other_format(folder) or "is not a folder. Give the data set that holds the EXPNOs."
+        raise InputError(f"{folder}: {cause}")
     # A data set that has EXPNOs of its own is the one being acquired, whatever lies further down.
     if data and not any(path.name.isdecimal() for path in data.glob("*")):
         data = folder = find_data_set(data, expnos)

@@ -197,3 +197,14 @@ def test_reported_spectra(shared_data):
         found = choose_pair(reported / name, rough).fields
         assert found["shifts_ppm"] == pytest.approx((5.5082, 5.2233), abs=2e-4)
         assert found["snr"] == pytest.approx(230, rel=0.1)
+
+
+def test_the_command_lists_pairs_and_draws_the_one_chosen(cli, tmp_path):
+    folder = spectrum(tmp_path / "10", ab(5.0, 4.25, 8.0) + ab(3.5, 3.1, 14.0, 0.5))
+    options = "--spectrum", folder, "--minutes", 30, "--out", tmp_path / "plan"
+    several = cli("plan", *options)
+    assert several.exit_code == 2 and suggestions(several.stderr) == [(5, 4.25), (3.5, 3.1)]
+    chosen = cli("plan", *options, "--shifts", "3.12,3.48")
+    assert chosen.exit_code == 0 and "J = 14.00 Hz" in chosen.output
+    assert "3.1 ppm" in (tmp_path / "plan" / "protocol.yaml").read_text("utf-8")
+    assert (tmp_path / "plan" / "spectrum.png").read_bytes().startswith(b"\x89PNG")

@@ -99,3 +99,11 @@ def test_short_delays_are_judged_by_the_error(tmp_path, relax, program, amplitud
     assert codes(entry) == ([] if trusted else ["delays-too-short"])
     estimate = entry["time_s"] if trusted else entry["tentative_time_s"]
     assert abs(estimate["value"] - 9) < 3 * estimate["sigma"]
+
+
+def test_short_delays_are_not_trusted_if_the_curve_is_slightly_bent(tmp_path, relax):
+    """A fast part of 1 % hardly shows in the residuals, but shortens the extrapolated T1 by 8 %."""
+    amplitudes = 0.99 * recovery(12.0) + 0.01 * recovery(1.5)
+    (entry,) = relax(write(tmp_path, line(1.0, amplitudes), noise=3e-4), status=1)
+    estimate = entry["tentative_time_s"]
+    assert abs(estimate["value"] - 12) < 4 * estimate["sigma"]

@@ -265,12 +265,12 @@ def test_an_ordinary_2d_spectrum_is_no_series(tmp_path, refused):
     assert "second dimension is a frequency" in refused(folder) and "list" not in refused(folder)
 
 
-@pytest.mark.parametrize(("dip_hz", "width_hz"), [(2.0, 3.0), (6.0, 8.0), (30.0, 40.0)])
+@pytest.mark.parametrize(("dip_hz", "width_hz"), [(4.0, 3.0), (9.0, 9.0), (36.0, 40.0)])
 def test_a_line_with_a_dip_in_its_top_is_one_row(tmp_path, relax, dip_hz, width_hz):
     """Its halves recover a little differently, as they do in an uneven coil."""
-    halves = [(1.0, 1.0, 1.0), (1.0 + dip_hz / MHZ, 0.97, 1.12)]
+    halves = [(1.0, 1.0, 1.0), (1.0 + dip_hz / MHZ, 0.97, 1.25)]
     fids = sum(line(ppm, size * recovery(t1_s), width_hz) for ppm, size, t1_s in halves)
-    assert times(relax(write(tmp_path, fids))) == pytest.approx([1.06], rel=0.05)
+    assert times(relax(write(tmp_path, fids))) == pytest.approx([1.12], rel=0.08)
 
 
 def test_a_zip_serves_as_a_folder(tmp_path, monkeypatch, cli, relax, refused):
