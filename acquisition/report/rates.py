@@ -6,6 +6,7 @@ import numpy as np
 
 from acquisition.report.blocks import Number
 from acquisition.results.store import Results
+from acquisition.results.unmeasured import measured_entries
 from nmrqpt import ErrorModes, is_determined
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
@@ -63,7 +64,7 @@ class Rates:
             entries = np.where(axial, rows @ self._about_z(stack) @ rows.T, entries)
         sigma, ranged = self.modes.spread(entries[1:])
         cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
-        known = is_determined(sigma, ranged, self.scale) & ~cancelled
+        known = measured_entries(sigma, ranged, self.scale) & ~cancelled
         return entries[0], sigma, known, cancelled
 
     def direction(self, name: str) -> Array:

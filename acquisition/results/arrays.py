@@ -6,6 +6,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from acquisition.generator.fit import Relaxation
 from acquisition.lines.measure import Signals
 from acquisition.lines.shape import solve_amplitudes
+from nmrqpt import Fit
 from nmrqpt.arrays import Array
 from nmrqpt.bases import hermitian_basis
 from nmrqpt.superoperators import from_real
@@ -14,7 +15,7 @@ from nmrqpt.superoperators import from_real
 def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
     """By name; docs/results.md gives their shapes and units."""
     fit, grid, plan = relaxation.fit, relaxation.grid, relaxation.dataset.file.protocol.tomography
-    modes, range_share = _fewest_modes(fit.modes.relaxation[:, 1:, 1:], fit.modes.range_share)
+    modes, range_share = fewest_modes(fit)
     arrays = {
         "hamiltonian": fit.hamiltonian,
         "relaxation": fit.relaxation,
@@ -44,8 +45,9 @@ def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
     return arrays
 
 
-def _fewest_modes(modes: Array, range_share: Array) -> tuple[Array, Array]:
+def fewest_modes(fit: Fit) -> tuple[Array, Array]:
     """The same errors of R in no more modes than R has parameters; most were the apparatus's."""
+    modes, range_share = fit.modes.relaxation[:, 1:, 1:], fit.modes.range_share
     flat = modes.reshape(len(modes), -1)
     squares, mixtures = np.linalg.eigh(flat @ flat.T)
     mixtures = mixtures[:, squares >= 1e-14 * squares[-1]]

@@ -11,14 +11,14 @@ from acquisition.common.errors import Notice
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.spins import spin_pauli
 from acquisition.results import model
+from acquisition.results.arrays import fewest_modes
 from acquisition.results.calibration import calibration
+from acquisition.results.curves import fitted_curves
 from acquisition.results.provenance import provenance, report_request
+from acquisition.results.unmeasured import measured_entries, unmeasured_directions
 from acquisition.results.verdict import SPOIL_T2, verdict
 from nmrqpt import Estimate, Fit
 from nmrqpt.bases import coefficients
-
-# Of the mean rate. Below it, an entry is as good as known, whatever holds it.
-_LEAST_BOUND = 1e-3
 
 
 def build_summary(
@@ -80,6 +80,7 @@ def build_summary(
         relaxation=_matrix(relaxation),
         calibration={nucleus: calibration(relaxation, nucleus) for nucleus in dataset.channels},
         tomography=_tomography(relaxation, readout_condition),
+        curves=fitted_curves(relaxation),
         reports=[report_request(dataset.file, k) for k in range(len(protocol.reports))],
         provenance=provenance(dataset),
     )
@@ -117,9 +118,7 @@ def _lindblads(fit: Fit) -> list[model.Lindblad]:
 def _matrix(relaxation: Relaxation) -> model.RelaxationMatrix:
     fit, protocol = relaxation.fit, relaxation.dataset.file.protocol
     sigma, sigma_range = fit.modes.spread(fit.modes.relaxation[:, 1:, 1:])
-    # However tight a bound from the theory of liquids is, it is not a measurement.
-    bounded = (2 * sigma_range**2 > sigma**2) & (sigma > _LEAST_BOUND * np.diag(fit.matrix).mean())
-    determined = fit.determined[1:, 1:] & ~(bounded & ~np.eye(len(sigma), dtype=bool))
+    determined = measured_entries(sigma, sigma_range, np.diag(fit.matrix)[1:].mean())
     odd = None
     if protocol.tomography and protocol.tomography.refocus and not protocol.experiments:
         signs = np.diag(np.asarray(relaxation.last.knowledge.echo))[1:]
@@ -130,6 +129,7 @@ def _matrix(relaxation: Relaxation) -> model.RelaxationMatrix:
         sigma=sigma.tolist(),
         determined=(determined if odd is None else determined & ~odd).tolist(),
         averaged_by_echo=None if odd is None else odd.tolist(),
+        unmeasured=unmeasured_directions(*fewest_modes(fit), fit.basis[1:]),
     )
 
 
