@@ -11,11 +11,9 @@ from acquisition.mechanisms.shares import LARGEST_SHARE_SIGMA, longitudinal_weig
 from acquisition.physics.redfield import dipolar_rad_s, larmor_rad_s
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.results.mechanisms import Dipolar, ShiftAnisotropy
-from nmrqpt import Estimate, Fit
+from nmrqpt import SIGNIFICANT_SIGMAS, Estimate, Fit
 from nmrqpt.arrays import Array
 
-# A second witness of what is already detected at 5 σ; noise gives a false one once in 370.
-_CONFIRMING_SIGMAS = 3.0
 # A correlation spans −1 to 1, twice the range of a share.
 _LARGEST_CORRELATION_SIGMA = 2 * LARGEST_SHARE_SIGMA
 
@@ -50,7 +48,7 @@ class FittedMolecule:
         """Whether R itself shows an NOE or an ROE, which only a dipolar coupling gives."""
         like = self.system.nuclei[pair[0]] == self.system.nuclei[pair[1]]
         rates = [self.cross_relaxation(pair, axis) for axis in ("ZX" if like else "Z")]
-        return any(r.determined and abs(r.value) > _CONFIRMING_SIGMAS * r.sigma for r in rates)
+        return any(r.determined and abs(r.value) > SIGNIFICANT_SIGMAS * r.sigma for r in rates)
 
     def is_dipolar(self, pair: tuple[int, int]) -> bool:
         """Whether the model finds the pair's coupling, and cross-relaxation confirms it.

@@ -168,13 +168,13 @@ class Shares:
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """The weight of each value of x."""
+    """A density over x, which rises."""
 
     title: str
     x_label: str
     y_label: str
     x: Array
-    weights: Array
+    density: Array
 
 
 Chart = Plot | HeatMap | Shares | Distribution

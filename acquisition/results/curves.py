@@ -19,7 +19,9 @@ from nmrqpt.arrays import Array
 # A curve is a polynomial through replays at these points of its span, which runs from −1 to 1.
 # Seven follow five decay times to 0.1 %.
 _NODES, _DRAWN = chebpts1(7), np.linspace(-1, 1, 20)
-# It must meet the model at the rows' own times within a pixel of the plot, or is not used.
+# Of the shortest and the longest time. A single row then has a curve too, and is at no node of it.
+_SPAN = 0.75, 1.1
+# The polynomial must meet the model at the rows' own times within a pixel of the plot, or is not used.
 _TOLERANCE = 0.005
 # Keeps the replays within a few evaluations of the fit. Three spins have hundreds of families.
 _MOST_REPLAYED = 80
@@ -52,28 +54,24 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
     rows, used = relaxation.model.apparatus.rows, relaxation.used
     found = families({k: row for k, row in enumerate(rows) if row.receiver and used[k]})
     times_s = {family: [family.time_s(rows[k]) for k in own] for family, own in found.items()}
-    labels = {family: _label(relaxation, family, rows[own[0]]) for family, own in found.items()}
-    # The curves of one label span the same times, also those that have a single row.
-    by_label: dict[str, list[float]] = {}
-    for family, label in labels.items():
-        by_label.setdefault(label, []).extend(times_s[family])
-    spans = {label: (min(*own, max(own) / 2), max(own)) for label, own in by_label.items()}
+    spans = {f: (_SPAN[0] * min(own), _SPAN[1] * max(own)) for f, own in times_s.items()}
     smooth = [f for f in found if max(times_s[f]) > 0 and not isinstance(f.step, Repeat)]
     chosen = sorted(smooth, key=lambda family: -len(found[family]))[:_MOST_REPLAYED]
-    replays = [family.at(t) for family in chosen for t in _times(_NODES, spans[labels[family]])]
+    replays = [family.at(t) for family in chosen for t in _times(_NODES, spans[family])]
     amplitudes = _replay(relaxation, replays).reshape(-1, len(_NODES), 2 * relaxation.model.lines)
     replayed = dict(zip(chosen, amplitudes, strict=True))
 
     solution = relaxation.last.weighted.solve(relaxation.generator, relaxation.fit.nuisance)
     multiplets, curves = list(_multiplets(relaxation)), []
     for family, own in found.items():
-        label, first = labels[family], rows[own[0]]
+        first = rows[own[0]]
+        label = _label(relaxation, family, first)
         members = _Members(
             np.array(times_s[family]),
             solution.own[own],
             solution.residuals[own],
             solution.transfer[own],
-            spans[label],
+            spans[family],
             replayed.get(family),
         )
         for nucleus, spin, lines, unit in multiplets:

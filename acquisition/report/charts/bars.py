@@ -1,4 +1,4 @@
-"""Bar charts: shares that add up to a whole, and a distribution."""
+"""How a whole divides: shares as bars, and a distribution."""
 
 from itertools import cycle
 
@@ -57,12 +57,11 @@ def draw_shares(chart: Shares) -> Figure:
 
 
 def draw_distribution(chart: Distribution) -> Figure:
-    """A bar at each value, which need not be evenly spaced."""
+    """A filled curve."""
     figure = panel(chart.title, PANEL_WIDTH, 230, 64)
     axes = axes_at(figure, 64, _TOP, PANEL_WIDTH - 80, 160)
-    thickness = float(np.clip(160 / len(chart.x), 1, 8))
-    axes.vlines(chart.x, 0, chart.weights, color=COLOURS[0], linewidth=thickness, zorder=2)
-    axes.set_ylim(bottom=min(0.0, chart.weights.min()))
+    axes.fill_between(chart.x, chart.density, fc=COLOURS[-1], ec=COLOURS[0], lw=1.2, zorder=2)
+    axes.set_ylim(bottom=0)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.grid(axis="y")

@@ -21,9 +21,10 @@ from acquisition.report.charts.style import (
     shortened,
     text_width,
 )
+from nmrqpt import SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
 
-_LEVELS = 20
+_LEVELS = 20  # on each side of zero; the eye tells no more apart
 # Negative is orange and positive is blue, which all common kinds of colour blindness tell apart.
 _COLOURS = LinearSegmentedColormap.from_list(
     "signed", ["#a64605", "#f5aa64", "#ffffff", "#7db4dc", "#084b91"], 2 * _LEVELS + 1
@@ -129,7 +130,7 @@ def _colour_scale(axes: Axes, chart: HeatMap) -> None:
 
 
 def _write_values(axes: Axes, chart: HeatMap, known: Array, cell: float) -> None:
-    """Rounded to the error bar, and faint if within three of them of zero."""
+    """Rounded to the error bar, and faint if not significantly different from zero."""
     digits = int(np.clip(2 - np.floor(np.log10(chart.limit)), 0, 9))
     sigmas = np.zeros(known.shape) if chart.sigma is None else chart.sigma
     for i, j in np.argwhere(known):
@@ -138,8 +139,8 @@ def _write_values(axes: Axes, chart: HeatMap, known: Array, cell: float) -> None
             continue
         shown = min(digits, max(-int(np.floor(np.log10(sigma))), 0)) if sigma else digits
         text = f"{value:z.{shown}f}".replace("-", "−")
-        ink = FAINT if abs(value) < 3 * sigma else INK
-        if abs(value) > 0.68 * chart.limit:
+        ink = FAINT if abs(value) < SIGNIFICANT_SIGMAS * sigma else INK
+        if abs(value) > 0.68 * chart.limit:  # where the cell is too dark for black
             ink = "white"
         size = min(10.5, (cell - 2) / text_width(text, 1))
         axes.text(j + 0.5, i + 0.5, text, size=size, color=ink, ha="center", va="center")

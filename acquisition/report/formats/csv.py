@@ -81,8 +81,8 @@ def _numbers(chart: Chart) -> Iterator[Row]:
         case HeatMap():
             yield from _entries(chart)
         case Distribution():
-            for x, weight in zip(chart.x, chart.weights, strict=True):
-                yield {"column": chart.y_label, "x": x, "value": weight}
+            for x, density in zip(chart.x, chart.density, strict=True):
+                yield {"column": chart.y_label, "x": x, "value": density}
         case Shares():
             pass  # the table beside it has them, with their error bars
 

@@ -10,6 +10,9 @@ from acquisition.results.model import Calibration, Experiment
 from acquisition.results.store import Results
 from nmrqpt import Estimate
 
+# Keeps the density finite for a perfectly even B1.
+_NARROWEST_PERCENT = 1e-6
+
 
 def blocks(results: Results) -> Iterator[Block]:
     """A column for each nucleus."""
@@ -23,17 +26,7 @@ def blocks(results: Results) -> Iterator[Block]:
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
     if plan is not None:
         yield _tomography(plan)
-    profiles = [
-        Distribution(
-            f"B1 of {nucleus} over the sample",
-            "flip angle over nominal / %",
-            "share of the signal / %",
-            100 * np.array(channel.b1_scales),
-            100 * np.array(channel.b1_shares),
-        )
-        for nucleus, channel in channels.items()
-        if channel.b1_shares
-    ]
+    profiles = [_b1(nucleus, own) for nucleus, own in channels.items() if len(own.b1_shares) > 1]
     if profiles:
         yield Figure(
             profiles,
@@ -41,6 +34,15 @@ def blocks(results: Results) -> Iterator[Block]:
             "that spread. The data fix the mean, the width and a few further moments of this "
             "distribution, not its details.",
         )
+
+
+def _b1(nucleus: str, channel: Calibration) -> Distribution:
+    """The stored values are unevenly spaced, so each share is spread over its own interval."""
+    order = np.argsort(channel.b1_scales)
+    percent, shares = 100 * np.array([channel.b1_scales, channel.b1_shares])[:, order]
+    density = shares / np.maximum(np.gradient(percent), _NARROWEST_PERCENT)
+    title = f"B1 of {nucleus} over the sample"
+    return Distribution(title, "flip angle over nominal / %", "% of signal per %", percent, density)
 
 
 def _tomography(plan: Experiment) -> Table:
@@ -70,7 +72,7 @@ def _channel(channel: Calibration) -> dict[str, Cell]:
         "Phase of the low-power field": _if_measured(channel.low_power_phase_deg, "°"),
         "Receiver gain, one scan": number(channel.gain, "counts"),
         "Receiver phase": number(channel.phase_deg, "°"),
-        "Its drift, corrected": number(channel.phase_drift_deg, "°"),
+        "Its drift, corrected": _if_measured(channel.phase_drift_deg, "°"),
         "Time offset": number(channel.time_offset_s, "µs", 1e6),
         "Line width": Number(channel.line_width_hz, None, "Hz", style=".3g"),
         "Line shape": shape,
@@ -79,4 +81,4 @@ def _channel(channel: Calibration) -> dict[str, Cell]:
 
 
 def _if_measured(estimate: Estimate | None, unit: str) -> Cell:
-    return "" if estimate is None else number(estimate, unit)
+    return number(estimate, unit) if estimate and estimate.determined else ""

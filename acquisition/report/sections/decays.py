@@ -43,9 +43,10 @@ def _rows(summary: Summary) -> Figure:
         plots.append(Plot(label, "time / s", "signal / equilibrium", traces, y_range=(0, 0)))
     return Figure(
         plots,
-        "Each curve joins rows that differ in one duration alone; the curves of a panel differ in "
-        "what was prepared or read out. All come from the one fitted generator and the one model "
-        "of the spectrometer. None is fitted to its own points.",
+        "A point is the size of one spin's lines in one row. Each curve runs through rows that "
+        "differ in one duration alone; the curves of a panel differ in their pulses or carrier. All "
+        "come from the one fitted generator, and none is fitted to its own points. Where a signal "
+        "oscillates too fast to draw, straight lines join the fit's values at the rows' own times.",
     )
 
 

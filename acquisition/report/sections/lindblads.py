@@ -18,7 +18,10 @@ _DRAWS = 16  # gives each error to about a fifth of itself
 _LARGEST_RANGE_SHARE = 0.05
 # An operator whose direction is less sure than this is one arbitrary choice among many.
 _LARGEST_ERROR = 0.3
-_MOST_LISTED = 15
+# An error below this is rounding: symmetry leaves the operator no other form.
+_SMALLEST_ERROR = 1e-6
+# A fit on the edge of positivity has operators of all but zero rate, whose form means nothing.
+_MOST_LISTED, _SMALLEST_SHARE = 15, 1e-3
 
 
 def blocks(results: Results) -> Iterator[Block]:
@@ -38,15 +41,16 @@ def blocks(results: Results) -> Iterator[Block]:
         "nearly equal rate, whose joint effect may still be well known. Small terms are left out "
         "here; results.json holds all that is needed to rebuild R."
     )
-    if rest := operators[_MOST_LISTED:]:
-        note += f" The other {len(rest)} share {100 * sum(o.share for o in rest):.0f} %."
+    rows = operator_rows(results, _MOST_LISTED)
+    if rest := operators[len(rows) :]:
+        note += f" Those not listed share {100 * sum(o.share for o in rest):.1f} %."
     columns = ("", "Share", "Rate", "L, in 1/√s", "Error of L")
-    yield Table("Lindblad operators", columns, operator_rows(results, _MOST_LISTED), note)
+    yield Table("Lindblad operators", columns, rows, note)
 
 
 def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell]]:
     """Name, share, rate, form and the form's error, for the largest operators."""
-    operators = results.summary.lindblads[:most]
+    operators = [one for one in results.summary.lindblads[:most] if one.share >= _SMALLEST_SHARE]
     if not operators:
         return []
     rows: list[list[Cell]] = []
@@ -59,10 +63,16 @@ def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell
                 Number(100 * operator.share, 100 * operator.share_sigma, "%"),
                 Number(operator.rate_per_s, operator.rate_sigma_per_s, "/s"),
                 spell_operator(weights, terms, min(error, _LARGEST_ERROR) * size / 2),
-                Number(100 * error, None, "%", style=".2g") if error < _LARGEST_ERROR else "mixes",
+                _error(error),
             ]
         )
     return rows
+
+
+def _error(angle: float) -> Cell:
+    if angle < _SMALLEST_ERROR:
+        return "none"
+    return Number(100 * angle, None, "%", style=".2g") if angle < _LARGEST_ERROR else "mixes"
 
 
 def _measured_modes(rates: Rates) -> Array:

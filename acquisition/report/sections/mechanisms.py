@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from acquisition.report.blocks import Block, Cell, Figure, Number, Shares, Table, Text
+from acquisition.report.blocks import Alert, Block, Cell, Figure, Number, Shares, Table, Text
 from acquisition.report.cells import lifetime, number
 from acquisition.results.mechanisms import Contribution, Mechanisms
 from acquisition.results.model import Summary
@@ -33,6 +33,8 @@ def blocks(results: Results) -> Iterator[Block]:
         )
         return
     yield Text(headline(found))
+    if summary.status:
+        yield Alert("failed run", "R is in doubt, and so is all that follows from it here.")
     yield from map(Text, found.remarks)
     rows = [f"1/{budget.time} of {budget.spin}" for budget in found.budgets]
     parts = [{_name(part): part.share for part in b.contributions} for b in found.budgets]

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from math import hypot
 
 import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Number, Table, Text
+from acquisition.report.cells import BOUND_SIGMAS
 from acquisition.report.rates import Rates, order_name
 from acquisition.results.store import Results
+from nmrqpt import SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
 from nmrqpt.bases import spell_operator
 from nmrqpt.hadamard import Dephasing, Flip, Processes, hadamard_analysis, population_names
 
-# Cross-relaxation counts if it is beyond its error bar, and a visible share of the mean rate.
-_NOE_SIGMAS, _NOE_SHARE = 3, 0.005
+# Cross-relaxation counts if it is significant, and a share of the mean rate that the tables show.
+_NOE_SHARE = 0.005
 _MEANINGS = {
     "correlated": "correlated: one field for several spins",
     "anticorrelated": "anticorrelated: opposite fields",
@@ -26,7 +29,7 @@ def blocks(results: Results) -> Iterator[Block]:
     """T1 processes, T2 processes, and what they leave out."""
     rates, spins = Rates(results), list(results.summary.t1_s)
     pooled = not any(
-        abs(rate.value) > max(_NOE_SIGMAS * rate.sigma, _NOE_SHARE * rates.scale)
+        abs(rate.value) > max(SIGNIFICANT_SIGMAS * rate.sigma, _NOE_SHARE * rates.scale)
         for rate in results.summary.cross_relaxation_per_s.values()
     )
     found = hadamard_analysis(results.arrays["relaxation"], pooled=pooled)
@@ -78,7 +81,7 @@ def _dephasings(found: Processes, rates: Rates, spins: Sequence[str]) -> Iterato
     for dephasing, rate in zip(found.dephasings, numbers, strict=True):
         # Eigenvectors of one symmetry mix freely when their rates agree within the errors.
         twins = (
-            abs(other.value - rate.value) < 2 * np.hypot(other.sigma or 0, rate.sigma or 0)
+            abs(other.value - rate.value) < BOUND_SIGMAS * hypot(other.sigma or 0, rate.sigma or 0)
             for twin, other in zip(found.dephasings, numbers, strict=True)
             if twin is not dephasing and twin.coefficients.keys() == dephasing.coefficients.keys()
         )

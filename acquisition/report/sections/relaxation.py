@@ -10,7 +10,7 @@ from acquisition.results.store import Results
 from nmrqpt.bases import kite_mask
 
 # Among the 2000 entries of three spins, noise alone then lists one in one report of eight.
-_SIGNIFICANT_SIGMAS = 4
+_LISTED_SIGMAS = 4
 _MOST_LISTED = 15
 
 
@@ -57,7 +57,9 @@ def blocks(results: Results) -> Iterator[Block]:
     if zero.any():
         caption.append(f"Symmetry makes {zero.sum()} entries zero, and those are left blank.")
     caption.append(f"The data determine {(known & ~zero).sum()} of {(~zero).sum()} entries.")
-    if not known.all():
+    if unmeasured and not known.all():
+        caption.append("The rest take part in what was not measured.")
+    elif not known.all():
         caption.append(
             "The rest are only bounded. An entry between operators that precess at different "
             "frequencies hardly changes any state."
@@ -73,7 +75,7 @@ def blocks(results: Results) -> Iterator[Block]:
     ]
     yield Table("Auto-relaxation", ("Operator", "Rate"), diagonal)
     symmetric = np.allclose(matrix, matrix.T, atol=1e-9 * chart.limit)
-    clear = known & (np.abs(matrix) > _SIGNIFICANT_SIGMAS * sigma + 1e-9 * chart.limit)
+    clear = known & (np.abs(matrix) > _LISTED_SIGMAS * sigma + 1e-9 * chart.limit)
     places = [(i, j) for i, j in np.argwhere(clear) if i < j or (i > j and not symmetric)]
     places.sort(key=lambda place: -abs(matrix[place]))
     cross: list[list[Cell]] = [
@@ -81,7 +83,7 @@ def blocks(results: Results) -> Iterator[Block]:
         for i, j in places[:_MOST_LISTED]
     ]
     if cross:
-        title = f"Off the diagonal, beyond {_SIGNIFICANT_SIGMAS} σ"
+        title = f"Off the diagonal, beyond {_LISTED_SIGMAS} σ"
         if len(places) > len(cross):
             title += f": the largest {len(cross)} of {len(places)}"
         yield Table(title, ("Row", "Column", "Rate"), cross, keys=2)
@@ -92,8 +94,9 @@ def _unmeasured(directions: list[str]) -> str:
         lead, them = "One combination of entries of R was not measured", "it"
     else:
         lead, them = f"{len(directions)} combinations of entries of R were not measured", "them"
+    listed = "; ".join(directions).replace(", ", ",\N{NO-BREAK SPACE}")
     return (
-        f"{lead}: {'; '.join(directions)}. The delays of this experiment hardly respond to {them}, "
+        f"{lead}: {listed}. The delays of this experiment hardly respond to {them}, "
         f"so more scans would not help. Theory only bounds {them}, and that range is part of every "
         "error bar in this report."
     )

@@ -22,9 +22,8 @@ def blocks(results: Results) -> Iterator[Block]:
     ]
     yield Figure(
         plots,
-        "The strongest FID of thermal equilibrium, with every line turned to absorption. The lines "
-        "are fitted in the time domain. A residual with structure means that their shape is not "
-        "quite the fitted one.",
+        "One strong FID, with every line turned to absorption. The lines are fitted in the time "
+        "domain. A residual with structure means that their shape is not quite the fitted one.",
     )
     rows: list[list[Cell]] = []
     for nucleus, channel in summary.calibration.items():

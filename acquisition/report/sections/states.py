@@ -7,6 +7,7 @@ import numpy as np
 from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
 from acquisition.results.store import Results
 
+# In σ. Noise then stays pale, and only a real misfit reaches the ends of the colour scale.
 _RESIDUAL_LIMIT = 5.0
 
 

@@ -1,13 +1,15 @@
 """The verdict, then the times, the checks and the warnings, on one screen."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from acquisition.report.blocks import Alert, Block, Cell, Outcome, Table, Text, Verdict
+from acquisition.report.blocks import Alert, Block, Cell, Number, Outcome, Table, Text, Verdict
 from acquisition.report.cells import lifetime, number
 from acquisition.report.sections.mechanisms import correlation_time, headline
 from acquisition.results.mechanisms import Mechanisms
 from acquisition.results.model import Summary
 from acquisition.results.store import Results
+from acquisition.results.verdict import SPOIL_T2
 
 # A misfit below this share of equilibrium's signal would be shown as 0.00 %.
 _SMALLEST_MISFIT = 5e-5
@@ -19,7 +21,7 @@ def blocks(results: Results) -> Iterator[Block]:
     yield Verdict(summary.verdict, not summary.status)
     yield Text(_goodness(summary), minor=True)
     spins: list[list[Cell]] = [
-        [name, lifetime(summary.t1_s[name]), lifetime(summary.t2_s[name]), number(offset, "Hz")]
+        [name, lifetime(summary.t1_s[name]), _t2(summary, name), number(offset, "Hz")]
         for name, offset in summary.offsets_hz.items()
     ]
     yield Table("Spins", ("Spin", "T1", "T2", "Offset"), spins)
@@ -38,6 +40,14 @@ def blocks(results: Results) -> Iterator[Block]:
 def remarks(summary: Summary) -> list[Alert]:
     """What the checks have to say, each thing once."""
     return list(dict.fromkeys(Alert(c.kind, c.remark) for c in summary.checks if c.remark))
+
+
+def _t2(summary: Summary, spin: str) -> Number:
+    """Where a fault of the experiment has shortened it, its error bar gives no range of the truth."""
+    time = summary.t2_s[spin]
+    if not time.determined and any(warning.code in SPOIL_T2 for warning in summary.warnings):
+        return replace(number(time, "s"), bounds=f"seems {time.value:.2g} s")
+    return lifetime(time)
 
 
 def _goodness(summary: Summary) -> str:

@@ -1,17 +1,22 @@
 """From a measured R back to the molecule that made it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from pytest import approx
 
+from acquisition.mechanisms.fit import Known, fit_mechanisms
+from acquisition.mechanisms.measured import measured_directions
+from acquisition.mechanisms.model import tumbling_model
+from acquisition.mechanisms.singlet import singlet_lifetimes
 from acquisition.physics.redfield import Anisotropy, dephasing, random_fields, tumbling
-from nmrqpt import fit_generator
+from nmrqpt import ErrorModes, fit_generator
 from nmrqpt.bases import pauli
 from nmrqpt.superoperators import from_real, relaxation_from_lindblads, to_real
 from tests import paper_system
-from tests.plugin.mechanisms.fits import CH, MHZ, PROTONS, explained, fit_of, pair
+from tests.plugin.mechanisms.fits import CH, MHZ, PROTONS, explained, fit_of, pair, system_of
 
 BOND = [{"spins": ["B", "A"], "r": 1.09}]
 SINGLET = np.isin(np.arange(16), [5, 10, 15]) / np.sqrt(3)
@@ -59,6 +64,8 @@ def test_precise_data_give_every_number():
     rate = np.diag(r)[[1, 2, 13, 14]].mean()
     parts = shares(found, "B", "T2")
     assert parts["dephasing"].value == approx(0.1 / rate, rel=0.01)
+    assert found.budgets[-1].contributions[-1].rate_per_s.value == approx(0.1, rel=0.01)
+    assert found.dof == approx(22 - 10, abs=0.01)  # the numbers in R, less τ and 9 amplitudes
     assert parts["local fields"].value == approx((0.25 + (0.2 + alone) / 2) / rate, rel=0.01)
     assert sum(part.value for part in parts.values()) == approx(1, abs=1e-3)
     assert found.described and found.unexplained < 1e-3
@@ -72,6 +79,60 @@ def test_a_small_molecule_gives_only_the_product():
         product = dipolar.tau_over_r6_s_per_angstrom6
         assert product.value == approx(2e-12 / 1.09**6, abs=4 * product.sigma)
         assert "too fast" in found.remarks[0] and "`molecule`" in found.remarks[0]
+
+
+@pytest.mark.parametrize(
+    ("tau", "words", "unit_s", "between_s"),
+    [
+        (2e-11, r"too fast .*τ < (\S+) ps", 1e-12, (2e-11, 2e-10)),
+        (2e-8, r"too slow .*τ > (\S+) ns", 1e-9, (1e-9, 2e-8)),
+    ],
+)
+def test_a_time_that_is_not_fixed_is_bounded_on_one_side(tau, words, unit_s, between_s):
+    found, _ = explained(fit_of(pair(tau, 1.8)))
+    assert found.correlation_time_s is None
+    assert between_s[0] < unit_s * float(re.search(words, found.remarks[0])[1]) < between_s[1]
+
+
+def test_the_bounds_of_the_time_lie_just_outside_what_is_allowed():
+    data = measured_directions(fit_of(pair(3e-10), error=0.03))
+    below, above = fit_mechanisms(tumbling_model(PROTONS, MHZ), data, Known()).time_limits_s
+    assert 2e-10 < below < 2.9e-10 and 3.1e-10 < above < 4.7e-10
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_the_size_of_r_changes_the_distance_and_nothing_else(factor):
+    usual, scaled = (explained(fit_of(size * pair(3e-10)))[0] for size in (1, factor))
+    for get, ratio in [
+        (lambda found: found.correlation_time_s, 1),
+        (lambda found: shares(found, "A", "T2")["dephasing"], 1),
+        (lambda found: found.dipolar["A-B"].distance_angstrom, factor ** (-1 / 6)),
+    ]:
+        expected = ratio * get(usual).value, ratio * get(usual).sigma
+        assert (get(scaled).value, get(scaled).sigma) == approx(expected, rel=1e-3)
+
+
+def test_an_error_of_scale_leaves_the_singlets_ratio_to_t1_alone():
+    fit = fit_of(pair(3e-10))
+    modes = ErrorModes(0.01 * fit.matrix[None], np.zeros((1, 4, 4)), np.zeros(1))
+    lifetimes, ratios = singlet_lifetimes(replace(fit, modes=modes), system_of(PROTONS), True)
+    assert lifetimes["A-B"].sigma == approx(0.01 * lifetimes["A-B"].value)
+    assert ratios["A-B"].sigma == approx(0, abs=1e-12)
+
+
+def test_the_unexplained_part_is_what_exceeds_the_noise():
+    """Four measurements of ±0.02 leave 2 degrees of freedom, which excuse √2 × 0.02 of it."""
+    r = random_fields(["1H"], [0.3])
+    units = np.zeros((4, 4, 4))
+    units[[0, 1, 2], [1, 2, 3], [1, 2, 3]] = 1
+    units[3, [1, 2], [2, 1]] = 0.5**0.5
+    modes = ErrorModes(0.02 * units, np.zeros((4, 2, 2)), np.zeros(4))
+    fit = replace(fit_of(r, ["1H"]), matrix=r + 0.05 * units[3], modes=modes)
+    found, _ = explained(fit, ["1H"])
+    assert (found.dof, found.chi2) == approx((2, 6.25), rel=1e-4)
+    assert found.unexplained == approx(
+        (0.05 - 0.02 * 2**0.5) / np.linalg.norm(fit.matrix), rel=1e-3
+    )
 
 
 def test_either_known_value_gives_the_other():

@@ -37,7 +37,7 @@ def test_the_title_stays_text_in_pdf_markdown_and_csv(cli, stored):
     markdown = (stored / "report.md").read_text(encoding="utf-8")
     assert markdown.startswith("# =1+1 &lt;script&gt; &amp; µ\n") and "<script" not in markdown
     figures = re.findall(r"!\[.*\]\((.*)\)", markdown)
-    assert len(figures) == 5
+    assert len(figures) == 6
     assert all(ElementTree.parse(stored / name).getroot().tag.endswith("svg") for name in figures)
     assert csv_rows(cli, stored, "summary")[0]["text"] == "'" + TITLE
 

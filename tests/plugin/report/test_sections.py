@@ -14,10 +14,10 @@ from rich.console import Console
 from acquisition.cli.summary import print_summary
 from acquisition.physics.redfield import random_fields
 from acquisition.protocol.schema import Section
-from acquisition.report.blocks import Figure, Table, Text
+from acquisition.report.blocks import Alert, Figure, Table, Text
 from acquisition.report.output import render
 from acquisition.report.sections import Contents
-from acquisition.results.model import Curve, FittedCurve, ReportRequest
+from acquisition.results.model import Caution, Curve, FittedCurve, ReportRequest
 from nmrqpt import Estimate
 from nmrqpt.bases import pauli
 from nmrqpt.lindblad import lindblad_operators
@@ -37,7 +37,7 @@ def blocks(results, section, kind):
 
 
 def text(results, section):
-    return " ".join(block.text for block in blocks(results, section, Text))
+    return " ".join(word for block in blocks(results, section, Text) for word in block.text.split())
 
 
 def table(results, section, title):
@@ -123,6 +123,17 @@ def test_a_lifetime_that_is_only_bounded_is_a_range(results):
     assert "not determined (above 1.6 s)" in terminal(shown)
 
 
+def test_a_spoilt_t2_gets_no_range_and_the_mechanisms_of_a_failed_run_are_in_doubt(results):
+    shown = changed(
+        with_mechanisms(results, fit_of(pair(3e-10))),
+        status=1,
+        warnings=[Caution(code="convection", message="")],
+        t2_s=dict.fromkeys(results.t2_s, Estimate(2.2, 0.01, determined=False)),
+    )
+    assert "not determined (seems 2.2 s)" in terminal(shown)
+    assert "in doubt" in blocks(shown, "mechanisms", Alert)[0].text
+
+
 def test_a_model_that_does_not_describe_r_says_so_and_shows_no_molecule(results):
     r = random_fields(["1H"] * 2, [0.2, 0.2]) + to_real(
         relaxation_from_lindblads(np.array([0.2 * pauli("ZZ")]))
@@ -147,7 +158,8 @@ def test_the_error_of_a_lindblad_operator_is_its_angle_even_where_rates_cross(re
     shown = changed(results, lindblads=results.lindblads[:3])
     shown = replace(shown, arrays=results.arrays | arrays | {"error_range_share": np.zeros(2)})
     rows = table(shown, "lindblads", "Lindblad operators").values()
-    assert [row["Error of L"].value for row in rows] == approx([5, 0, 5], rel=0.4, abs=1e-4)
+    first, second, third = (row["Error of L"] for row in rows)
+    assert (first.value, third.value) == approx((5, 5), rel=0.4) and second == "none"
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +176,11 @@ def without_grid(results):
         )
         for k in range(1, 11)
     ]
-    b1 = {"b1_scales": [0.8, 1.0], "b1_shares": [0.1, 0.9], "b1_spread": Estimate(0.06, 0.002)}
+    b1 = {
+        "b1_scales": [0.8, 1.0, 1.04],
+        "b1_shares": [0.1, 0.6, 0.3],
+        "b1_spread": Estimate(0.06, 0.002),
+    }
     shown = changed(
         results,
         tomography=None,
@@ -186,7 +202,7 @@ def test_every_row_is_a_point_in_one_of_eight_panels(without_grid):
 
 def test_the_spread_of_b1_and_the_unmeasured_direction_are_shown(without_grid):
     (chart,) = blocks(without_grid, "calibration", Figure)[0].charts
-    assert (chart.x, chart.weights) == (approx([80, 100]), approx([10, 90]))
+    assert (chart.x, chart.density) == (approx([80, 100, 104]), approx([0.5, 5, 7.5]))
     channel = table(without_grid, "calibration", "Spectrometer, as measured from the data")
     assert str(channel["Spread of B1, rms"]["1H"]) == "6.00 ± 0.20 %"
     assert "not measured: R[ZI, XX] − R[IZ, XX]." in text(without_grid, "relaxation")
