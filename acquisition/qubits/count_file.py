@@ -66,7 +66,7 @@ def read_counts(text: str, path: Path) -> CountFile:
     for line, cells in records:
         try:
             row = _row(cells, header, mark)
-            if row.qubits != (rows[0] if rows else row).qubits:
+            if row.qubits != len((rows[0] if rows else row).basis):
                 raise ValueError(
                     f"it has {row.qubits} qubits, but the first row has {rows[0].qubits}; give "
                     "each system a file of its own"

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from functools import lru_cache
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ _MOST_QUBITS = 3
 _LARGEST_TABLE = 2e7
 # Whole numbers are exact in floating point up to 9e15, and equal settings add up.
 _LARGEST_COUNT = 1e12
+_NUMBERS = (float, int, np.floating, np.integer)
 
 
 class CountRow(NamedTuple):
@@ -43,7 +43,8 @@ class CountRow(NamedTuple):
     def qubits(self) -> int:
         """The number of qubits. Raises ValueError, naming the field, if the row is not valid."""
         for name, value in (("delay", self.delay), ("count", self.count)):
-            if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= value < math.inf:
+            number = isinstance(value, _NUMBERS) and not isinstance(value, bool)
+            if not (number and 0 <= value < math.inf):
                 raise ValueError(f"{name}: expected a number from 0 up, got {value!r:.40}")
         if self.count != round(self.count) or self.count > _LARGEST_COUNT:
             raise ValueError(
@@ -90,9 +91,10 @@ def count_data(rows: Iterable[Any]) -> CountData:
     for index, given in enumerate(rows):
         try:
             row = _as_row(given)
-            qubits = qubits or row.qubits
-            if row.qubits != qubits:
-                raise ValueError(f"it has {row.qubits} qubits, but the first row has {qubits}")
+            own = row.qubits
+            if qubits and own != qubits:
+                raise ValueError(f"it has {own} qubits, but the first row has {qubits}")
+            qubits = own
         except ValueError as error:
             raise ValueError(f"counts[{index}]: {error}") from None
         if row.count:

@@ -164,6 +164,16 @@ class CountData(Tomography):
             mean[place], variance[place] = deviances.mean(axis=0), deviances.var(axis=0, ddof=1)
         return mean.sum(axis=(0, 2)), variance.sum(axis=(0, 2))
 
+    @property
+    def cost_of_a_parameter(self) -> float:
+        """One for many shots. For single shots it is zero, since the mean deviance is then twice
+        the entropy of the fitted probabilities, which falls just as fast as the deviance does.
+
+        The passage between the two is approximate, and errs toward accepting a fit.
+        """
+        shots = self.shots[self.shots > 0]
+        return float(np.mean(np.maximum(1 - self.spam.dimension / 2 / shots, 0)))
+
     def at_delays(self, kept: Array) -> Self:
         return replace(self, times=self.times[kept], counts=self.counts[kept])
 

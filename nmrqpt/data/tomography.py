@@ -95,6 +95,11 @@ class Tomography(ABC):
         return counts, 2 * counts
 
     @property
+    def cost_of_a_parameter(self) -> float:
+        """By how much each fitted parameter lowers χ² below the mean of `null_moments`."""
+        return 1.0
+
+    @property
     def count(self) -> int:
         """The number of independent measurements."""
         return int(self.count_table.sum())

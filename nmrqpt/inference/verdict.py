@@ -92,7 +92,7 @@ def _moments(stage: Stage) -> tuple[float, float]:
     if not isinstance(data, Tomography):
         return minimum.dof, 2 * minimum.dof
     mean, variance = (float(each.sum()) for each in data.null_moments(minimum.generator))
-    remaining = max(mean - (data.count - minimum.dof), 0.0)
+    remaining = max(mean - data.cost_of_a_parameter * (data.count - minimum.dof), 0.0)
     return remaining, variance * remaining / mean if mean else 0.0
 
 

@@ -9,7 +9,7 @@ from pytest import approx
 
 from acquisition.cli import fit as command
 from nmrqpt.model.structures import QUBIT_STRUCTURES, STRUCTURES
-from nmrqpt.superoperators import to_real
+from nmrqpt.superoperators import choi, kraus_operators, to_real
 from tests import paper_system
 from tests.core.systems import SYSTEMS, TIMES
 
@@ -44,6 +44,8 @@ def results(run):
     [
         GOOD,
         {"times_ms": TIMES, "propagators": MAPS, "hamiltonian": np.diag([3, -3])},
+        {"times": TIMES, "choi_matrices": choi(MAPS), "sigma": 0.005},
+        GOOD | {"pauli_transfer_matrices": np.where(np.eye(4, k=1), np.nan, to_real(MAPS))},
         GOOD
         | {
             "basis": ["I", "Z", "X", "Y"],
@@ -65,6 +67,28 @@ def test_every_format_gives_the_same_answer(cli, tmp_path, entries, name):
     ):
         assert estimate["value"] == approx(truth, abs=3 * estimate["sigma"])
         assert estimate["sigma"] < 0.03 * truth
+
+
+def test_kraus_operators_of_any_number_and_null_for_a_gap(cli, tmp_path):
+    exact = paper_system.propagators(*SYSTEMS["amplitude damping"])
+    operators = [np.pad(kraus_operators(p), ((0, m), (0, 0), (0, 0))) for m, p in enumerate(exact)]
+    with_gap = to_real(exact).tolist()
+    with_gap[2][3][3] = None
+    for entries in ({"kraus_operators": operators}, {"pauli_transfer_matrices": with_gap}):
+        found = results(cli("fit", saved(tmp_path, {"times": TIMES} | entries), "--json"))
+        assert found["lifetimes"]["T1"]["value"] == approx(1 / 0.36)
+
+
+@pytest.mark.parametrize("name", ["paper", "transmon qutrit"])
+def test_propagators_are_drawn(cli, tmp_path, name):
+    hamiltonian, _, times = SYSTEMS[name]
+    maps = paper_system.propagators(*SYSTEMS[name], 0.01)
+    path = saved(tmp_path, {"times": times, "propagators": maps, "hamiltonian": hamiltonian})
+    assert cli("fit", path, "--plot", tmp_path / "fit.svg").exit_code == 0
+    picture = (tmp_path / "fit.svg").read_text(encoding="utf-8")
+    # 500 cycles of a proton's precession cannot be drawn as a line.
+    assert ("the fit as rings" in picture) == (name == "paper")
+    assert ("⟨ZI⟩ from ZI" if name == "paper" else "⟨Z2⟩ from Z2") in picture
 
 
 def test_repeats_give_the_standard_errors(cli, tmp_path):
@@ -133,8 +157,10 @@ def test_real_transmon_is_damped_and_has_memory(cli, shared_data):
     found = results(run)
     assert (run.exit_code, found["converged"], found["time_independent"]) == (1, True, False)
     assert found["lifetimes"]["T1"]["value"] == approx(22, rel=0.15)
-    x, y = (complex(*found["lindblads"][0]["coefficients"][name]) for name in "XY")
-    assert y / x == approx(1j, abs=0.05)  # X + iY is 2|0⟩⟨1|
+    assert found["lifetimes"]["T1"]["sigma"] < 0.06 * 22
+    assert [part["sound"] for part in found["goodness"]["parts"]] == [True, False]
+    offset, _, _, rate = found["relaxation"]["matrix"][3]
+    assert -offset / rate == approx(1, abs=0.05)  # it relaxes to |0⟩
 
 
 @pytest.mark.parametrize(
@@ -155,6 +181,7 @@ def test_real_transmon_is_damped_and_has_memory(cli, shared_data):
         ({"hamiltonian": {"ZZ": 1}}, "'ZZ' is not a Pauli name such as Z"),
         ({"hamiltonian": {"Z": "fast"}}, "must be a number"),
         ({"hamiltonian": [[1]]}, "hamiltonian: expected shape (2, 2)"),
+        ({"pauli_transfer_matrices": None, "kraus_operators": MAPS}, "shape (k, d, d)"),
         ({"sigma": -1}, "sigma: every entry"),
     ],
 )
