@@ -80,5 +80,6 @@ def _choices(row: Row) -> list[Family]:
     locks = [own for step, own in places.items() if isinstance(step, Lock)]
     long = [own for step, own in places.items() if len(own) * duration_s(step) > _BRIEF_S]
     rest = [*places.values(), *([] if first is None else [(first,)])]
-    anywhere = replace(row, expno=0, number=0, receiver=0)
+    # The receiver 0 is kept apart, since it stands for a grid's reference, which has its own start.
+    anywhere = replace(row, expno=0, number=0, receiver=min(row.receiver, 1))
     return [Family(Family(anywhere, own).at(0), own) for own in locks or long or rest]

@@ -38,7 +38,7 @@ def blocks(results: Results) -> Iterator[Block]:
     yield from map(Text, found.remarks)
     rows = [f"1/{budget.time} of {budget.spin}" for budget in found.budgets]
     parts = [{_name(part): part.share for part in b.contributions} for b in found.budgets]
-    # Pairs first, so that a mechanism has the same colour from one report to the next.
+    # In a fixed order, so that reports of as many spins give a mechanism the same colour.
     names = sorted(
         dict.fromkeys(name for part in parts for name in part),
         key=lambda name: (" + " in name, not name.startswith("dipolar"), name == "dephasing"),
@@ -57,6 +57,8 @@ def blocks(results: Results) -> Iterator[Block]:
         for row, part, rest in zip(rows, parts, left, strict=True)
     ]
     yield Table("Shares of each rate", ("Rate", *chart.parts), table)
+    if not found.dipolar:
+        return  # one spin says nothing of the molecule, and two numbers describe its R exactly
     quantities = [*_molecule(found), *_singlets(summary, found), _unexplained(found)]
     note = _ASSUMPTIONS
     if summary.singlet_lifetime_s:
@@ -93,9 +95,8 @@ def _molecule(found: Mechanisms) -> Iterator[list[Cell]]:
     if not found.described:
         return
     unknown, time = Number(0, determined=False), found.correlation_time_s
-    if found.dipolar:
-        given = ", as given" if found.correlation_time_given else ""
-        yield [f"Correlation time τ{given}", correlation_time(time) if time else unknown]
+    given = ", as given" if found.correlation_time_given else ""
+    yield [f"Correlation time τ{given}", correlation_time(time) if time else unknown]
     for pair, dipolar in found.dipolar.items():
         distance, product = dipolar.distance_angstrom, dipolar.tau_over_r6_s_per_angstrom6
         given = ", as given" if dipolar.distance_given else ""
