@@ -21,8 +21,9 @@ from nmrqpt.arrays import Array
 _NODES, _DRAWN = chebpts1(7), np.linspace(-1, 1, 20)
 # Of the shortest and the longest time. A single row then has a curve too, and is at no node of it.
 _SPAN = 0.75, 1.1
-# The polynomial must meet the model at the rows' own times within a pixel of the plot, or is not used.
-_TOLERANCE = 0.005
+# The polynomial must meet the model at the rows' own times within half a marker of the plot, or is
+# not used. Imperfect pulses leave a ripple of about half this on an echo.
+_TOLERANCE = 0.02
 # Keeps the replays within a few evaluations of the fit. Three spins have hundreds of families.
 _MOST_REPLAYED = 80
 # A spin whose fitted signal stays within this many error bars of zero has no curve to show.

@@ -65,7 +65,7 @@ def test_points_and_curves_follow_the_closed_forms(one_spin):
     for curve in one_spin.curves:
         truth, points, fitted = CLOSED_FORMS[curve.label], curve.points, curve.fitted
         assert points.times_s == approx(TIMES_S) and len(fitted.times_s) > 20
-        assert fitted.signal == approx(truth(np.array(fitted.times_s)), abs=0.01)
+        assert fitted.signal == approx(truth(np.array(fitted.times_s)), abs=0.02)
         misses += list((points.signal - truth(np.array(TIMES_S))) / points.sigma)
         assert np.interp(TIMES_S, fitted.times_s, fitted.signal) != approx(points.signal, abs=1e-4)
     assert np.sqrt(np.mean(np.square(misses))) == approx(1, abs=0.6)
@@ -90,7 +90,7 @@ def test_a_row_is_sorted_by_the_duration_that_matters():
         *[(*rest[:2], Delay(t), excite) for t in (0.5, 11)],
         (excite,),
     ]
-    rows = {k: Row("1H", steps, expno=k, receiver=k) for k, steps in enumerate(sequences)}
+    rows = {k: Row("1H", steps, expno=k, receiver=k) for k, steps in enumerate(sequences, 1)}
     found = families(rows)
     times_s = [[family.time_s(rows[k]) for k in own] for family, own in found.items()]
     assert times_s == [[0.002, 1, 30], [1, 4], [1, 2], [0, 2], [0.5, 11]]
