@@ -10,7 +10,7 @@ from acquisition.common.errors import InputError
 from acquisition.dataset.folder import data_folder
 from acquisition.dataset.survey import Dataset
 from acquisition.generator.fit import fit_relaxation
-from acquisition.lines.measure import Measurement, measure_lines, read_fids
+from acquisition.lines.measure import measure_lines, read_fids
 from acquisition.plan.summary import expectations
 from acquisition.protocol.load import load_protocol
 from acquisition.trial import verdict
@@ -49,7 +49,7 @@ def run_trial(
 
 def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
     """Each stage rests on those before it, so only the first that fails names its causes."""
-    plan = find_plan(dataset)
+    request, runs = find_plan(dataset) or (None, ())
     if findings := list(_flat_tops(dataset)):
         return Trial([], findings)
     progress("Reading the FIDs and fitting their lines")
@@ -57,28 +57,30 @@ def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
         measurement = measure_lines(dataset)
     except InputError as error:
         return Trial([tallest_lines(dataset)], [verdict.lines_not_found(str(error))])
-    if findings := list(_compressed(measurement)):
-        return Trial([], findings)
+    for signals in measurement.signals.values():
+        findings += verdict.on_compression(signals.channel.header, compression(signals))
+    if not (trial := Trial([], findings)).go:
+        return trial
     try:
         joint = fit_relaxation(dataset, measurement, progress)
     except LinAlgError:
         return Trial([], [verdict.misfit([r for c in dataset.channels.values() for r in c.rows])])
     measured = Measured.of(joint)
     found, facts = measured.summary, list(measured.facts())
-    if findings := list(verdict.on_spins(dataset.file.protocol, found)):
-        return Trial([*facts, tallest_lines(dataset)], findings)
+    if wrong := list(verdict.on_spins(dataset.file.protocol, request, found)):
+        return Trial([*facts, tallest_lines(dataset)], findings + wrong)
     if stray := verdict.stray_rows(joint):
-        return Trial([], [verdict.misfit(stray)])
+        return Trial([tallest_lines(dataset)], [*findings, verdict.misfit(stray)])
 
     for nucleus, channel in dataset.channels.items():
         p90_us = channel.header.acqus.number("P", 0, 1)
         findings += verdict.on_pulses(nucleus, found.calibration[nucleus], p90_us)
     if not (trial := Trial(facts, findings)).go:
         return trial
-    if plan is None:
+    if request is None:
         return Trial(facts, [*findings, verdict.WITHOUT_PLAN])
     progress("Forecasting the error bars")
-    request, expected = plan[0], updated_forecast(*plan, measured)
+    expected = updated_forecast(request, runs, measured)
     findings += verdict.on_assumptions(request, measured, expected)
     return Trial(facts + expectations(request, expected), findings)
 
@@ -87,9 +89,3 @@ def _flat_tops(dataset: Dataset) -> Iterator[Finding]:
     for channel in dataset.channels.values():
         if read_fids(dataset, channel.rows[0].expno)[1]:
             yield verdict.clipping(channel.header, "its FIDs have flat tops")
-
-
-def _compressed(measurement: Measurement) -> Iterator[Finding]:
-    for signals in measurement.signals.values():
-        if verdict.is_compressed(compression(signals)):
-            yield verdict.clipping(signals.channel.header, "strong FIDs lose gain at their start")

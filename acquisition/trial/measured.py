@@ -69,7 +69,8 @@ class Measured:
         yield "Clipping", "none found"
         yield "Shifts", _by_name({n: f"{e.value:.4f} ppm" for n, e in found.shifts_ppm.items()})
         yield "J", _by_name({n: f"{e.value:.2f} Hz" for n, e in found.couplings_hz.items()})
-        yield "Rough T1", _by_name({n: _scaled(self.t1_s.get(n), 1, " s") for n in found.t1_s})
+        times = {name: with_error(t.value, t.sigma, "s") for name, t in self.t1_s.items()}
+        yield "Rough T1", _by_name({name: times.get(name, "not measured") for name in found.t1_s})
 
 
 def tallest_lines(dataset: Dataset) -> tuple[str, str]:
@@ -100,9 +101,11 @@ def _recovery_rate(joint: Relaxation, spin: int) -> Estimate:
 
 
 def _scaled(estimate: Estimate | None, factor: float, unit: str) -> str:
+    """To whole units: so few rows know the line shapes too poorly for a smaller error to hold."""
     if estimate is None:
         return "not measured"
-    return with_error(factor * estimate.value, factor * estimate.sigma) + unit
+    value, sigma = factor * estimate.value, factor * estimate.sigma
+    return f"{value:.0f} ± {sigma:.0f}{unit}" if sigma > 1 else f"{value:.0f}{unit}"
 
 
 def _by_name(texts: dict[str, str]) -> str:

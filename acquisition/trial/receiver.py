@@ -7,7 +7,8 @@ from acquisition.lines.measure import Signals
 from acquisition.lines.shape import solve_amplitudes
 from acquisition.physics.sequence import duration_s
 from acquisition.trial.rows import is_plain
-from nmrqpt import Estimate
+from nmrqpt import SIGNIFICANT_SIGMAS, Estimate
+from nmrqpt.arrays import Array
 
 
 def signal_to_noise(signals: Signals, t1_s: float | None) -> float:
@@ -19,11 +20,9 @@ def signal_to_noise(signals: Signals, t1_s: float | None) -> float:
     spectra, rows = signals.spectra, signals.channel.rows
     recoveries_s = {k: max(map(duration_s, rows[k].steps)) for k in _plain_rows(signals)}
     row = max(recoveries_s, key=recoveries_s.__getitem__)
-    shape, located = spectra.fit.shape, signals.located
-    lines = spectra.band.transform(shape.signals(spectra.band.times_s))
+    lines = spectra.band.transform(spectra.fit.shape.signals(spectra.band.times_s))
     amplitudes = solve_amplitudes(lines, spectra.values[[row]] * spectra.weights[row])[0]
-    strong = strong_lines(spectra.fit.system.lines(located.nucleus))[located.visible]
-    ratios = (np.abs(amplitudes) * np.linalg.norm(lines, axis=1))[: shape.own][strong]
+    ratios = (np.abs(amplitudes) * np.linalg.norm(lines, axis=1))[_strong_lines(signals)]
     recovered = -np.expm1(-recoveries_s[row] / t1_s) if t1_s else 1
     return float(ratios.mean() / recovered / np.sqrt(signals.channel.header.scans))
 
@@ -31,36 +30,60 @@ def signal_to_noise(signals: Signals, t1_s: float | None) -> float:
 def compression(signals: Signals) -> Estimate:
     """Roughly the share of its gain that the receiver loses at the peak of the strongest FID.
 
-    A console clips before it filters, so that its FIDs keep smooth tops and only lose gain while
-    they are large. Rows that end with a plain 90° pulse differ in size alone. Each is fitted with
-
-        s(t) [1 − c |s(t)|²/max|s|² + i (a t + b t²)],
-
-    where s is the sum of its lines, and a and b follow the lock. The result is the slope of c
-    against the rows' energy, times the largest energy. So faults of the line shape, which all
-    rows share, do not enter.
+    A console clips before it filters, so its FIDs keep smooth tops and only lose gain while they
+    are large. Radiation damping shortens the strong FIDs instead, and makes the result negative.
+    Both hit all lines. If the lines disagree, a foreign one may lie under one of them, so the
+    least affected counts, and none if some gain where others lose.
     """
-    spectra, plain = signals.spectra, _plain_rows(signals)
-    band, shape = spectra.band, spectra.fit.shape
-    components = shape.signals(band.times_s)
-    lines = band.transform(components).T
-    rows = (spectra.values * spectra.weights[:, None])[plain].T
-    inverse = np.linalg.pinv(lines, rtol=1e-6)
-    fitted = (inverse @ rows).T @ components
-    turning = 1j * (band.times_s / band.times_s[-1]) ** np.array([[1], [2]])
+    (common,) = _losses(signals, [])
+    strong = _strong_lines(signals)
+    each = _losses(signals, strong.tolist())[: len(strong)]
+    if all(abs(line.value - common.value) < SIGNIFICANT_SIGMAS * line.sigma for line in each):
+        return common
+    least = min(each, key=lambda line: line.value * np.sign(common.value) / line.sigma)
+    return Estimate(float(np.median([0, least.value, common.value])), least.sigma)
 
-    losses, weights = np.zeros((2, len(plain)))
-    for k, (signal, row) in enumerate(zip(fitted, rows.T, strict=True)):
-        power = np.abs(signal) ** 2
-        columns = band.transform(signal * np.vstack([-power / power.max(), turning])).T
+
+def _losses(signals: Signals, apart: list[int]) -> list[Estimate]:
+    """The loss of gain of each component in `apart`, and then that of all the others together.
+
+    Rows with a plain 90° pulse differ in size alone. Each is fitted with the sum s of its lines
+
+        sₗ(t) [1 − cₗ |s(t)|²/max|s|² + i (a t + b t²)],
+
+    where a and b follow the lock. The loss is the slope of cₗ against the rows' energy, times the
+    largest energy. So faults of the line shape, which all rows share, do not enter.
+    """
+    spectra, band, plain = signals.spectra, signals.spectra.band, _plain_rows(signals)
+    components = spectra.fit.shape.signals(band.times_s)
+    rest = np.delete(np.arange(len(components)), apart)
+    groups = [group for group in (*([k] for k in apart), rest) if len(group)]
+    lines = band.transform(components).T
+    inverse = np.linalg.pinv(lines, rtol=1e-6)
+    turning = 1j * (band.times_s / band.times_s[-1]) ** np.array([[1], [2]])
+    losses, weights = np.zeros((2, len(plain), len(groups)))
+    energies = np.zeros((len(plain), 1))
+    for k, index in enumerate(plain):
+        row = spectra.values[index] * spectra.weights[index]
+        parts = (inverse @ row)[:, None] * components
+        power = np.abs(whole := parts.sum(axis=0)) ** 2
+        losing = [-parts[group].sum(axis=0) * power / power.max() for group in groups]
+        columns = band.transform(np.vstack([*losing, whole * turning])).T
         columns = columns - lines @ (inverse @ columns)
         covariance = np.linalg.pinv((columns.conj().T @ columns).real)
-        losses[k] = covariance[0] @ (columns.conj().T @ row).real
-        weights[k] = 1 / covariance[0, 0]
-    energies = np.sum(np.abs(fitted) ** 2, axis=1) / spectra.weights[plain] ** 2
-    energies = (energies - np.average(energies, weights=weights)) / energies.max()
-    information = float(weights @ energies**2)
-    return Estimate(float(weights @ (energies * losses)) / information, information**-0.5)
+        losses[k] = (covariance @ (columns.conj().T @ row).real)[: len(groups)]
+        weights[k] = 1 / np.diag(covariance)[: len(groups)]
+        energies[k] = power.sum() / spectra.weights[index] ** 2
+    centred = (energies - np.sum(weights * energies, axis=0) / weights.sum(axis=0)) / energies.max()
+    information = np.sum(weights * centred**2, axis=0)
+    slopes = np.sum(weights * centred * losses, axis=0) / information
+    return list(map(Estimate, slopes.tolist(), (information**-0.5).tolist()))
+
+
+def _strong_lines(signals: Signals) -> Array:
+    """The indices, among the fitted components, of our lines that equilibrium must show."""
+    lines = signals.spectra.fit.system.lines(signals.located.nucleus)
+    return np.flatnonzero(strong_lines(lines)[signals.located.visible])
 
 
 def _plain_rows(signals: Signals) -> list[int]:

@@ -34,6 +34,8 @@ _B1_SPREAD = 0.15
 _LOW_POWER_ERROR = 0.25
 # A line loses about half as much as the FID's peak, T1 as much as a line, and a plan aims at 1 %.
 _COMPRESSION = 0.02
+# A strong solvent line with another T1 can fake up to 2 %.
+_DAMPING = 0.05
 # A shift typed to one decimal is within 0.05 ppm. Further off, the line may be another molecule's.
 _SHIFT_PPM = 0.06
 # Delays of 1/(2Δν) tell like spins apart. A tenth off, each turns them 18° wrong.
@@ -82,8 +84,8 @@ def lines_not_found(cause: str) -> Finding:
     """The finding for the line finder's error."""
     return Finding(
         "shifts or lines",
-        f"The planned lines were not found. {cause} If the shifts differ, plan again with those of "
-        "the spectrum. If they are right, check the lock, the shims and the tuning.",
+        f"The planned lines were not found. {cause} Other shifts need other pulse programs, so "
+        "plan again. If the shifts are right, check the lock, the shims and the tuning.",
     )
 
 
@@ -97,9 +99,17 @@ def clipping(header: Header, evidence: str) -> Finding:
     )
 
 
-def is_compressed(loss: Estimate) -> bool:
-    """Whether the strongest FID has lost more gain than noise explains, and enough to matter."""
-    return loss.value > max(_COMPRESSION, SIGNIFICANT_SIGMAS * loss.sigma)
+def on_compression(header: Header, loss: Estimate) -> Iterator[Finding]:
+    """Strong FIDs whose shape differs from the weak ones' beyond noise, and enough to matter."""
+    if loss.value > max(_COMPRESSION, SIGNIFICANT_SIGMAS * loss.sigma):
+        yield clipping(header, "strong FIDs lose gain at their start")
+    elif -loss.value > max(_DAMPING, SIGNIFICANT_SIGMAS * loss.sigma):
+        yield Finding(
+            "radiation damping",
+            f"Strong {header.nucleus} FIDs decay faster than weak ones, as with radiation damping, "
+            "which falsifies T1. Dilute the sample, or detune the probe and calibrate again.",
+            stops=False,
+        )
 
 
 def on_pulses(nucleus: str, found: Calibration, p90_us: float) -> Iterator[Finding]:
@@ -126,9 +136,14 @@ def on_pulses(nucleus: str, found: Calibration, p90_us: float) -> Iterator[Findi
         )
 
 
-def on_spins(protocol: Protocol, found: Summary) -> Iterator[Finding]:
-    """Shifts and couplings that are not those for which the rows were chosen."""
+def on_spins(protocol: Protocol, request: Request | None, found: Summary) -> Iterator[Finding]:
+    """Shifts and couplings that are not those for which the rows were chosen.
+
+    The request's shifts count if it is known: correcting the protocol's changes no program.
+    """
     planned = {name: spin.shift for name, spin in protocol.spins.items()}
+    if request:
+        planned = dict(zip(planned, request.shifts_ppm, strict=True))
     errors = {name: found.shifts_ppm[name].value - ppm for name, ppm in planned.items()}
     wrong = {name for name, error in errors.items() if abs(error) > _SHIFT_PPM}
     for a, b in combinations(planned, 2):
@@ -178,7 +193,8 @@ def misfit(rows: Sequence[Row]) -> Finding:
     return Finding(
         "pulses or gradients",
         f"The FIDs do not follow their pulse program ({places}). Check that P1 is a 90° pulse, "
-        "that the gradient amplifier is on, and that the lock holds.",
+        "that the gradient amplifier is on, that the lock holds, and that no other line lies "
+        "under the spins' own.",
     )
 
 

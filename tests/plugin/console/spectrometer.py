@@ -33,6 +33,7 @@ class Probe:
     drift_hz_per_h: of the first spin's shift. clip: the receiver's range over the first FID's size.
     overload: the same for a receiver that clips before its digital filter, leaving no flat tops.
     gradients: False if their amplifier is off.
+    damping_per_s: radiation damping, imitated in the FID alone by its tipping of the spins.
     """
 
     b0_hz: object = np.zeros_like
@@ -47,6 +48,7 @@ class Probe:
     clip: float = np.inf
     overload: float = np.inf
     gradients: bool = True
+    damping_per_s: float = 0.0
 
 
 # A saddle coil that sits a little low, and shims that leave a z and a z³ term.
@@ -175,6 +177,8 @@ class Console:
         height = FREQUENCY_RATIOS[sample.nuclei[0]] / 2
         sigma = height * np.linalg.norm(np.exp(-times_s[times_s >= 0] / self.t2_s)) / self.snr
         full = abs(np.vdot(sample.total("z", nucleus), sample.zeeman))
+        tipped = self.probe.damping_per_s * np.cumsum(np.abs(fid)) * np.gradient(times_s) / full
+        fid /= np.cosh(tipped)
         # The filter passes the fundamental of a clipped sine.
         level = np.minimum(self.probe.overload * full / (np.abs(fid) + 1e-12), 1)
         fid *= 2 / np.pi * (np.arcsin(level) + level * np.sqrt(1 - level**2))

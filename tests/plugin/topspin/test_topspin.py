@@ -9,8 +9,9 @@ import pytest
 
 from acquisition.plan.output import write_acquisition
 from acquisition.topspin import install as plugin
-from tests.plugin.console.bench import set_up, spoil_check
+from tests.plugin.console.bench import QUICK, acquire, set_up, spoil_check
 from tests.plugin.console.fixed_plans import two_nuclei
+from tests.plugin.console.spectrometer import Probe
 from tests.plugin.console.topspin import TopSpin, change, jython, run_in_python, stored_parameters
 
 # What TopSpin's AU macros do, as far as our program can tell.
@@ -184,6 +185,16 @@ def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
     assert calls[-1][0] == "ERRMSG"
     assert calls[-1][1].startswith("A check failed")
     assert opened.read_text("ascii") == (topspin.data / "results" / "report.html").as_uri()
+
+
+def test_the_trial_is_queued_with_its_verdict(run, quick_plan, topspin):
+    plugin.install(topspin.home)
+    _, queued, analysis, _ = run(topspin.job(quick_plan / "nmrqpt_setup.py", "trial"))
+    assert queued == ["XCMD", "qu zg", "101"]
+    acquire(topspin, QUICK, snr=200, expnos=(101,), probe=Probe(clip=0.5))
+    shown = run(topspin.job(command(topspin), *analysis[1].split()[3:], expno=None))[-1]
+    assert shown[0] == "ERRMSG"
+    assert shown[1].startswith("No-go: clipping.\nPut right: The receiver clips the 1H signal")
 
 
 def test_two_nuclei_are_set_up_under_jython_as_under_python(run, tmp_path):

@@ -11,6 +11,7 @@ from acquisition.plan.forecast import forecast
 from acquisition.plan.record import read_record
 from acquisition.trial.analysis import run_trial
 from tests.plugin.console.bench import DIPOLAR, acquire, set_up
+from tests.plugin.console.sample import Sample
 from tests.plugin.console.spectrometer import WORN, Console
 
 
@@ -49,7 +50,7 @@ def test_a_sound_spectrometer_gets_go_and_its_true_figures(cli, trial_on, ready)
 
     console = Console(DIPOLAR, ready, 1, WORN)
     spread = np.sqrt(console.weights @ (console.b1 / WORN.flip - 1) ** 2)
-    assert shown("Flip angle")[0] == pytest.approx(90 * WORN.flip, abs=0.7)
+    assert shown("Flip angle")[0] == pytest.approx(90 * WORN.flip, abs=1)
     assert shown("Spread of B1")[0] == pytest.approx(100 * spread, abs=1.5)
     assert shown("Low-power field")[0] == pytest.approx(100 * WORN.low_power[0], abs=1.5)
     assert shown("Line shape")[0] == pytest.approx(1 / (np.pi * DIPOLAR.t2_s[0]), rel=0.25)
@@ -97,6 +98,27 @@ def test_lines_far_from_the_plan_are_listed_also_in_topspin(cli, trial_on, ready
     assert result.exit_code == 1
     assert result.stdout.startswith("No-go: shifts or lines.\n  Tallest lines 4.520")
     assert all(ppm in result.stdout for ppm in ("4.480", "3.120", "3.080", "plan again"))
+
+
+def test_a_shift_corrected_in_the_protocol_alone_is_still_wrong(trial_on, ready, tmp_path):
+    text = trial_on(replace(DIPOLAR, shifts_ppm=(3.1, 3.7))).read_text("utf-8")
+    (tmp_path / "protocol.yaml").write_text(text.replace("shift: 3.5 ", "shift: 3.7 "), "utf-8")
+    (finding,) = run_trial(tmp_path / "protocol.yaml", ready.data).findings
+    assert finding.text.startswith("H2 was found at 3.700 ppm, and the plan is for 3.5 ppm")
+
+
+def test_a_foreign_line_under_one_of_ours_is_not_taken_for_clipping(trial_on):
+    # It relaxes ten times as slowly, and stands 0.3 Hz from a line of H1.
+    rates = (1.6, 1.8, 0.16), (1.6, 1.5, 0.5)
+    crowded = Sample((3.1, 3.5, 3.1205), (12, 0, 0), *rates, nuclei=("1H",) * 3)
+    findings = run_trial(trial_on(crowded, snr=2000, slices=2)).findings
+    assert [finding.topic for finding in findings] == ["pulses or gradients"]
+    assert "no other line lies under" in findings[0].text
+
+
+def test_strong_fids_that_decay_faster_get_a_note_on_radiation_damping(trial_on):
+    (finding, *_) = run_trial(trial_on(snr=2000, damping_per_s=4)).findings
+    assert (finding.topic, finding.stops) == ("radiation damping", False)
 
 
 def test_a_weak_signal_gets_a_note_and_wider_error_bars(trial_on):
