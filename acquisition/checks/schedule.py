@@ -7,7 +7,7 @@ import numpy as np
 
 from acquisition.bruker.header import Header
 from acquisition.bruker.lists import read_list
-from acquisition.bruker.timing import time_rows
+from acquisition.bruker.timing import is_stock_cpmg, time_rows
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
 from acquisition.common.errors import InputError
@@ -96,7 +96,9 @@ def _echo_timing(check: Check, header: Header) -> tuple[Timing, str]:
     except InputError:
         return plain, "The stored pulse program could not be followed"
     if stored is None:
-        return plain, ""
+        # By naming the delay, the protocol vouches for a loop that only its author knows.
+        known = is_stock_cpmg(header) or "echo_delay" in check.model_fields_set
+        return plain, "" if known else f"{header.program_name} is not stored with the data"
     if not stored.loop:
         return plain, "The rows of the stored pulse program differ in more than one loop's count"
     echoes = max(round(stored.loop_s / (2 * delay_s + plain.pulse_s)), 1)

@@ -13,7 +13,7 @@ def ranges(expnos: Iterable[int]) -> str:
 def short_ranges(expnos: Iterable[int]) -> str:
     """The same for a message, cut short if it would be long."""
     runs = _runs(expnos)
-    return ", ".join(runs[:_RUNS_SHOWN]) + ", ..." * (len(runs) > _RUNS_SHOWN)
+    return ", ".join(runs[:_RUNS_SHOWN]) + (", ..." if len(runs) > _RUNS_SHOWN else "")
 
 
 def _runs(expnos: Iterable[int]) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from acquisition.common.errors import Notice
-from acquisition.diagnostics import console, design, field, misfit
+from acquisition.diagnostics import console, design, echoes, field, misfit
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
 
@@ -16,7 +16,7 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     """
     notices = list(misfit.contradicting_readouts(relaxation))
     readable = not notices
-    causes = list(field.inhomogeneity(relaxation, checks)) if readable else []
+    causes = [*field.inhomogeneity(relaxation, checks), *echoes.extra_loss(relaxation)] if readable else []
     notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
     if readable and not causes:

@@ -55,7 +55,7 @@ def of_the_fit(relaxation: Relaxation, explained: bool) -> Iterator[Notice]:
             else f"Check {described}; then the temperature, and that no other line lies under ours.",
         )
     elif relaxation.misfit > _NOTABLE_SCATTER and not explained:
-        without = replace(last.noise.capped(), floors=0 * last.noise.floors)
+        without = replace(last.noise.at(last.noise.limits), floors=0 * last.noise.floors).point
         if judged(fit, last, without).p_value < SIGNIFICANCE:
             yield Notice(
                 "excess-scatter",

@@ -61,6 +61,7 @@ class Disturbances:
     tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
         coil's ends have their own B0, so a row's line fit may see more or less of them, and with
         another phase.
+    rate_per_s: the mean of R's diagonal.
     """
 
     exposure: Exposure
@@ -70,6 +71,7 @@ class Disturbances:
     gammas: Array
     unlocked: Array
     tilted: Array
+    rate_per_s: float
 
     @classmethod
     def of(
@@ -91,7 +93,7 @@ class Disturbances:
             at_most.locks_at_most = True
             unlocked[rows] = model.schedule(rows).signals(at_most, states) - own[rows]
         tilted = by_b1 @ evolutions.ensemble.b1_offsets
-        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked, tilted)
+        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked, tilted, float(np.trace(generator)) / (len(generator) - 1))
 
     @cached_property
     def sizes_and_phases(self) -> Array:

@@ -12,8 +12,8 @@ from acquisition.dataset.survey import Dataset
 from acquisition.generator.grid import Grid, delay_maps, read_states
 from acquisition.generator.joint import JointData
 from acquisition.generator.model import Model
-from acquisition.generator.noise import Noise
 from acquisition.generator.problem import BRIEF_S, BRIEF_SHARE, joint_data, knowledge, row_classes
+from acquisition.generator.rivals import with_rivals
 from acquisition.generator.rounds import Round, first_round, real_form, settle
 from acquisition.generator.start import best_guess, started
 from acquisition.lines.measure import Measurement
@@ -136,6 +136,8 @@ def fit_relaxation(
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
     fit = current.fit(options.structure, _FINAL_CHI2, options.bootstrap, options.seed)
+    if inputs is None and not current.exposure.locked.any():
+        fit = with_rivals(fit, current)
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)
 
 
@@ -144,22 +146,23 @@ def excused(last: Round) -> bool:
     return bool(last.noise.outliers.sum() <= max(_MOST_OUTLIERS * len(last.noise.outliers), 1))
 
 
-def judged(fit: Fit, last: Round, allowed: Noise | None = None) -> Fit:
-    """The fit with the χ² of its own G, for noise that a working spectrometer can have, or else
-    for the noise `allowed`.
+def judged(fit: Fit, last: Round, limits: Array | None = None) -> Fit:
+    """The fit with the χ² of its own G, for noise within what a working spectrometer can have, or
+    else within these `Noise.limits`.
 
     The weights allow for whatever scatter there is, so that the error bars hold. The verdict must
     not, or nothing could ever be rejected.
     """
     assert last.noise_model is not None
     noise, data = last.noise, last.data
-    solution = last.weighted.solve(real_form(fit), fit.nuisance)
-    allowed = allowed or noise.capped()
+    solution, residuals, inflation = last.residuals(fit)
+    limits = noise.limits if limits is None else limits
+    if np.any(noise.point > limits):
+        noise = replace(last.noise_model.learnt(noise, residuals, inflation, limits)[0], trust=noise.trust)
     if not excused(last):
-        allowed = replace(allowed, trust=np.ones(len(noise.trust)))
-    whiteners, _ = last.noise_model.whitening(allowed)
-    residuals = whiteners @ np.linalg.solve(last.whitening[0], solution.residuals[..., None])
-    squares = np.sum(residuals**2, axis=(1, 2))
+        noise = replace(noise, trust=np.ones(len(noise.trust)))
+    whiteners, corrections = last.noise_model.whitening(noise)
+    squares = np.sum((whiteners @ (residuals - corrections)[..., None]) ** 2, axis=(1, 2))
     chi2 = float(squares.sum() + np.sum(solution.effects**2))
     delays = np.array([-1 if r.delay is None else r.delay for r in data.model.apparatus.rows])
     by_delay = [

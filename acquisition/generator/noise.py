@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from scipy.special import chdtri
 
 from acquisition.generator.disturbances import MEMORIES_S, Disturbances
@@ -21,8 +21,9 @@ from nmrqpt.arrays import Array, inverse_root
 # allows for no more. Public recovery curves scatter by 1 % and 0.04 rad; a working lock holds the
 # field to a few hundredths of a hertz; 0.1 Hz is a shift's drift for a tenth of a kelvin or so.
 _GAIN, _PHASE_RAD, _WANDER_HZ, _DRIFT_HZ = 0.02, 0.05, 0.05, 0.1
-# The same for the share of a lock's coherence that is in doubt, and for a loss of coherence in 1/s.
-_LOCK_DOUBT, _FADING_PER_S = 1.0, 0.005
+# The same for the share of a lock's coherence that is in doubt, and for a further loss of
+# coherence as a share of the mean rate.
+_LOCK_DOUBT, _FADING = 1.0, 0.02
 # The same for the weight of the tube's parts: those with a fifth less B1 are lost, or count twice.
 _TILT = 5.0
 # The line fit's own error bars are approximate, and may be short by this share of the variance.
@@ -63,7 +64,7 @@ class Noise:
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
         """The most that the verdict allows for. The estimate comes down from there."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
-        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING_PER_S]
+        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING]
         return cls(
             sizes**2,
             _THERMAL,
@@ -74,12 +75,16 @@ class Noise:
             np.zeros(rows, dtype=bool),
         )
 
-    def capped(self) -> Self:
-        """With no variance above what a working spectrometer has."""
+    @property
+    def limits(self) -> Array:
+        """The largest `point` of a working spectrometer."""
         worst = self.at_worst(*self.phases.shape, len(self.floors) - 1)
-        common = min(self.floors[0], FLOOR**2)
-        floors = np.r_[common, np.minimum(self.floors[1:], FLOOR**2 - common)]
-        return replace(self, variances=np.minimum(self.variances, worst.variances), thermal=min(self.thermal, _THERMAL), floors=floors)
+        return replace(worst, floors=np.full(len(self.floors), FLOOR**2)).point
+
+    def at(self, point: Array) -> Self:
+        """With another `point`."""
+        count = len(self.variances)
+        return replace(self, variances=point[:count], thermal=float(point[count]), floors=point[count + 1 :])
 
     @property
     def point(self) -> Array:
@@ -90,6 +95,11 @@ class Noise:
     def jitter(self) -> tuple[float, float]:
         """The rms of each FID's relative size, and of its phase in radians."""
         return float(self.variances[0] ** 0.5), float(self.variances[1] ** 0.5)
+
+    @property
+    def limits_without_fading(self) -> Array:
+        """The `limits`, for coherences that decay exactly as R says."""
+        return np.where(np.arange(len(self.point)) == len(self.variances) - 1, 0, self.limits)
 
     def floor(self, classes: Array) -> Array:
         """(rows,) the variance without a known cause."""
@@ -130,7 +140,7 @@ class NoiseModel:
         weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
         between_scans = weighted.swapaxes(1, 2) @ wander * (exposure.scans - 1)[:, None, None]
         shift, slopes = changes.rotated(noise.phases, noise.phase_covariances + between_scans)
-        fading = changes.dephasing * (exposure.free_s + exposure.refocused_s)[:, None]
+        fading = changes.dephasing * (exposure.free_s + exposure.refocused_s)[:, None] * changes.rate_per_s
         columns = [
             changes.sizes_and_phases,
             slopes @ self._angles.swapaxes(1, 2),
@@ -158,11 +168,14 @@ class NoiseModel:
         whiteners = _whiteners(columns, self._scales(noise))
         return whiteners * np.sqrt(noise.trust)[:, None, None], corrections
 
-    def learnt(self, noise: Noise, residuals: Array, inflation: float) -> tuple[Noise, float]:
+    def learnt(self, noise: Noise, residuals: Array, inflation: float, upper: Array | float = np.inf) -> tuple[Noise, float]:
         """The noise that `residuals` (rows, 2L) show, and the gain in 2 log L over `noise`.
 
         inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
+        upper: limits on `Noise.point`.
         """
+        upper = np.broadcast_to(upper, noise.point.shape)
+        noise = noise.at(np.minimum(noise.point, upper))
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
         start, fisher = noise.point, np.zeros(0)
         for step in range(_SCORING_STEPS + 1):
@@ -179,7 +192,7 @@ class NoiseModel:
             typical = max(np.quantile(excess[measured], 1 - _MOST_TRIMMED), 1)
             rows = np.flatnonzero(measured & (excess <= typical))
             rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-            noise, fisher = self._scored(noise, seen[rows] * inflation**0.5, gram[rows], rows)
+            noise, fisher = self._scored(noise, seen[rows] * inflation**0.5, gram[rows], rows, upper)
         outliers = excess > _OUTLYING
         # An outlier is weighted as if its misfit were its own noise.
         trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
@@ -195,7 +208,7 @@ class NoiseModel:
         covariances = self._angles.swapaxes(1, 2) @ covariances @ self._angles
         return replace(noise, phases=means[:, 0], phase_covariances=covariances)
 
-    def _scored(self, noise: Noise, seen: Array, gram: Array, rows: Array) -> tuple[Noise, Array]:
+    def _scored(self, noise: Noise, seen: Array, gram: Array, rows: Array, upper: Array) -> tuple[Noise, Array]:
         """One step of Fisher scoring, and the Fisher matrix of `Noise.point`.
 
         seen: (m, k + 4L), UᵀC⁻¹r. gram: (m, k + 4L, k + 4L), UᵀC⁻¹U.
@@ -209,12 +222,11 @@ class NoiseModel:
         score = (seen**2 - np.diagonal(gram, axis1=1, axis2=2)).ravel() @ flat / 2
         fisher = flat.T @ (gram**2 @ loadings).reshape(flat.shape) / 2
         target = fisher @ noise.point + score
-        found = _non_negative(fisher, target, np.ones(len(target), dtype=bool))
+        found = _bounded(fisher, target, upper)
         # A class of few rows would otherwise take its own chance scatter for a floor.
         kept = found * np.sqrt(np.diag(fisher)) > SIGNIFICANT_SIGMAS
-        found = _non_negative(fisher, target, kept | (np.arange(len(found)) <= count + 1))
-        variances, thermal, floors = found[:count], float(found[count]), found[count + 1 :]
-        return replace(noise, variances=variances, thermal=thermal, floors=floors), fisher
+        kept[: count + 2] = True
+        return noise.at(_bounded(fisher, target, np.where(kept, upper, 0))), fisher
 
 
 def _whiteners(columns: Array, scales: Array) -> Array:
@@ -224,13 +236,14 @@ def _whiteners(columns: Array, scales: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(covariances + least * np.eye(columns.shape[1])))
 
 
-def _non_negative(fisher: Array, target: Array, free: Array) -> Array:
-    """The θ ≥ 0 with the least θᵀFθ − 2 targetᵀθ; zero where not `free`, or where F is blind."""
-    free = free & (np.diag(fisher) > 1e-12)
+def _bounded(fisher: Array, target: Array, upper: Array) -> Array:
+    """The θ from 0 to `upper` with the least θᵀFθ − 2 targetᵀθ; zero where F is blind."""
+    free = (upper > 0) & (np.diag(fisher) > 1e-12)
     scale = np.sqrt(np.diag(fisher)[free])
     # The ridge shares a variance between disturbances that look alike.
     scaled = fisher[np.ix_(free, free)] / np.outer(scale, scale) + 1e-6 * np.eye(len(scale))
-    root = inverse_root(scaled)
+    root, bounds = inverse_root(scaled), (0 * scale, upper[free] * scale)
     found = np.zeros(len(target))
-    found[free] = nnls(root @ scaled, root @ (target[free] / scale), maxiter=1000)[0] / scale
+    best = lsq_linear(root @ scaled, root @ (target[free] / scale), bounds, method="bvls")
+    found[free] = np.maximum(best.x, 0) / scale
     return found

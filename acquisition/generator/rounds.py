@@ -66,6 +66,14 @@ class Round:
         """The data with all of their noise."""
         return self.data.whitened(*self.whitening)
 
+    def residuals(self, fit: Fit) -> tuple[Solution, Array, float]:
+        """A fit's solution; its residuals (rows, 2L) in units of the thermal noise; and the factor
+        by which their squares fall short of the noise, since the fit has absorbed some of it."""
+        solution, (whiteners, corrections) = self.weighted.solve(real_form(fit), fit.nuisance), self.whitening
+        residuals = np.linalg.solve(whiteners, solution.residuals[..., None])[..., 0] + corrections
+        # Of the degrees of freedom, those that the effects' prior accounts for are not in the rows.
+        return solution, residuals, self.data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1)
+
     def fit(self, structure: str, tolerance: float, bootstrap: int = 0, seed: int = 0) -> Fit:
         """The minimum for these weights."""
         return fit_signals(
@@ -116,14 +124,10 @@ def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Rou
 
 def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, float]:
     """The round that follows a fit, and the gain in the likelihood of its noise."""
-    solution = before.weighted.solve(real_form(fit), fit.nuisance)
-    whiteners, corrections = before.whitening
-    residuals = np.linalg.solve(whiteners, solution.residuals[..., None])[..., 0] + corrections
+    solution, residuals, inflation = before.residuals(fit)
     data = replace(before.data, nuisance=fit.nuisance)
     current = replace(before, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
     noise_model = _noise_model(current, solution)
-    # Of the degrees of freedom, those that the effects' prior accounts for are not in the rows.
-    inflation = data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1)
     noise, gain = noise_model.learnt(before.noise, residuals, inflation)
     current = replace(current, preparation_rad=_preparation_rad(before, solution))
     data = replace(data, input_effects=_input_effects(current, fit, solution, noise_model))

@@ -4,10 +4,12 @@ import numpy as np
 import yaml
 
 from acquisition.bruker.header import read_header
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Delay, Gradient, Pulse
 from acquisition.physics.spins import SpinSystem, spin_operator, spin_pauli
 from acquisition.protocol.load import load_protocol
 from acquisition.protocol.shipped import shipped_protocols
-from acquisition.simulator.experiments import simulate
+from acquisition.simulator.experiments import Recorder, simulate
 from acquisition.simulator.sample import Sample, dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
 from nmrqpt.bases import pauli_names
@@ -23,23 +25,24 @@ def protocol(name="dibromothiophene", checks=False, **tomography):
     return content
 
 
+def first_guesses(sample, spectrometer, error_ppm=0.003):
+    """A protocol's `spins` and `couplings`, near the sample's values."""
+    system, spins = sample.system, {}
+    for k, (name, nucleus) in enumerate(zip(system.names, system.nuclei, strict=True)):
+        offset_ppm = system.values_hz[k] / spectrometer.base_mhz(nucleus) + error_ppm * (-1) ** k
+        ppm = spectrometer.carriers_ppm[nucleus] + offset_ppm
+        spins[name] = {"nucleus": nucleus, "shift": f"{ppm:.4f} ppm"}
+    couplings = [
+        {"spins": [system.names[k] for k in pair], "j": f"{j_hz:.2g} Hz"}
+        for pair, j_hz in zip(system.pairs, system.values_hz[len(system) :], strict=True)
+    ]
+    return {"spins": spins, "couplings": couplings}
+
+
 def acquire(folder, content=None, sample=None, seed=0, guess_error_ppm=0.003, **console):
     """Simulate a protocol into `folder`, with its first guesses set near the sample's values."""
-    content, sample = dict(content or protocol()), sample or dibromothiophene()
-    spectrometer, system = Spectrometer(**{"points": 700, **console}), sample.system
-    content["spins"], content["couplings"] = {}, []
-    for k, (name, nucleus) in enumerate(zip(system.names, system.nuclei, strict=True)):
-        ppm = spectrometer.carriers_ppm[nucleus] + system.values_hz[k] / spectrometer.base_mhz(
-            nucleus
-        )
-        content["spins"][name] = {
-            "nucleus": nucleus,
-            "shift": f"{ppm + guess_error_ppm * (-1) ** k:.4f} ppm",
-        }
-    for pair, j_hz in zip(system.pairs, system.values_hz[len(system) :], strict=True):
-        content["couplings"].append(
-            {"spins": [system.names[k] for k in pair], "j": f"{j_hz:.2g} Hz"}
-        )
+    sample, spectrometer = sample or dibromothiophene(), Spectrometer(**{"points": 700, **console})
+    content = {**(content or protocol()), **first_guesses(sample, spectrometer, guess_error_ppm)}
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "protocol.yaml"
     path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
@@ -140,5 +143,36 @@ def retyped(path, **tomography):
     """Change a protocol after its data were acquired."""
     content = yaml.safe_load(path.read_text(encoding="utf-8"))
     content["tomography"].update(tomography)
+    path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
+    return path
+
+
+def record_recoveries(folder, sample, series, seed=0, recycle_s=40.0, **console):
+    """Inversion recoveries as a user has them: no reference, and no D1 in acqus.
+
+    series: (observed nucleus, inverted spins or None for all of that nucleus) for EXPNO 1, 2, ...
+    Each scan starts from what `recycle_s` leaves after the last one's 90° pulse.
+    """
+    spectrometer = Spectrometer(**{"points": 700, "recycle_s": 0, **console})
+    recorder = Recorder(sample, spectrometer, folder, np.random.default_rng(seed))
+    system, longest_s = sample.system, 4 * lifetimes(sample)[0].max()
+    delays_s = np.round(longest_s * np.linspace(0.02, 1, 14) ** 2, 3)
+    dynamics, experiments = Dynamics(system, sample.relaxation), []
+    for expno, (nucleus, inverted) in enumerate(series, 1):
+        own = system.spins_of(nucleus)
+        read, invert = Pulse(90, 0, own), Pulse(180, 0, inverted or own)
+        start = dynamics.evolve([read, Gradient(), Delay(recycle_s)], system.equilibrium)
+        rows = [(start, (invert, Gradient(), Delay(t), read)) for t in delays_s]
+        vdlist = "".join(f"{t:g}\n" for t in delays_s)
+        recorder.write([expno], nucleus, rows, spectrometer.scans, lists={"vdlist": vdlist})
+        steps = [
+            {"pulse": 180, "spins": [system.names[k] for k in invert.spins]},
+            {"gradient": True},
+            {"delay": "vdlist"},
+            {"pulse": 90, "spins": [system.names[k] for k in own]},
+        ]
+        experiments.append({"expno": expno, "steps": steps})
+    content = {"protocol": 1, **first_guesses(sample, spectrometer), "experiments": experiments}
+    path = folder / "protocol.yaml"
     path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
     return path

@@ -1,0 +1,91 @@
+"""Echoes held against everything else: what shortens them, and is not the spins' own relaxation.
+
+In a Hahn echo of length t, a coherence of order q loses a further q² β tⁿ: n = 1 for exchange,
+and about 3 for flow through the shims' field. A spin lock is immune to both. Each β gets a score
+test, with all the fit's own parameters free to absorb it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acquisition.common.errors import Notice
+from acquisition.generator.errors import GeneratorErrors
+from acquisition.generator.fit import Relaxation, judged
+from nmrqpt import SIGNIFICANCE, SIGNIFICANT_SIGMAS
+from nmrqpt.arrays import Array
+
+_POWERS = {"exchange": 1, "convection": 3}
+# The residuals of a real probe are never quite independent, and a false alarm costs a night.
+_SIGMAS = SIGNIFICANT_SIGMAS + 1
+# A further loss below this share of 1/T2 moves T2 by about its error bar at most.
+_MATTERS = 0.03
+# If the fit can absorb all but this share of a loss, the data do not test it.
+_TESTED = 1e-4
+
+_REMEDIES = {
+    "convection": "Use a thinner tube or a shorter column, a more viscous solvent or a "
+    "temperature nearer the room's, and shim z.",
+    "exchange": "Change the temperature to leave the exchange's time scale, or dry the sample. "
+    "R under a lock is then a different one from that of free spins.",
+}
+
+
+def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
+    """`convection` or `exchange`, whichever explains more."""
+    noise_model = relaxation.last.noise_model
+    assert noise_model is not None
+    changes = noise_model.disturbances
+    times_s = changes.exposure.refocused_s
+    sizes = np.sum(changes.dephasing**2, axis=1) * times_s**2
+    if not sizes.any():
+        return
+    powers = np.array(list(_POWERS.values()))
+    amounts, sigmas = _score_tests(relaxation, changes.dephasing[..., None] * times_s[:, None, None] ** powers)
+    best = int(np.argmax(amounts / sigmas))
+    typical_s = float(np.average(times_s, weights=sizes))
+    rate = np.mean([rate.value for rate in relaxation.spin_rates[1]])
+    share = amounts[best] * typical_s ** (powers[best] - 1) / max(rate, 1e-9)
+    if share > _MATTERS and _is_significant(relaxation, amounts[best] / sigmas[best]):
+        code = list(_POWERS)[best]
+        how = {
+            "convection": "and ever more so the longer they are, as flow in the tube makes them",
+            "exchange": "than spin locks predict, at all lengths alike, as chemical exchange makes them",
+        }[code]
+        yield Notice(
+            code,
+            f"Echoes of {typical_s:.2g} s decay {share:.0%} faster {how}. T2 and the rates of "
+            "coherences are too high by up to that much; T1 is hardly affected.",
+            _REMEDIES[code],
+        )
+
+
+def _is_significant(relaxation: Relaxation, sigmas: float) -> bool:
+    """Whether a loss of this many σ is real.
+
+    The fit takes a large loss for noise of the echoes, and n echoes can then show it at √n σ at
+    most. In that case the need for such noise is the evidence, and the test only gives its sign.
+    """
+    if sigmas > _SIGMAS or sigmas < 1:
+        return sigmas > _SIGMAS
+    fit, last = relaxation.fit, relaxation.last
+    without = judged(fit, last, last.noise.limits_without_fading)
+    faded = last.noise.variances[-1] > _MATTERS**2
+    return bool(faded and without.p_value < SIGNIFICANCE)
+
+
+def _score_tests(relaxation: Relaxation, columns: Array) -> tuple[Array, Array]:
+    """The amount of each change (rows, 2L, k) of the amplitudes, if it alone were added to the
+    model, and its σ: β = zᵀr / v and σ = 1/√v, with v = zᵀz − zᵀJ cov Jᵀz."""
+    fit, count = relaxation.fit, columns.shape[2]
+    errors = GeneratorErrors.of(fit, relaxation.system)
+    assert fit.modes.nuisance is not None
+    fisher, slope = relaxation.last.weighted.normal_equations(
+        relaxation.generator, errors.directions, fit.nuisance, columns
+    )
+    absorbed = np.hstack([errors.loadings, fit.modes.nuisance]) @ fisher[:-count, -count:]
+    whole = np.diag(fisher)[-count:]
+    left = whole - np.sum(absorbed**2, axis=0)
+    tested = left > _TESTED * whole
+    left = np.where(tested, left, 1)
+    return np.where(tested, slope[-count:] / left, 0), left**-0.5
