@@ -27,8 +27,8 @@ _SIGMAS = 2
 # The fit allows for any flip angle. But at 10 % off a plain 180° pulse inverts only 95 %, and a
 # preparation of several pulses no longer makes the state that the plan chose.
 _FLIP_ERROR = 0.1
-# Room-temperature probes have 4 to 8 %. At 15 %, a plain 180° pulse inverts only 89 %.
-_B1_SPREAD = 0.15
+# Twice that of an ordinary probe. A plain 180° pulse then inverts only 93 %.
+_B1_SPREAD = 0.12
 # The power goes as the square: a field 25 % too strong heats the probe 1.56 times as much as the
 # sheet says. Linearised amplifiers are within a few per cent.
 _LOW_POWER_ERROR = 0.25
@@ -193,8 +193,8 @@ def misfit(rows: Sequence[Row]) -> Finding:
     return Finding(
         "pulses or gradients",
         f"The FIDs do not follow their pulse program ({places}). Check that P1 is a 90° pulse, "
-        "that the gradient amplifier is on, that the lock holds, and that no other line lies "
-        "under the spins' own.",
+        "that the tube is at the right depth, that the gradient amplifier is on, that the lock "
+        "holds, and that no other line lies under the spins' own.",
     )
 
 

@@ -228,7 +228,8 @@ class Console:
             rates, modes, unmix, slopes = driven(tuple(drive[:2] for drive in event.drives))
             # B1 varies within a slice: evenly along it, and by 2 % across it. That dephases a lock
             # for good, whereas what a short pulse has spread, the next may gather again.
-            turns = slopes * event.seconds / (2 * np.pi) * (event.seconds > LONG_PULSE_S)
+            dephasing_s = event.seconds if event.seconds > LONG_PULSE_S else 0
+            turns = slopes * dephasing_s / (2 * np.pi)
             kept = np.sinc(turns * self.b1_steps[:, None]) * np.exp(
                 -2 * (np.pi * 0.02 * turns) ** 2
             )

@@ -199,6 +199,8 @@ def test_the_trial_is_queued_with_its_verdict(run, quick_plan, topspin):
 
 def test_two_nuclei_are_set_up_under_jython_as_under_python(run, tmp_path):
     write_acquisition(two_nuclei(), tmp_path / "plan")
+    listed = tmp_path / "plan" / "experiments.json"
+    listed.write_text(listed.read_text("ascii"), "utf-8-sig", newline="\r\n")  # as Notepad saves it
     script, outcomes = tmp_path / "plan" / "nmrqpt_setup.py", []
     for name, runner in (("Müller", run), ("python", run_in_python)):
         topspin = TopSpin(tmp_path / name, p90_us={"1H": 10, "13C": 14})

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from acquisition.plan.forecast import forecast
-from acquisition.plan.record import read_record
+from acquisition.plan.record import read_record, record_text
 from acquisition.trial.analysis import run_trial
 from tests.plugin.console.bench import DIPOLAR, acquire, set_up
 from tests.plugin.console.sample import Sample
@@ -41,6 +41,7 @@ def test_a_sound_spectrometer_gets_go_and_its_true_figures(cli, trial_on, ready)
     result = cli("trial", protocol)
     verdict, *lines = result.stdout.splitlines()
     assert (result.exit_code, verdict[:3]) == (0, "Go:")
+    assert "Note:" not in result.stdout
     assert sorted(ready.data.rglob("*")) == before
 
     def shown(label):
@@ -121,19 +122,28 @@ def test_strong_fids_that_decay_faster_get_a_note_on_radiation_damping(trial_on)
     assert (finding.topic, finding.stops) == ("radiation damping", False)
 
 
-def test_a_weak_signal_gets_a_note_and_wider_error_bars(trial_on):
-    strong, weak = (run_trial(trial_on(snr=snr)) for snr in (200, 50))
-    assert (strong.findings, weak.go) == ([], True)
-    assert [finding.topic for finding in weak.findings] == ["signal-to-noise"]
-    errors = [numbers(dict(trial.facts)["Expected R"])[0] for trial in (strong, weak)]
+def test_a_weak_signal_gets_wider_error_bars_and_at_last_no_go(trial_on):
+    weak, faint = (run_trial(trial_on(snr=snr)) for snr in (60, 15))
+    assert (weak.go, faint.go) == (True, False)
+    for trial in (weak, faint):
+        assert [finding.topic for finding in trial.findings] == ["signal-to-noise"]
+    errors = [numbers(dict(trial.facts)["Expected R"])[0] for trial in (weak, faint)]
     assert 2.5 < errors[1] / errors[0] < 5
+
+
+def test_a_poor_coil_and_wide_lines_get_notes(trial_on):
+    wide = replace(DIPOLAR, dephasing=(18, 18))
+    trial = run_trial(trial_on(wide, snr=300, b1=lambda z: 1 - 0.3 * z))
+    assert trial.go
+    assert [finding.topic for finding in trial.findings] == ["spread of B1", "line width"]
 
 
 def test_the_plan_is_found_beside_the_protocol_or_missed_by_name(
     cli, trial_on, quick_plan, tmp_path
 ):
     shutil.copytree(trial_on().with_name("101"), tmp_path / "101")
-    assert "Expected R" in cli("trial", quick_plan / "protocol.yaml", "--data", tmp_path).stdout
+    data = shutil.make_archive(tmp_path / "sent", "zip", tmp_path, "101")
+    assert "Expected R" in cli("trial", quick_plan / "protocol.yaml", "--data", data).stdout
     result = cli("trial", shutil.copy(quick_plan / "protocol.yaml", tmp_path))
     assert result.exit_code == 0
     assert "copy plan.json" in result.stdout
@@ -148,5 +158,8 @@ def test_missing_and_damaged_input_is_no_verdict(cli, trial_on, quick_plan, grid
     assert "has no data in EXPNO 101" in refusal(quick_plan / "protocol.yaml")
     assert "has no calibration rows" in refusal(grid_plan / "protocol.yaml")
     ser = shutil.copytree(trial_on().with_name("101"), tmp_path / "101") / "ser"
+    request, runs = read_record(quick_plan / "plan.json")
+    (tmp_path / "plan.json").write_text(record_text(request, runs[1:]), "utf-8")
+    assert "is of another plan" in refusal(shutil.copy(quick_plan / "protocol.yaml", tmp_path))
     ser.write_bytes(ser.read_bytes()[:50_000])
     assert "is not complete" in refusal(quick_plan / "protocol.yaml", "--data", tmp_path)
