@@ -23,6 +23,7 @@ class Probe:
     shape_cost: the factor on the noise of line amplitudes, because the line shape must be free to
         differ from row to row.
     model_error: what the forward model misses in any line, as a share of the line at equilibrium.
+    stray_share: the share of a prepared state that lies in other directions than planned.
     jitter: each scan's rms error of gain, and of phase in rad.
     wander_hz, drift_hz: the rms error of the locked field and of each shift, for protons.
     gain_error: how far the gain may differ between two EXPNOs.
@@ -31,6 +32,7 @@ class Probe:
 
     shape_cost: float = 1.0
     model_error: float = 0.0
+    stray_share: float = 0.0
     jitter: float = 0.0
     wander_hz: float = 0.0
     drift_hz: float = 0.0
@@ -50,6 +52,7 @@ IDEAL = Probe()
 ORDINARY = Probe(
     shape_cost=1.5,
     model_error=0.001,
+    stray_share=0.1,
     jitter=0.002,
     wander_hz=0.01,
     drift_hz=0.015,

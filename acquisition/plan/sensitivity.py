@@ -80,9 +80,11 @@ class Observer:
 
         missed = self.probe.model_error * self._signal_to_noise(observed)
         variance = np.full(signal.shape[:2], 1 + scans * missed**2)
-        if any(isinstance(step, Lock) for step in steps):
+        for lock in (step for step in steps if isinstance(step, Lock)):
             most = replay(self._undephased, starts, steps, readouts, seen, BRIEF_S).signal
             variance += np.mean((by_row(most[None]) - signal) ** 2, axis=(2, 3))
+            strays = self._stray_variances(lock, result.detectors)
+            variance += strays.reshape(len(readouts), -1).mean(axis=1)
 
         assert result.by_start is not None
         by_rates = result.by_generator
@@ -102,6 +104,17 @@ class Observer:
         free = precession(system.hamiltonian) + self.scenario.relaxation
         ensemble = self.probe.ensemble(request, self.scenario.sense)
         return Evolution(system, free, ensemble, locks_at_most=True)
+
+    def _stray_variances(self, lock: Lock, detectors: Array) -> Array:
+        """(R m,): what a lock may leave of the part of a state that faulty pulses made.
+
+        A state that is to lie along the lock never quite does. detectors: (J, R m, d²).
+        """
+        (most,), (likely,) = self._undephased.factors(lock), self.evolution.factors(lock)
+        left = detectors @ (most.value - likely.value)[:, :, 1:]
+        each = np.mean(self.evolution.system.equilibrium[1:] ** 2) * self.probe.stray_share**2
+        weights = self.evolution.ensemble.weights
+        return np.asarray(each * np.sum(weights * np.square(left).sum(axis=2), axis=0))
 
     def _signal_to_noise(self, observed: str) -> float:
         """Of the amplitude of a line at equilibrium, in one scan."""
