@@ -16,11 +16,8 @@ from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.search import Search
 from nmrqpt.fitting.selection import (
     LADDER,
-    check_structure,
     contains,
-    fit_structure,
     is_routine,
-    resolution,
 )
 from nmrqpt.fitting.spam_selection import Choice
 from nmrqpt.inference.cautions import generator_notes, propagator_notes, spam_notes
@@ -29,8 +26,6 @@ from nmrqpt.inference.result import Fit
 from nmrqpt.inference.spam import spam_report, with_overlooked_flips
 from nmrqpt.inference.verdict import conclude, p_value
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
-
-__all__ = ["check_structure", "fit_counts", "fit_generator", "fit_structure", "resolution"]
 
 # Beyond this many radians, rounding error leaves a phase fewer than four digits.
 _LARGEST_PHASE = 1e12

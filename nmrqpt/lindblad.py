@@ -3,6 +3,7 @@
 from math import isqrt
 
 import numpy as np
+from scipy.linalg import qr
 
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients, hermitian_basis
@@ -39,8 +40,26 @@ def lindblad_operators(relaxation: Array) -> Array:
         operators = factors.reshape(-1, dimension, dimension).swapaxes(1, 2)
     else:
         operators = positive_factors(jumps)
-    phased = [most_hermitian(operator) for operator in operators]
+    phased = [most_hermitian(operator) for operator in _simplest(operators)]
     return np.array(phased, dtype=complex).reshape(-1, dimension, dimension)
+
+
+def _simplest(operators: Array) -> Array:
+    """Operators of equal norm may be mixed freely; this gives each a leading term of its own.
+
+    A QR factorisation with pivoting does so: 0.9 X − 0.4 Y and 0.9 Y + 0.4 X become X and Y.
+    """
+    if not len(operators):
+        return operators
+    norms = np.linalg.norm(operators, axis=(1, 2))
+    # Symmetry makes norms equal to rounding error; any that a fit tells apart differ by more.
+    starts = np.flatnonzero(norms[1:] < (1 - 1e-10) * norms[:-1]) + 1
+    groups = np.split(operators, starts)
+    for k, group in enumerate(groups):
+        if len(group) > 1:
+            mixing = qr(np.real_if_close(coefficients(group)), mode="economic", pivoting=True)[0]
+            groups[k] = np.tensordot(mixing.conj().T, group, 1)
+    return np.concatenate(groups)
 
 
 def most_hermitian(operator: Array) -> Array:

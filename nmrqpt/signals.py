@@ -6,9 +6,8 @@ import numpy as np
 
 from nmrqpt.arrays import Array, combine
 from nmrqpt.data.signals import SignalData, Signals
-from nmrqpt.fit import check_structure, resolution
 from nmrqpt.fitting.gauss_newton import minimise
-from nmrqpt.fitting.selection import Stage, climb
+from nmrqpt.fitting.selection import Stage, check_structure, climb, resolution
 from nmrqpt.inference.bootstrap import bootstrap_modes
 from nmrqpt.inference.result import Fit
 from nmrqpt.inference.uncertainty import error_modes

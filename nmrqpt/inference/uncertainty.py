@@ -11,12 +11,10 @@ from nmrqpt.arrays import Array, chunks, combine, inverse_root
 from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.gauss_newton import Expansion
 from nmrqpt.fitting.selection import Stage, contains, is_routine
-from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined, mean_rate
+from nmrqpt.inference.estimate import ErrorModes, mean_rate
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.structures import QUBIT_STRUCTURES, relaxation_of
-
-__all__ = ["ErrorModes", "Estimate", "error_modes", "is_determined", "mean_rate", "modes_along"]
 
 
 def error_modes(stage: Stage, variance: float, structure: str | None = None) -> ErrorModes:

@@ -6,9 +6,8 @@ from acquisition.mechanisms import explain_relaxation
 from acquisition.physics.redfield import Anisotropy, larmor_rad_s, random_fields, tumbling
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.schema import Molecule
-from nmrqpt import Fit
+from nmrqpt import ErrorModes, Fit
 from nmrqpt.bases import gell_mann
-from nmrqpt.inference.uncertainty import ErrorModes
 from nmrqpt.model.structures import liquid_family
 from nmrqpt.superoperators import from_real, to_real
 
