@@ -2,11 +2,13 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from acquisition import read_experiment
 from acquisition.bruker.writer import parameter_text
+from acquisition.physics.sequence import Delay, Lock, Pulse, Repeat
 from acquisition.plan.output import write_acquisition
 from tests.plugin.console.bench import acquire, set_up
 from tests.plugin.console.fixed_plans import two_nuclei
@@ -110,6 +112,7 @@ HALTED = {
     "rows": lambda f: edit(f / "acqu2s", "TD= 3", "TD= 1"),
     "scans": lambda f: edit(f / "acqus", "NS= 1", "NS= 0"),
     "short": lambda f: (f / "ser").write_bytes((f / "ser").read_bytes()[:2048]),
+    "half of float64": lambda f: edit(f / "acqus", "DTYPA= 0", "DTYPA= 2"),
     "logged": lambda f: edit(f / "audita.txt", "by zg", "by zg\n terminated by command 'stop'"),
     "crashed": lambda f: edit(f / "audita.txt", "##END", "(2,<acquisition in progress>)\n##END"),
     "no status": lambda f: (f / "acqus").unlink(),
@@ -181,6 +184,17 @@ def test_pulses_just_within_the_limit_and_a_named_template_are_accepted(plan, to
     change(topspin.data / "7/acqu", {"P 1": 17.7})
     assert run(topspin, plan, "7", "queue")[0] == [11, 12, 13, 14]
     assert float(stored_parameters(topspin.data / "14")["P 3"]) == 17.7
+
+
+def test_locks_on_two_channels_add_up_and_grow_as_the_square_of_the_pulse(topspin, tmp_path):
+    # As planned the train is the hotter, with 0.6 % against 0.16 + 0.31 %.
+    train = Repeat((Delay(1657e-6), Pulse(180, 90, (0,)), Delay(1657e-6)), 600)
+    planned, rows = two_nuclei(), ((Delay(2), Lock(1000, 2)), (Delay(2), train))
+    runs = (*planned.runs[:2], replace(planned.runs[2], rows=rows))
+    write_acquisition(replace(planned, runs=runs), tmp_path / "plan")
+    for nucleus, template in topspin.templates.items():
+        change(template / "acqu", {"P 1": 1.48 * PULSES_US[nucleus]})
+    assert "its duty cycle would be 1.04 %" in run(topspin, tmp_path / "plan")[1]
 
 
 def test_programs_go_where_this_user_has_told_topspin_to_look(plan, topspin, tmp_path, monkeypatch):
