@@ -95,7 +95,7 @@ def clipping(header: Header, evidence: str) -> Finding:
     return Finding(
         "clipping",
         f"The receiver clips the {header.nucleus} signal: {evidence}. Lower RG in the template "
-        f"from {gain:g} to {gain / 3:.0f} or less.",
+        f"from {gain:g} to a third of that, or less.",
     )
 
 

@@ -75,7 +75,7 @@ def test_a_sound_spectrometer_gets_go_and_its_true_figures(cli, trial_on, ready)
         ({"flip": 0.8}, "flip angle", r"by 72°.* from 10 to 12\.[456] µs"),
         ({"flip": 1.2}, "flip angle", r"by 108°.* from 10 to 8\.3\d µs"),
         ({"flip": 2}, "pulses or gradients", "P1 is a 90° pulse"),
-        ({"clip": 0.5}, "clipping", "flat tops.* from 32 to 11"),
+        ({"clip": 0.5}, "clipping", "flat tops.* from 32 to a third"),
         ({"overload": 0.5}, "clipping", "lose gain"),
         ({"low_power": (1.4, 0)}, "low power", r"is 1(39|40|41) % of"),
         ({"low_power": (25, 0)}, "low power", "far from what the program asks"),
