@@ -125,3 +125,15 @@ def test_whitening_gives_the_information_of_correlated_noise():
     found = whitened(derivatives, disturbances, np.array(2.0))
     precision = np.linalg.inv(2 * np.eye(4) + disturbances @ disturbances.T)
     assert found.T @ found == pytest.approx(derivatives.T @ precision @ derivatives)
+
+
+@pytest.mark.parametrize(("seconds", "least", "most"), [(0.2, 0.0, 0.2), (3.0, 0.999, 1.0)])
+def test_a_lock_of_few_turns_counts_for_little_even_on_a_state_along_it(seconds, least, most):
+    request = make_request((2.0,), 400, t1_s=5, t2_s=5)
+    steps = (Delay(20), Pulse(90, 90), Lock(50, seconds))
+
+    def slope(probe):
+        observer = Observer(Rates(request), Scenario(rough_relaxation(request)), probe, {"1H": 2.0})
+        return np.linalg.norm(observer.sensitivity("1H", 1, np.eye(4)[:, :1], steps, [()]).by_rates)
+
+    assert least < slope(replace(IDEAL, stray_share=0.1)) / slope(IDEAL) <= most
