@@ -82,5 +82,6 @@ def _contributions(
 
 
 def _judged(estimate: Estimate, doubt: float, largest_sigma: float) -> Estimate:
+    """With `doubt` in its error bar. Whether it can be told from the others is up to the data."""
     sigma = float(np.hypot(estimate.sigma, doubt))
-    return Estimate(estimate.value, sigma, determined=sigma < largest_sigma)
+    return Estimate(estimate.value, sigma, determined=estimate.sigma < largest_sigma)

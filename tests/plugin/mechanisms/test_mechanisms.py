@@ -213,6 +213,14 @@ def test_the_papers_r_gives_no_distance(noise):
     assert not lifetimes["A-B"].determined
 
 
+def test_the_papers_r_is_mostly_local_fields():
+    """Flips of one spin give 2 × 0.0764 /s of its 1/T1, and flips of both the rest."""
+    found, _ = explained(fit_of(to_real(paper_system.relaxation()), error=0.002))
+    share = shares(found, "B", "T1")["local fields"]
+    assert not found.described and share.determined
+    assert share.value == approx(0.1528 / 0.178, abs=share.sigma) and share.sigma < 0.3
+
+
 def test_free_evolution_gives_the_distance_but_only_bounds_the_singlet():
     found, lifetimes = by_free_evolution(from_real(pair(3e-10)), paper_system.TIMES_S / 4, 0.003)
     assert found.dipolar["A-B"].distance_angstrom.value == approx(2.2, rel=0.01)
