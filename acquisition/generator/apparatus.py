@@ -46,12 +46,15 @@ class Apparatus:
     parameters: Parameters
 
     @classmethod
-    def of(cls, system: SpinSystem, receivers: Mapping[str, Receiver], p180_s: float) -> Self:
-        """With the parameters that these rows can depend on. `p180_s` is P2, if it is known."""
+    def of(cls, system: SpinSystem, receivers: Mapping[str, Receiver], p180_s: float, uneven_hz: float) -> Self:
+        """With the parameters that these rows can depend on. 
+
+        p180_s: P2, if it is known. uneven_hz: as for `Spread.for_sequences`.
+        """
         rows = [row for receiver in receivers.values() for row in receiver.rows]
         sequences = list({row.steps: row for row in rows}.values())
         refocused = any(is_driven(row.steps) or _has_echo(row, system) for row in sequences)
-        spread = Spread.for_sequences((row.steps for row in sequences), refocused)
+        spread = Spread.for_sequences((row.steps for row in sequences), refocused, uneven_hz)
         steps = {step for row in sequences for step in flattened(row.steps)}
         driving = [step for step in steps if isinstance(step, Pulse | Lock)]
         priors: dict[Key, tuple[object, object]] = {

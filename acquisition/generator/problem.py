@@ -27,7 +27,7 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
     headers = (channel.header for channel in dataset.channels.values())
     p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
     # P2 may be left over from another program, or belong to a soft pulse.
-    model = Model(Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4)), BRIEF_S)
+    model = Model(Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), _uneven_hz(measurement)), BRIEF_S)
     coordinates, overlaps = [], []
     for signals in measurement.signals.values():
         amplitudes = [spectra.amplitudes for _, spectra in signals.parts]
@@ -61,6 +61,15 @@ def line_sizes(model: Model) -> Array:
     system = model.apparatus.system
     gammas = dict(zip(system.nuclei, np.abs(system.relative_gammas), strict=True))
     return np.array([gammas[row.nucleus] for row in model.apparatus.rows]) * 2 ** (-len(system) / 2)
+
+
+def _uneven_hz(measurement: Measurement) -> float:
+    """The width of lines that are not Lorentzian, as the largest γ feels it; or else zero."""
+    system = measurement.system
+    gammas = dict(zip(system.nuclei, np.abs(system.relative_gammas), strict=True))
+    nucleus = max(measurement.signals, key=gammas.__getitem__)
+    shape = measurement.signals[nucleus].spectra.fit.shape
+    return float(shape.width_hz / gammas[nucleus]) if len(shape.coefficients) else 0.0
 
 
 def _receiver(measurement: Measurement, signals: Signals) -> Receiver:

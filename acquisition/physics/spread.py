@@ -24,9 +24,8 @@ _MORE_B1_NODES = (-0.34, -0.25, -0.16, -0.07, 0.0, 0.07, 0.13)
 _B1_WEIGHT, _B1_REACH = 0.4, 0.1
 # Dense enough near zero for delays of seconds, and out to where a poor shim puts the coil's ends.
 _B0_NODES_HZ = 0.06 * np.sinh(np.linspace(-4.0, 4.0, 21))
-# The σ of a node away from the line's centre, relative to that of the node at its centre. Twenty
-# such nodes together then hold about as much.
-_B0_WEIGHT = 0.3
+# Lines that look Lorentzian may still hide this much of a spread of B0.
+_LEAST_WIDTH_HZ = 0.15
 # Two coils around one tube differ by this share of what two probes do.
 _REWEIGHTING = 0.5
 
@@ -44,25 +43,28 @@ class Spread:
     changes: Array
 
     @classmethod
-    def for_sequences(cls, sequences: Iterable[Steps], refocused: bool) -> Self:
+    def for_sequences(cls, sequences: Iterable[Steps], refocused: bool, uneven_hz: float = 0.0) -> Self:
         """The nodes that these sequences need.
 
         Unless something is `refocused`, a spread of B0 cannot be told from T2, and gets no nodes.
+        uneven_hz: the lines' width if they are not Lorentzian, which sets the prior of B0.
         """
         steps = (step for sequence in sequences for step in flattened(sequence))
         largest_deg = max((abs(s.angle_deg) for s in steps if isinstance(s, Pulse)), default=0)
         b1 = np.array(_MORE_B1_NODES if largest_deg > _FIVE_NODES_DEG else _B1_NODES)
         b0_hz = _B0_NODES_HZ if refocused else np.zeros(1)
-        mean, middle = int(np.argmin(np.abs(b1))), len(b0_hz) // 2
-        nodes = np.eye(len(b1) * len(b0_hz)).reshape(len(b1), len(b0_hz), len(b1), len(b0_hz))
-        centre = nodes[mean, middle]
-        tilt = (nodes[mean + 1, middle] - nodes[mean - 1, middle]) / (b1[mean + 1] - b1[mean - 1])
-        sigmas = np.outer(
-            _B1_WEIGHT * np.exp(-np.abs(b1) / _B1_REACH),
-            np.where(np.arange(len(b0_hz)) == middle, 1, _B0_WEIGHT),
-        )
+        spans = np.gradient(b0_hz) if refocused else np.ones(1)
+        # The bulk of the tube has the line's own distribution of B0; its ends may lie far out.
+        bulk = spans * np.exp(-4 * np.log(2) * (b0_hz / max(uneven_hz, 1e-3)) ** 2)
+        ends = spans / (1 + (b0_hz / max(uneven_hz, _LEAST_WIDTH_HZ)) ** 2)
+        bulk, ends = bulk / bulk.sum(), ends / ends.sum()
+        mean, ones = int(np.argmin(np.abs(b1))), np.eye(len(b1))
+        centre = np.outer(ones[mean], bulk)
+        tilt = np.outer(ones[mean + 1] - ones[mean - 1], bulk) / (b1[mean + 1] - b1[mean - 1])
+        nodes = np.eye(centre.size).reshape(*centre.shape, *centre.shape)
+        sigmas = np.outer(_B1_WEIGHT * np.exp(-np.abs(b1) / _B1_REACH), np.sqrt(bulk + ends))
         changes = (nodes - centre - b1[:, None, None, None] * tilt) * sigmas[..., None, None]
-        return cls(b1, b0_hz, centre, changes[centre == 0])
+        return cls(b1, b0_hz, centre, changes.reshape(-1, *centre.shape))
 
     def weights(self, amounts: Array) -> Array:
         """(J, I) for the u (changes,)."""
@@ -71,7 +73,7 @@ class Spread:
     @property
     def reweightings(self) -> Array:
         """(J − 1, J, I) the changes, at one σ, by which another nucleus's weights may differ."""
-        middle = self.centre.any(axis=0)
+        middle = self.centre.sum(axis=0)
         sigmas = _REWEIGHTING * _B1_WEIGHT * np.exp(-np.abs(self.b1_offsets) / _B1_REACH)
         nodes = np.eye(len(sigmas))[:, :, None] * middle
         return np.asarray(((nodes - self.centre) * sigmas[:, None, None])[self.b1_offsets != 0])
