@@ -105,7 +105,9 @@ def _readings(
 ) -> Iterator[tuple[Reading, Reading]]:
     """Each number as read from the measured curves (spins, rows), and from the predicted ones."""
     nearby = predicted + _NEARBY * (measured - predicted)
-    for theirs, near, ours in zip(*(kind.read(series, c) for c in (measured, nearby, predicted)), strict=True):
+    for theirs, near, ours in zip(
+        *(kind.read(series, c) for c in (measured, nearby, predicted)), strict=True
+    ):
         if ours.linear:
             value = ours.value + float(np.sum(ours.gradient * (measured - predicted)))
             residuals = ours.residuals + (near.residuals - ours.residuals) / _NEARBY

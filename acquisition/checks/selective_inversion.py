@@ -62,7 +62,9 @@ def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) ->
     if len(seen) == 1:
         scales[[0, 3]] = 0.03 * rate, 0.003
     point, slopes, missed = _fit_curves(model, curves[rows], start, scales)
-    by_point = np.array([(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(len(point))])
+    by_point = np.array(
+        [(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(len(point))]
+    )
     placed = np.eye(len(curves))[rows].T
     return [
         Reading(partner, name, unit, value, placed @ gradient, placed @ missed, floor, True)

@@ -89,7 +89,9 @@ def _contradiction(path: Path, listed: list[float], factor: int, place: str, by_
 
 def _some(values: Sequence[float]) -> str:
     distinct = [value for value, _ in groupby(values)]
-    return ", ".join(f"{value:g}" for value in distinct[:8]) + (", ..." if len(distinct) > 8 else "")
+    return ", ".join(f"{value:g}" for value in distinct[:8]) + (
+        ", ..." if len(distinct) > 8 else ""
+    )
 
 
 def _whole_delays(place: str) -> Iterator[Notice]:

@@ -16,7 +16,11 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     """
     notices = list(misfit.contradicting_readouts(relaxation))
     readable = not notices
-    causes = [*field.inhomogeneity(relaxation, checks), *echoes.extra_loss(relaxation)] if readable else []
+    causes = (
+        [*field.inhomogeneity(relaxation, checks), *echoes.extra_loss(relaxation)]
+        if readable
+        else []
+    )
     notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
     if readable and not causes:

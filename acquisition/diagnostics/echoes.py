@@ -41,7 +41,9 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     if not sizes.any():
         return
     powers = np.array(list(_POWERS.values()))
-    amounts, sigmas = _score_tests(relaxation, changes.dephasing[..., None] * times_s[:, None, None] ** powers)
+    amounts, sigmas = _score_tests(
+        relaxation, changes.dephasing[..., None] * times_s[:, None, None] ** powers
+    )
     best = int(np.argmax(amounts / sigmas))
     typical_s = float(np.average(times_s, weights=sizes))
     rate = np.mean([rate.value for rate in relaxation.spin_rates[1]])

@@ -46,8 +46,10 @@ class Apparatus:
     parameters: Parameters
 
     @classmethod
-    def of(cls, system: SpinSystem, receivers: Mapping[str, Receiver], p180_s: float, uneven_hz: float) -> Self:
-        """With the parameters that these rows can depend on. 
+    def of(
+        cls, system: SpinSystem, receivers: Mapping[str, Receiver], p180_s: float, uneven_hz: float
+    ) -> Self:
+        """With the parameters that these rows can depend on.
 
         p180_s: P2, if it is known. uneven_hz: as for `Spread.for_sequences`.
         """
@@ -100,7 +102,9 @@ class Apparatus:
         weights = spread.weights(self.parameters.value(("weights",), nuisance))
         length_s = value("fitted_length_s", "", 0)
         reweighting = {
-            n: np.tensordot(self.parameters.value(("reweighting", n), nuisance), spread.reweightings, 1)
+            n: np.tensordot(
+                self.parameters.value(("reweighting", n), nuisance), spread.reweightings, 1
+            )
             for n in list(self.receivers)[1:]
         }
         return Ensemble(spread.b1_offsets, spread.b0_hz, weights, channels, length_s, reweighting)

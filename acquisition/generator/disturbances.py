@@ -7,10 +7,12 @@ from typing import Self
 import numpy as np
 
 from acquisition.generator.apparatus import PRECESSION_S, precessions
+from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
 from acquisition.physics.evolution import single_spin_orders
 from acquisition.physics.sequence import Lock, flattened
 from nmrqpt.arrays import Array
+from nmrqpt.superoperators import precession
 
 # A lock's wander is a mixture of these memories, which span the delays that are used.
 MEMORIES_S = (0.1, 1.0, 10.0)
@@ -18,12 +20,13 @@ MEMORIES_S = (0.1, 1.0, 10.0)
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """How long each row's coherences are at the mercy of the field. It depends on the steps alone.
+    """How long each row's coherences are at the mercy of the field.
 
     angles: (rows, memories + spins, spins), the phase of each spin for 1 rad/s of each kind of
         wander in one scan, and of each spin's own drift.
     free_s, refocused_s: (rows,) the time in which a constant offset is not undone, and is.
     locked: (rows,) whether the row has a spin lock. scans: (rows,) NS.
+    drifts_hz: (rows, spins) the shifts' drift, as far as the FIDs show it.
     """
 
     angles: Array
@@ -31,9 +34,10 @@ class Exposure:
     refocused_s: Array
     locked: Array
     scans: Array
+    drifts_hz: Array
 
     @classmethod
-    def of(cls, model: Model, scans: Array) -> Self:
+    def of(cls, model: Model, scans: Array, drifts_hz: Array) -> Self:
         """For the rows of a model."""
         system, rows = model.apparatus.system, model.apparatus.rows
         gammas, known = np.abs(system.relative_gammas), {}
@@ -42,14 +46,14 @@ class Exposure:
             wander = np.sqrt([[max(p.variance_s2(m), 0) for p in each] for m in MEMORIES_S])
             known[row.steps] = (
                 np.vstack([wander * gammas, np.diag([p.net_s for p in each])]),
-                max(p.net_s for p in each),
+                max(abs(p.net_s) for p in each),
                 max(p.refocused_s for p in each),
                 any(isinstance(step, Lock) for step in flattened(row.steps)),
             )
         angles, free_s, refocused_s, locked = map(
             np.array, zip(*(known[row.steps] for row in rows), strict=True)
         )
-        return cls(angles, free_s, refocused_s, locked, scans)
+        return cls(angles, free_s, refocused_s, locked, scans, drifts_hz)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,8 @@ class Disturbances:
     tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
         coil's ends have their own B0, so a row's line fit may see more or less of them, and with
         another phase.
+    drifted: (rows, 2L), what the measured drift of the shifts has added, apart from a rotation at
+        the end of the delay: it also acts under a lock, and on what an echo fails to refocus.
     rate_per_s: the mean of R's diagonal.
     """
 
@@ -71,29 +77,42 @@ class Disturbances:
     gammas: Array
     unlocked: Array
     tilted: Array
+    drifted: Array
     rate_per_s: float
 
     @classmethod
     def of(
-        cls,
-        model: Model,
-        exposure: Exposure,
-        generator: Array,
-        nuisance: Array,
-        inputs: Array,
-        own: Array,
+        cls, model: Model, exposure: Exposure, generator: Array, nuisance: Array, solution: Solution
     ) -> Self:
-        """At G and u, where the grid has these `inputs` and the spins give `own`."""
-        system, states = model.apparatus.system, model.states(nuisance, inputs)
-        evolutions, orders = model.evolutions(generator, nuisance), single_spin_orders(len(system))[0]
-        parts, by_b1 = model.schedule(np.arange(len(own)), PRECESSION_S).parts(evolutions, states)
+        """At G and u, and the model's solution there."""
+        system, states, own = model.apparatus.system, solution.states, solution.own
+        orders, spins = single_spin_orders(len(system))[0], len(system)
+        offsets = precession(system.terms[:spins]) if exposure.drifts_hz.any() else None
+        evolutions = model.evolutions(generator, nuisance, offsets)
+        schedule = model.schedule(np.arange(len(own)), PRECESSION_S)
+        parts, by_b1, by_offset = schedule.parts(evolutions, states)
+        drifted = np.zeros(own.shape)
+        if offsets is not None:
+            angles = 2 * np.pi * exposure.drifts_hz[:, None] @ exposure.angles[:, -spins:]
+            at_the_end = (parts @ (-1j * angles @ orders.T).swapaxes(1, 2)).real
+            drifted = (by_offset @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
         unlocked = np.zeros(own.shape)
         if len(rows := np.flatnonzero(exposure.locked)):
             at_most = model.evolutions(generator, nuisance)
             at_most.locks_at_most = True
             unlocked[rows] = model.schedule(rows).signals(at_most, states) - own[rows]
         tilted = by_b1 @ evolutions.ensemble.b1_offsets
-        return cls(exposure, own, parts, orders, np.abs(system.relative_gammas), unlocked, tilted, float(np.trace(generator)) / (len(generator) - 1))
+        return cls(
+            exposure,
+            own,
+            parts,
+            orders,
+            np.abs(system.relative_gammas),
+            unlocked,
+            tilted,
+            drifted,
+            float(np.trace(generator)) / (len(generator) - 1),
+        )
 
     @cached_property
     def sizes_and_phases(self) -> Array:

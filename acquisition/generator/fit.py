@@ -9,10 +9,18 @@ from scipy.special import chdtrc
 
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Dataset
+from acquisition.generator.disturbances import Exposure
 from acquisition.generator.grid import Grid, delay_maps, read_states
 from acquisition.generator.joint import JointData
 from acquisition.generator.model import Model
-from acquisition.generator.problem import BRIEF_S, BRIEF_SHARE, joint_data, knowledge, row_classes
+from acquisition.generator.problem import (
+    BRIEF_S,
+    BRIEF_SHARE,
+    drifts_hz,
+    joint_data,
+    knowledge,
+    row_classes,
+)
 from acquisition.generator.rivals import with_rivals
 from acquisition.generator.rounds import Round, first_round, real_form, settle
 from acquisition.generator.start import best_guess, started
@@ -97,8 +105,7 @@ class Relaxation:
             return None
         point = self.generator, self.fit.nuisance
         kept = ~self.last.noise.outliers[:, None, None] | (not excused(self.last))
-        data = replace(self.last.data, input_effects=None)
-        data = data.whitened(kept * np.eye(data.coordinates.shape[1]))
+        data = self.last.data.whitened(kept * np.eye(2 * self.model.lines))
         return Grid.of(
             read_states(data, places, *point),
             self.last.weighted.solve(*point).inputs,
@@ -125,7 +132,8 @@ def fit_relaxation(
     brief_s = min(BRIEF_S, BRIEF_SHARE / guess.rate_per_s)
     data = replace(data, model=replace(data.model, brief_s=brief_s))
     scans = np.array([dataset.headers[row.expno].scans for row in data.model.apparatus.rows])
-    current = first_round(data, knowledge(measurement), guess.relaxation(size), scans)
+    exposure = Exposure.of(data.model, scans, drifts_hz(measurement))
+    current = first_round(data, knowledge(measurement), guess.relaxation(size), exposure)
     options = file.protocol.fit
     structure = "liquid" if options.structure == "auto" else options.structure
     try:
@@ -158,7 +166,9 @@ def judged(fit: Fit, last: Round, limits: Array | None = None) -> Fit:
     solution, residuals, inflation = last.residuals(fit)
     limits = noise.limits if limits is None else limits
     if np.any(noise.point > limits):
-        noise = replace(last.noise_model.learnt(noise, residuals, inflation, limits)[0], trust=noise.trust)
+        noise = replace(
+            last.noise_model.learnt(noise, residuals, inflation, limits)[0], trust=noise.trust
+        )
     if not excused(last):
         noise = replace(noise, trust=np.ones(len(noise.trust)))
     whiteners, corrections = last.noise_model.whitening(noise)

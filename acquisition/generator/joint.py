@@ -28,7 +28,8 @@ class Solution:
 
     own: (rows, 2L) the spins' amplitudes. residuals: (rows, 2L) whitened, measured − predicted.
     transfer: (rows, 2L, 2L) from `own` to coordinates.
-    inputs: (K, d² − 1). effects: (K, e), the amount of each of `JointData.input_effects`.
+    inputs: (K, d² − 1) at the mean B1. effects: (K, e) their change with B1, in units of its prior.
+    states: the model's table of starting states, with those inputs.
     design: (K, rows of each × 2L, d² − 1 + e), the coordinates' derivatives by both, and
     covariances: (K, d² − 1 + e, ·) of both, at this G and u.
     """
@@ -38,6 +39,7 @@ class Solution:
     transfer: Array
     inputs: Array
     effects: Array
+    states: Array
     design: Array
     covariances: Array
 
@@ -46,15 +48,15 @@ class Solution:
 class JointData:
     """coordinates: (rows, 2L). overlaps: (rows, 2L, 2L). nuisance: (q,) the u to start from.
 
-    input_effects: (K, rows of each, 2L, e) or None. Further changes of each input's coordinates,
-        each by an unknown amount with a standard normal prior.
+    input_sizes: (K,) the prior σ of each coefficient of an input's derivative by the relative B1.
+        With None, the inputs are the same throughout the tube.
     """
 
     model: Model
     coordinates: Array
     overlaps: Array
     nuisance: Array
-    input_effects: Array | None = None
+    input_sizes: Array | None = None
     _latest: dict[bytes, Solution] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -84,13 +86,8 @@ class JointData:
 
     def whitened(self, whiteners: Array, corrections: Array | float = 0.0) -> Self:
         """With `corrections` taken from the coordinates, and each row then times its whitener."""
-        effects = self.input_effects
-        return replace(
-            self,
-            coordinates=(whiteners @ (self.coordinates - corrections)[..., None])[..., 0],
-            overlaps=whiteners @ self.overlaps,
-            input_effects=None if effects is None else whiteners[self.model.by_input] @ effects,
-        )
+        coordinates = (whiteners @ (self.coordinates - corrections)[..., None])[..., 0]
+        return replace(self, coordinates=coordinates, overlaps=whiteners @ self.overlaps)
 
     def solve(self, generator: Array, nuisance: Array) -> Solution:
         """The prediction for G (d², d²) and u (q,)."""
@@ -106,25 +103,42 @@ class JointData:
         own = np.empty(self.coordinates.shape)
         states = model.states(nuisance, np.zeros((0, size)))
         own[model.others] = model.schedule(model.others).signals(evolutions, states)
-        amounts, design, covariances = np.zeros((0, size)), np.zeros(0), np.zeros(0)
+        amounts, design, covariances, members = (
+            np.zeros((0, size)),
+            np.zeros(0),
+            np.zeros(0),
+            np.zeros((0, size)),
+        )
         if grid.size:
+            terms = self._input_terms(evolutions.ensemble.b1_offsets)
             # Every input meets the same delays and readouts, in the same order.
-            maps = model.schedule(grid[0]).maps(evolutions)
-            columns = transfer[grid] @ maps
-            targets = (self.coordinates[grid] - columns[..., 0]).reshape(len(grid), -1, 1)
-            design = columns[..., 1:]
-            if self.input_effects is not None:
-                design = np.concatenate([design, self.input_effects], axis=3)
-            design = design.reshape(len(grid), -1, design.shape[-1])
+            maps = model.schedule(grid[0]).maps(evolutions, terms)
+            constant, linear = maps[:, :, 0, :1], maps[..., 1:].reshape(*maps.shape[:2], -1)
+            scales = np.ones((len(grid), len(terms), size))
+            scales[:, 1:] = 0 if self.input_sizes is None else self.input_sizes[:, None, None]
+            targets = (self.coordinates[grid, :, None] - transfer[grid] @ constant).reshape(
+                len(grid), -1, 1
+            )
+            design = (transfer[grid] @ linear).reshape(len(grid), -1, linear.shape[2])
+            design *= scales.reshape(len(grid), 1, -1)
             precision = np.where(np.arange(design.shape[2]) < size, _INPUT_SIGMA**-2, 1.0)
             covariances = np.linalg.inv(design.swapaxes(1, 2) @ design + np.diag(precision))
             amounts = (covariances @ (design.swapaxes(1, 2) @ targets))[..., 0]
-            own[grid] = maps[..., 0] + np.tensordot(amounts[:, :size], maps[..., 1:], (1, 2))
+            parts = amounts.reshape(scales.shape) * scales
+            own[grid] = constant[..., 0] + np.tensordot(
+                parts.reshape(len(grid), -1), linear, (1, 2)
+            )
+            members = np.tensordot(terms, parts, (0, 1))
         residuals = self.coordinates - (transfer @ own[..., None])[..., 0]
+        states = model.states(nuisance, members)
         inputs, effects = amounts[:, :size], amounts[:, size:]
-        if self.input_effects is not None:
-            residuals[grid] -= (self.input_effects @ effects[:, None, :, None])[..., 0]
-        return Solution(own, residuals, transfer, inputs, effects, design, covariances)
+        return Solution(own, residuals, transfer, inputs, effects, states, design, covariances)
+
+    def _input_terms(self, b1_offsets: Array) -> Array:
+        """(terms, J): an input is the sum of these functions of B1, each times a state."""
+        return np.array(
+            [b1_offsets**0] if self.input_sizes is None else [b1_offsets**0, b1_offsets]
+        )
 
     def residuals(self, generator: Array, nuisance: Array) -> Array:
         """Every row's residuals, and then the amounts of the effects, whose prior they pay."""
@@ -140,14 +154,13 @@ class JointData:
         """
         model, solution = self.model, self.solve(generator, nuisance)
         evolutions = model.evolutions(generator, nuisance, directions)
-        states = model.states(nuisance, solution.inputs)
         extra = np.zeros((*solution.own.shape, 0)) if extra is None else extra
         first = len(directions) + len(nuisance)
         size = first + extra.shape[2]
         fisher, slope = np.zeros((size, size)), np.zeros(size)
         for batch in model.batches():
             rows = batch.rows
-            by_spins, spin_places = model.spin_jacobian(batch, evolutions, states)
+            by_spins, spin_places = model.spin_jacobian(batch, evolutions, solution.states)
             by_receivers, receiver_places = model.receiver_jacobian(
                 rows, solution.own[rows], nuisance
             )

@@ -83,9 +83,13 @@ class Model:
         )
 
     def states(self, nuisance: Array, inputs: Array) -> Array:
-        """(d², ·) the table of starting states, given the grid's `inputs` (K, d² − 1)."""
-        starts = [self.apparatus.start(key, nuisance) for key in self._start_keys]
-        return np.vstack([*starts, np.insert(inputs, 0, 1, axis=1)]).T
+        """(J, d², ·) the table of starting states, given the grid's `inputs` (J, K, d² − 1).
+
+        Without the axis of B1 in `inputs`, the table has none either.
+        """
+        starts = np.array([self.apparatus.start(key, nuisance) for key in self._start_keys])
+        starts = np.broadcast_to(starts, (*inputs.shape[:-2], *starts.shape))
+        return np.concatenate([starts, np.insert(inputs, 0, 1, axis=-1)], axis=-2).swapaxes(-1, -2)
 
     def schedule(self, rows: Array, brief_s: float | None = None) -> Schedule:
         """For some of the rows."""
@@ -136,11 +140,15 @@ class Model:
         apparatus, ensemble = self.apparatus, evolutions.ensemble
         parameters, slopes = apparatus.parameters, batch.schedule.slopes(evolutions, states)
         spread, both = apparatus.spread, ((2, 3), (1, 2))
-        columns: dict[Key, Array] = {("weights",): np.tensordot(slopes.by_weights, spread.changes, both)}
+        columns: dict[Key, Array] = {
+            ("weights",): np.tensordot(slopes.by_weights, spread.changes, both)
+        }
         for nucleus in ensemble.reweighting:
             span = self.rows_of[nucleus]
             here = ((span.start <= batch.rows) & (batch.rows < span.stop))[:, None, None]
-            columns["reweighting", nucleus] = here * np.tensordot(slopes.by_weights, spread.reweightings, both)
+            columns["reweighting", nucleus] = here * np.tensordot(
+                slopes.by_weights, spread.reweightings, both
+            )
         for (what, whose), slope in slopes.by_pulses.items():
             if what != "b1":
                 columns[what, whose] = slope.sum(axis=2, keepdims=True)

@@ -64,7 +64,9 @@ class Noise:
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
         """The most that the verdict allows for. The estimate comes down from there."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
-        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING]
+        sizes = np.r_[
+            _GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING
+        ]
         return cls(
             sizes**2,
             _THERMAL,
@@ -84,7 +86,9 @@ class Noise:
     def at(self, point: Array) -> Self:
         """With another `point`."""
         count = len(self.variances)
-        return replace(self, variances=point[:count], thermal=float(point[count]), floors=point[count + 1 :])
+        return replace(
+            self, variances=point[:count], thermal=float(point[count]), floors=point[count + 1 :]
+        )
 
     @property
     def point(self) -> Array:
@@ -140,7 +144,11 @@ class NoiseModel:
         weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
         between_scans = weighted.swapaxes(1, 2) @ wander * (exposure.scans - 1)[:, None, None]
         shift, slopes = changes.rotated(noise.phases, noise.phase_covariances + between_scans)
-        fading = changes.dephasing * (exposure.free_s + exposure.refocused_s)[:, None] * changes.rate_per_s
+        fading = (
+            changes.dephasing
+            * (exposure.free_s + exposure.refocused_s)[:, None]
+            * changes.rate_per_s
+        )
         columns = [
             changes.sizes_and_phases,
             slopes @ self._angles.swapaxes(1, 2),
@@ -149,26 +157,31 @@ class NoiseModel:
         thermal = self.transfer.any(axis=2)[:, None] * np.eye(changes.own.shape[1])
         floor = self.line_sizes[:, None, None] * self.transfer
         columns = [self.transfer @ np.concatenate(columns, axis=2), thermal, floor]
-        beyond = shift[..., None] - slopes @ noise.phases[..., None]
+        beyond = (shift + changes.drifted)[..., None] - slopes @ noise.phases[..., None]
         return np.concatenate(columns, axis=2), (self.transfer @ beyond)[..., 0]
 
     def _scales(self, noise: Noise) -> Array:
         """(rows, k + 4L): the variance of each column."""
         rows, size = self.disturbances.own.shape
         floors = np.outer(noise.floor(self.classes), np.ones(size))
-        return np.hstack([np.tile(noise.variances, (rows, 1)), np.full((rows, size), noise.thermal), floors])
+        return np.hstack(
+            [np.tile(noise.variances, (rows, 1)), np.full((rows, size), noise.thermal), floors]
+        )
 
     def whitening(self, noise: Noise) -> tuple[Array, Array]:
         """Whiteners W (rows, 2L, 2L) with W C Wᵀ = trust, and the corrections (rows, 2L).
 
         A rotation by tenths of a radian is no longer linear in its angle. The corrections are the
-        part beyond first order, and are to be taken from the coordinates.
+        part beyond first order and the effect of the measured drift, and are to be taken from the
+        coordinates.
         """
         columns, corrections = self._linearised(noise)
         whiteners = _whiteners(columns, self._scales(noise))
         return whiteners * np.sqrt(noise.trust)[:, None, None], corrections
 
-    def learnt(self, noise: Noise, residuals: Array, inflation: float, upper: Array | float = np.inf) -> tuple[Noise, float]:
+    def learnt(
+        self, noise: Noise, residuals: Array, inflation: float, upper: Array | float = np.inf
+    ) -> tuple[Noise, float]:
         """The noise that `residuals` (rows, 2L) show, and the gain in 2 log L over `noise`.
 
         inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
@@ -192,7 +205,9 @@ class NoiseModel:
             typical = max(np.quantile(excess[measured], 1 - _MOST_TRIMMED), 1)
             rows = np.flatnonzero(measured & (excess <= typical))
             rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-            noise, fisher = self._scored(noise, seen[rows] * inflation**0.5, gram[rows], rows, upper)
+            noise, fisher = self._scored(
+                noise, seen[rows] * inflation**0.5, gram[rows], rows, upper
+            )
         outliers = excess > _OUTLYING
         # An outlier is weighted as if its misfit were its own noise.
         trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
@@ -208,7 +223,9 @@ class NoiseModel:
         covariances = self._angles.swapaxes(1, 2) @ covariances @ self._angles
         return replace(noise, phases=means[:, 0], phase_covariances=covariances)
 
-    def _scored(self, noise: Noise, seen: Array, gram: Array, rows: Array, upper: Array) -> tuple[Noise, Array]:
+    def _scored(
+        self, noise: Noise, seen: Array, gram: Array, rows: Array, upper: Array
+    ) -> tuple[Noise, Array]:
         """One step of Fisher scoring, and the Fisher matrix of `Noise.point`.
 
         seen: (m, k + 4L), UᵀC⁻¹r. gram: (m, k + 4L, k + 4L), UᵀC⁻¹U.

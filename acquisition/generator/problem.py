@@ -1,6 +1,7 @@
 """From the measured lines of a data set to the problem that the joint fit solves."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from acquisition.dataset.survey import Dataset
 from acquisition.generator.apparatus import Apparatus
@@ -19,6 +20,8 @@ BRIEF_S, BRIEF_SHARE = 0.01, 0.01
 # The mean frequencies during the delays need not be exactly those during the FIDs: they drift,
 # and relaxation itself shifts lines by about R²/Δω.
 _OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ = 0.005, 0.002
+# A few rows take a minute or two: long against the lock's wander, short against the room's.
+_DRIFT_ROWS = 3
 
 
 def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
@@ -27,7 +30,10 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
     headers = (channel.header for channel in dataset.channels.values())
     p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
     # P2 may be left over from another program, or belong to a soft pulse.
-    model = Model(Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), _uneven_hz(measurement)), BRIEF_S)
+    model = Model(
+        Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), _uneven_hz(measurement)),
+        BRIEF_S,
+    )
     coordinates, overlaps = [], []
     for signals in measurement.signals.values():
         amplitudes = [spectra.amplitudes for _, spectra in signals.parts]
@@ -47,6 +53,32 @@ def knowledge(measurement: Measurement) -> Knowledge:
     root = np.linalg.cholesky(measurement.covariance_hz2 + floors).T
     echo = Dynamics(system).propagator([Pulse(180)]).round(12)
     return Knowledge(system.hamiltonian, np.tensordot(root, system.terms, 1), system.axial, echo)
+
+
+def drifts_hz(measurement: Measurement) -> Array:
+    """(rows, spins): how far each observed spin's shift had drifted when each row was acquired.
+
+    It is read from the FIDs, as a mean over neighbouring rows that is weighted by their signal.
+    """
+    system, parts = measurement.system, []
+    for nucleus, signals in measurement.signals.items():
+        found = [spectra.amplitudes for _, spectra in signals.parts]
+        by_line = signals.gathered([amplitudes.drift_hz for amplitudes in found])
+        energies = signals.gathered([amplitudes.coordinates**2 for amplitudes in found])
+        energies = np.sum(np.split(energies, 2, axis=1), axis=0)
+        owned = system.lines(nucleus).owners[signals.located.visible, None] == np.arange(
+            len(system)
+        )
+        # EXPNOs may lie hours apart, so a gap of the kernel's whole reach is left between them.
+        expnos = np.array([row.expno for row in signals.channel.rows])
+        places = np.arange(len(expnos)) + 4 * _DRIFT_ROWS * np.cumsum(
+            np.diff(expnos, prepend=0) != 0
+        )
+        sums = np.zeros((2, places[-1] + 1, len(system)))
+        sums[:, places] = (energies * by_line) @ owned, energies @ owned
+        weighted, weights = gaussian_filter1d(sums, _DRIFT_ROWS, axis=1, mode="constant")[:, places]
+        parts.append(weighted / np.maximum(weights, 1))
+    return np.concatenate(parts)
 
 
 def row_classes(model: Model) -> Array:

@@ -30,14 +30,19 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
     parts = [fit.modes]
     for pair in combinations(range(len(system)), 2):
         a, b = (fit.basis.index(spin_pauli(len(system), "Z", k)) for k in pair)
-        found, mean = fit.rate(fit.basis[a], fit.basis[b]), (fit.matrix[a, a] + fit.matrix[b, b]) / 2
+        found, mean = (
+            fit.rate(fit.basis[a], fit.basis[b]),
+            (fit.matrix[a, a] + fit.matrix[b, b]) / 2,
+        )
         seen = abs(found.value) > SIGNIFICANT_SIGMAS * found.sigma
         share = -found.value / mean if seen else _LARGE_NOE
         # Turning one spin over reverses its cross-relaxation, and keeps R positive.
         mirror = Dynamics(system).propagator([Pulse(180, 0, pair[:1])])
         start = mirror @ fit.matrix @ mirror.T if seen else fit.matrix
         held = np.zeros((1, *start.shape))
-        held[0, [a, b, a, b], [b, a, a, b]] = np.array([1, 1, -share, -share]) / (2 * _HELD * share * mean)
+        held[0, [a, b, a, b], [b, a, a, b]] = np.array([1, 1, -share, -share]) / (
+            2 * _HELD * share * mean
+        )
         bounds = np.concatenate([last.knowledge.bounds, held])
         rival = replace(
             last,
@@ -46,7 +51,11 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
             relaxation=start,
         ).fit(fit.structure, _RIVAL_CHI2)
         if (sigmas := np.sqrt(max(_cost(rival) - cost, 1))) < SIGNIFICANT_SIGMAS:
-            changes = rival.matrix - fit.matrix, rival.hamiltonian - fit.hamiltonian, rival.nuisance - fit.nuisance
+            changes = (
+                rival.matrix - fit.matrix,
+                rival.hamiltonian - fit.hamiltonian,
+                rival.nuisance - fit.nuisance,
+            )
             relaxation, hamiltonian, nuisance = (change[None] / sigmas for change in changes)
             parts.append(ErrorModes(relaxation, hamiltonian, np.ones(1), nuisance))
     return replace(fit, modes=ErrorModes.joined(parts))

@@ -69,10 +69,17 @@ class Round:
     def residuals(self, fit: Fit) -> tuple[Solution, Array, float]:
         """A fit's solution; its residuals (rows, 2L) in units of the thermal noise; and the factor
         by which their squares fall short of the noise, since the fit has absorbed some of it."""
-        solution, (whiteners, corrections) = self.weighted.solve(real_form(fit), fit.nuisance), self.whitening
+        solution, (whiteners, corrections) = (
+            self.weighted.solve(real_form(fit), fit.nuisance),
+            self.whitening,
+        )
         residuals = np.linalg.solve(whiteners, solution.residuals[..., None])[..., 0] + corrections
         # Of the degrees of freedom, those that the effects' prior accounts for are not in the rows.
-        return solution, residuals, self.data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1)
+        return (
+            solution,
+            residuals,
+            self.data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1),
+        )
 
     def fit(self, structure: str, tolerance: float, bootstrap: int = 0, seed: int = 0) -> Fit:
         """The minimum for these weights."""
@@ -95,14 +102,17 @@ def real_form(fit: Fit) -> Array:
     return np.asarray(precession(fit.hamiltonian) + fit.matrix)
 
 
-def first_round(data: JointData, knowledge: Knowledge, relaxation: Array, scans: Array) -> Round:
+def first_round(
+    data: JointData, knowledge: Knowledge, relaxation: Array, exposure: Exposure
+) -> Round:
     """At the first guess, with the noise of the worst spectrometer."""
-    model = data.model
-    noise = Noise.at_worst(len(scans), len(model.apparatus.system), row_classes(model).max() + 1)
-    exposure = Exposure.of(model, np.ones(len(scans)))
-    start = Round(data, exposure, knowledge, knowledge.hamiltonian, relaxation, noise)
+    model, rows = data.model, len(data.coordinates)
+    noise = Noise.at_worst(rows, len(model.apparatus.system), row_classes(model).max() + 1)
+    # Nothing is corrected yet, by noise that is only assumed or by a signal that is only guessed.
+    plain = replace(exposure, scans=np.ones(rows), drifts_hz=0 * exposure.drifts_hz)
+    start = Round(data, plain, knowledge, knowledge.hamiltonian, relaxation, noise)
     noise_model = _noise_model(start, data.solve(start.generator, data.nuisance))
-    return replace(start, exposure=replace(exposure, scans=scans), noise_model=noise_model)
+    return replace(start, exposure=exposure, noise_model=noise_model)
 
 
 def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Round:
@@ -115,7 +125,7 @@ def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Rou
         unchanged = (
             np.array_equal(current.noise.outliers, before.noise.outliers)
             and (current.released, current.defied) == (before.released, before.defied)
-            and (current.data.input_effects is None) == (before.data.input_effects is None)
+            and (current.data.input_sizes is None) == (before.data.input_sizes is None)
         )
         if number > 1 and gain < _SETTLED and unchanged:
             break
@@ -130,7 +140,7 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
     noise_model = _noise_model(current, solution)
     noise, gain = noise_model.learnt(before.noise, residuals, inflation)
     current = replace(current, preparation_rad=_preparation_rad(before, solution))
-    data = replace(data, input_effects=_input_effects(current, fit, solution, noise_model))
+    data = replace(data, input_sizes=_input_sizes(current, fit, solution))
     bounds = liquid_bounds(fit, data.model.apparatus.system)
     released, defied = before.released, before.defied
     if test_priors:
@@ -152,14 +162,14 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
 def _noise_model(current: Round, solution: Solution) -> NoiseModel:
     data, model = current.data, current.data.model
     disturbances = Disturbances.of(
-        model, current.exposure, current.generator, data.nuisance, solution.inputs, solution.own
+        model, current.exposure, current.generator, data.nuisance, solution
     )
     transfer = data.overlaps @ model.receiving(data.nuisance)
     return NoiseModel(disturbances, transfer, line_sizes(model), row_classes(model), data.ranks)
 
 
 def _determined_effects(solution: Solution) -> float:
-    """How many of the `input_effects` the data determine: Σ (1 − their variance)."""
+    """How many of the `effects` the data determine: Σ (1 − their variance)."""
     if not solution.effects.size:
         return 0.0
     variances = np.diagonal(solution.covariances, axis1=1, axis2=2)
@@ -167,7 +177,7 @@ def _determined_effects(solution: Solution) -> float:
 
 
 def _preparation_rad(before: Round, solution: Solution) -> float:
-    """The size that the fitted `input_effects` show, by MacKay's rule: their sum of squares over
+    """The size that the fitted `effects` show, by MacKay's rule: their sum of squares over
     the number of them that the data determine."""
     if not solution.effects.size:
         return before.preparation_rad
@@ -175,23 +185,16 @@ def _preparation_rad(before: Round, solution: Solution) -> float:
     return float(min(before.preparation_rad * np.sqrt(ratio), _LONGEST_PREPARATION_RAD))
 
 
-def _input_effects(
-    current: Round, fit: Fit, solution: Solution, noise_model: NoiseModel
-) -> Array | None:
-    """How the grid's coordinates change if each input varies with B1, as its preparation must.
-
-    None if there is no grid, or no spread of B1 to be seen.
-    """
+def _input_sizes(current: Round, fit: Fit, solution: Solution) -> Array | None:
+    """`JointData.input_sizes`; None if there is no grid, or no spread of B1 to be seen."""
     model, spread = current.data.model, current.data.model.apparatus.spread
     parameters, moments = model.apparatus.parameters, spread.b1_moments(2)
     variance = moments @ parameters.value(("weights",), fit.nuisance)
     sigma = np.linalg.norm(parameters.modes(("weights",), fit) @ moments)
-    if not model.by_input.size or (variance < 2 * sigma and current.data.input_effects is None):
+    # At 2 σ: taking a spread that is not there costs only time.
+    if not model.by_input.size or (variance < 2 * sigma and current.data.input_sizes is None):
         return None
-    evolutions = model.evolutions(current.generator, fit.nuisance)
-    maps = model.schedule(model.by_input[0]).maps(evolutions, spread.b1_offsets[None])[:, :, 0, 1:]
-    sizes = current.preparation_rad * np.sqrt(np.mean(solution.inputs**2, axis=1))
-    return np.asarray(noise_model.transfer[model.by_input] @ maps * sizes[:, None, None, None])
+    return np.asarray(current.preparation_rad * np.sqrt(np.mean(solution.inputs**2, axis=1)))
 
 
 def _released(

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acquisition.lines.basis import LineBasis
+from acquisition.lines.basis import WANDER, LineBasis
 from nmrqpt.arrays import Array, chunks
 
 # A term is kept if its variance exceeds the noise's by this many of its own σ, and by this share.
@@ -36,12 +36,14 @@ class Amplitudes:
     That stays exact when lines coincide. coordinates: (rows, 2L). overlaps: (rows, 2L, 2L).
     distortion: (rows,) the energy, in units of σ², that a change of our lines' width or position
         would explain. Noise alone gives it `distortion_dof`.
+    drift_hz: (rows, L) each line's frequency in each FID, less its mean.
     """
 
     coordinates: Array
     overlaps: Array
     distortion: Array
     distortion_dof: int
+    drift_hz: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +89,14 @@ class RowFits:
         found = np.hstack([solution.amplitudes.real, solution.amplitudes.imag])
         lowest = self._seen(self._residuals(self._plain))[:, :, :_DISTORTION_TERMS]
         distortion = np.sum(np.abs(lowest) ** 2, axis=(1, 2))
+        count, basis = solution.phases.shape[1], self.basis
+        ramps = basis.phase_terms[:count, :, -1] * (basis.phase_kinds[:count, None] != WANDER)
         return Amplitudes(
-            (roots @ found[..., None])[..., 0], roots, distortion, max(2 * lowest[0].size, 1)
+            (roots @ found[..., None])[..., 0],
+            roots,
+            distortion,
+            max(2 * lowest[0].size, 1),
+            solution.phases @ ramps / (2 * np.pi * basis.span_s),
         )
 
     @cached_property

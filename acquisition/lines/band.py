@@ -69,7 +69,12 @@ class Band:
 
     @classmethod
     def of(
-        cls, header: Header, windows: Windows, first: int, points: int, lines_hz: Iterable[float] = ()
+        cls,
+        header: Header,
+        windows: Windows,
+        first: int,
+        points: int,
+        lines_hz: Iterable[float] = (),
     ) -> Self:
         """For the points `first` to `points` of FIDs with this header, and our `lines_hz`."""
         count = int(prev_fast_len(points - first))

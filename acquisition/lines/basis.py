@@ -13,6 +13,8 @@ from nmrqpt.arrays import Array
 # Through so many nodes, a polynomial follows a phase that changes by several radians.
 _NODES = 12
 _WANDER_TERMS = 7
+# The kind of those terms. All others are steady changes of frequency.
+WANDER = 1
 _MOST_CHANGE_TERMS = 10
 # The ends of the coil can lie this far off, even if most of the line is narrow.
 _LEAST_SPREAD_HZ = 0.35
@@ -30,7 +32,7 @@ class LineBasis:
     lines: (L, D), our lines. pieces: (L, nodes, D), each times the polynomial that is 1 at one
         node in time and 0 at the others.
     phase_terms: (F, L, nodes), the phases by which drift and wander may turn the lines. Terms of
-        one of the `phase_kinds` (F,) have one variance.
+        one of the `phase_kinds` (F,) have one variance. span_s: the time of the last node.
     change_terms: (L, K, D), changes of shape that vanish at t = 0, the smoothest first. They are
         orthonormal once the lines are projected out.
     change_probes: (L, K, D), whose products with a residual estimate the amount of each change.
@@ -44,6 +46,7 @@ class LineBasis:
     pieces: Array
     phase_terms: Array
     phase_kinds: Array
+    span_s: float
     change_terms: Array
     change_probes: Array
     change_noise: Array
@@ -103,6 +106,7 @@ class LineBasis:
             ours[:, 0],
             pieces,
             *_phase_terms(nodes_s, owners),
+            span_s,
             *_change_terms(changes, own),
             1 - np.sum(np.abs(absorbing) ** 2, axis=1),
             foreign,
@@ -158,7 +162,9 @@ def _phase_terms(nodes_s: Array, owners: Array) -> tuple[Array, Array]:
         np.broadcast_to(common[:, None], (len(common), len(owners), len(ramp))),
         (owners == spins[:, None])[:, :, None] * ramp,
     ]
-    return np.concatenate(terms), np.array([0, *[1] * len(wander), *(2 + np.arange(len(spins)))])
+    return np.concatenate(terms), np.array(
+        [0, *[WANDER] * len(wander), *(2 + np.arange(len(spins)))]
+    )
 
 
 def _change_terms(changes: Array, own: int) -> tuple[Array, Array, Array]:

@@ -43,7 +43,9 @@ class Stretch:
     @lru_cache(maxsize=1 << 14)
     def of(steps: Steps, brief: bool) -> "Stretch":
         """The one stretch of these steps."""
-        return Stretch(steps, brief, steps[0].seconds if isinstance(steps[0], Delay) and not brief else 0.0)
+        return Stretch(
+            steps, brief, steps[0].seconds if isinstance(steps[0], Delay) and not brief else 0.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,9 @@ class Evolution:
     def of_stretch(self, stretch: Stretch) -> list[Factor]:
         """The maps of a stretch in time order. A brief one has no derivative by G."""
         if (known := self._stretches.get(stretch)) is None:
-            known = [self.merged(stretch.steps)] if stretch.brief else [*self.factors(stretch.steps[0])]
+            known = (
+                [self.merged(stretch.steps)] if stretch.brief else [*self.factors(stretch.steps[0])]
+            )
             self._stretches[stretch] = known
         return known
 

@@ -59,6 +59,7 @@ def replay(
 ) -> Replay:
     """Take `starts` (n, K) through `steps`, then through each readout to `detector` (l, n).
 
+    `starts` may be (J, n, K) too, if they depend on B1.
     There are o = readouts × l outputs. Derivatives come if `evolution` has directions. That by
     the generator leaves out the readouts, and steps no longer than `brief_s`. `nucleus` is the one
     observed.
@@ -114,7 +115,10 @@ def _forward(
     evolution: Evolution, starts: Array, steps: Steps, brief_s: float
 ) -> tuple[list[tuple[Factor | Array, Array]], Array]:
     """Each step's map, or its dephasing by B0, with the states before it; and the last states."""
-    state, history = starts.T[None, None], list[tuple[Factor | Array, Array]]()
+    state, history = (
+        starts.reshape(-1, 1, *starts.shape[-2:]).swapaxes(2, 3),
+        list[tuple[Factor | Array, Array]](),
+    )
     spread = len(evolution.ensemble.b0_hz) > 1
     for stretch in _stretches(steps, brief_s):
         dephases = spread and stretch.free_s > _DEPHASING_S and evolution.has_coherence(state)
@@ -137,7 +141,9 @@ def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
     """The steps in time order, with brief ones that follow each other taken together."""
     stretches: list[Stretch] = []
     for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
-        stretches += [Stretch.of(tuple(run), True)] if brief else [Stretch.of((s,), False) for s in run]
+        stretches += (
+            [Stretch.of(tuple(run), True)] if brief else [Stretch.of((s,), False) for s in run]
+        )
     return tuple(stretches)
 
 

@@ -126,13 +126,18 @@ class Schedule:
     def _replay(self, run: _Run, evolutions: Evolutions, starts: Array, by_start: bool) -> Replay:
         evolution, nucleus = evolutions[run.first.shifts_hz], run.first.nucleus
         detector = self.detectors[nucleus]
-        return replay(evolution, starts, run.steps, run.readouts, detector, self.brief_s, by_start, nucleus)
+        return replay(
+            evolution, starts, run.steps, run.readouts, detector, self.brief_s, by_start, nucleus
+        )
 
     def _replays(self, evolutions: Evolutions, states: Array) -> Iterator[tuple[_Run, Replay]]:
-        return ((run, self._replay(run, evolutions, states[:, run.starts], False)) for run in self.runs)
+        return (
+            (run, self._replay(run, evolutions, states[..., run.starts], False))
+            for run in self.runs
+        )
 
     def signals(self, evolutions: Evolutions, states: Array) -> Array:
-        """(m, o), from the table of starting states (n, ·)."""
+        """(m, o), from the table of starting states (n, ·), or (J, n, ·)."""
         signals = np.empty(self._shape)
         for run, played in self._replays(evolutions, states):
             signals[run.rows] = run.pick(played.signal)
@@ -178,11 +183,13 @@ class Schedule:
             slopes.by_polarisation[run.rows] = run.pick_maps(by_polarisation)
         return slopes
 
-    def parts(self, evolutions: Evolutions, states: Array) -> tuple[Array, Array]:
+    def parts(self, evolutions: Evolutions, states: Array) -> tuple[Array, Array, Array]:
         """The signals split in two ways: (m, o, Q) complex, by the `single_spin_orders` before the
-        readout; and (m, o, J), by the value of B1."""
+        readout; and (m, o, J), by the value of B1. Then `Slopes.by_generator`, if it is asked for."""
         orders, projectors = single_spin_orders(len(evolutions.system))
         by_order = np.empty((*self._shape, len(orders)), dtype=complex)
+        count = 0 if evolutions.directions is None else len(evolutions.directions)
+        by_generator = np.zeros((*self._shape, count))
         by_b1 = np.empty((*self._shape, len(evolutions.ensemble.weights)))
         for run, played in self._replays(evolutions, states):
             detectors = np.hstack(list(played.detectors))
@@ -192,7 +199,9 @@ class Schedule:
             split = split.swapaxes(1, 2).reshape(len(orders), -1, columns)
             by_order[run.rows] = run.pick(detectors @ split.real + 1j * (detectors @ split.imag))
             by_b1[run.rows] = run.pick(played.detectors @ played.states)
-        return by_order, by_b1
+            if played.by_generator is not None:
+                by_generator[run.rows] = run.pick(played.by_generator)
+        return by_order, by_b1, by_generator
 
 
 def real_detector(detection: Array, lines: int) -> Array:

@@ -43,7 +43,9 @@ class Spread:
     changes: Array
 
     @classmethod
-    def for_sequences(cls, sequences: Iterable[Steps], refocused: bool, uneven_hz: float = 0.0) -> Self:
+    def for_sequences(
+        cls, sequences: Iterable[Steps], refocused: bool, uneven_hz: float = 0.0
+    ) -> Self:
         """The nodes that these sequences need.
 
         Unless something is `refocused`, a spread of B0 cannot be told from T2, and gets no nodes.

@@ -58,13 +58,13 @@ class Precession:
 
     @property
     def net_s(self) -> float:
-        """The time for which a constant offset is not refocused."""
-        return abs(float(self.signs @ self.lengths_s))
+        """The phase that a constant offset of 1 rad/s leaves."""
+        return float(self.signs @ self.lengths_s)
 
     @property
     def refocused_s(self) -> float:
-        """The rest of the time."""
-        return float(self.lengths_s.sum()) - self.net_s
+        """The time for which such an offset is undone."""
+        return float(self.lengths_s.sum()) - abs(self.net_s)
 
     def variance_s2(self, memory_s: float) -> float:
         """⟨φ²⟩ in rad², for a field that wanders by 1 rad/s rms with this memory."""
