@@ -1,7 +1,5 @@
 """Error bars, the marking of undetermined entries, and the verdict."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from pytest import approx
@@ -13,6 +11,7 @@ from nmrqpt.data.repeats import standard_errors
 from nmrqpt.lindblad import projected_choi
 from nmrqpt.superoperators import from_real, precession, to_real
 from tests import paper_system
+from tests.core import correlated
 from tests.core.bound import cramer_rao
 from tests.core.systems import LOWER, SYSTEMS, TIMES, Z, jumps, measured
 
@@ -106,9 +105,9 @@ def test_correlated_errors_are_weighted_by_their_covariance():
 
 
 def test_a_poor_secular_fit_does_not_narrow_the_range_of_a_wider_one():
-    device = replace(fit_pygsti.DEVICE, misread=(0, 0), wrong=0)
-    maps = from_real(device.transfer_matrices(0.015))
-    fit = fit_generator(device.times, maps, fit_pygsti.GUESS, "general", 0.015)
+    transfer, covariance = correlated.tomography(correlated.simulate(seed=0))
+    times, guess = correlated.REPETITIONS, fit_pygsti.GUESS
+    fit = fit_generator(times, from_real(transfer), guess, "general", covariance=covariance)
     assert fit.reduced_chi2 < 1.15
     assert fit_pygsti.error(precession(fit.hamiltonian) + fit.matrix) < 0.12
 
