@@ -83,15 +83,16 @@ def _contradicts(constrained: Solution, free: Solution) -> bool:
 
 def _common(fitted: FittedMolecule, data: Measured, described: bool) -> Mechanisms:
     """What is reported whether or not the model describes R."""
-    solution = fitted.solution
+    solution, unexplained = fitted.solution, _unexplained(fitted.solution, data)
+    misfit = None if described else unexplained
     return Mechanisms(
         correlation_time_s=None,
         dipolar={name: Dipolar(rate_per_s=None, distance_angstrom=None) for name in fitted.pairs},
         described=described,
         chi2=solution.chi2,
         dof=solution.dof,
-        unexplained=_unexplained(solution, data),
-        budgets=list(budgets(fitted.fit, fitted.system, fitted.model, solution, described)),
+        unexplained=unexplained,
+        budgets=list(budgets(fitted.fit, fitted.system, fitted.model, solution, misfit)),
     )
 
 

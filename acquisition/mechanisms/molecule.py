@@ -56,7 +56,17 @@ class FittedMolecule:
         Without that, any other process on two spins could pass for tumbling at ωτ ≈ 1.12, where
         the NOE changes sign.
         """
-        return self.is_detected(self.model.own("dipolar", pair)) and self.cross_relaxes(pair)
+        # Where τ is loose, so is b²τ, although the coupling's part of 1/T1 may be well known.
+        rate = self._dipolar_rate(pair)
+        found = rate.value > DETECTION_SIGMAS * rate.sigma
+        found = found or self.is_detected(self.model.own("dipolar", pair))
+        return found and self.cross_relaxes(pair)
+
+    def _dipolar_rate(self, pair: tuple[int, int]) -> Estimate:
+        """The coupling's part of the first spin's 1/T1."""
+        term = self.model.own("dipolar", pair)
+        rate = self.model.along(longitudinal_weights(self.fit, len(self.system), pair[0])[None])
+        return self.solution.estimate(lambda a, time_s: a[term] * rate.at(time_s)[term, 0])
 
     @property
     def correlation_time(self) -> Estimate | None:
@@ -70,8 +80,7 @@ class FittedMolecule:
         """From the amplitude b²τ, with b = b(1 Å)/r³."""
         term, estimate = self.model.own("dipolar", pair), self.solution.estimate
         weights = longitudinal_weights(self.fit, len(self.system), pair[0])
-        longitudinal = self.model.along(weights[None])
-        rate = estimate(lambda a, time_s: a[term] * longitudinal.at(time_s)[term, 0])
+        rate = self._dipolar_rate(pair)
         fixed = rate.sigma < LARGEST_SHARE_SIGMA * weights @ self.fit.matrix.ravel()
         unit = dipolar_rad_s(self.system.nuclei[pair[0]], self.system.nuclei[pair[1]], 1.0) ** 2
         detected, given = self.is_dipolar(pair), term in self.known.couplings_squared

@@ -24,11 +24,12 @@ def longitudinal_weights(fit: Fit, count: int, spin: int) -> Array:
 
 
 def budgets(
-    fit: Fit, system: SpinSystem, model: Model, solution: Solution, described: bool
+    fit: Fit, system: SpinSystem, model: Model, solution: Solution, misfit: float | None
 ) -> Iterator[Budget]:
     """1/T1 of each spin, then 1/T2 of each. Cross-correlations add nothing to either.
 
-    Unless the model describes R, what it leaves of a rate is one more error of each part.
+    misfit: None if the model describes R, and else the part of R that it leaves unexplained. That,
+    or what it leaves of the rate itself if that is more, is then one more error of each share.
     """
     count = len(system)
     groups = {
@@ -47,13 +48,17 @@ def budgets(
             measured = float(weights @ fit.matrix.ravel())
             if measured > 0:
                 rate = model.along(weights[None])
-                parts = _contributions(rate, measured, groups, solution, described)
+                parts = _contributions(rate, measured, groups, solution, misfit)
                 left = 1 - sum(part.share.value for part in parts)
                 yield Budget(spin=name, time=time, contributions=parts, unexplained_share=left)
 
 
 def _contributions(
-    rate: Model, measured: float, groups: dict[str, list[int]], solution: Solution, described: bool
+    rate: Model,
+    measured: float,
+    groups: dict[str, list[int]],
+    solution: Solution,
+    misfit: float | None,
 ) -> list[Contribution]:
     """Those that the data fix, one by one, and then all the others as one."""
 
@@ -67,7 +72,7 @@ def _contributions(
         # The measured rate moves with the model's total, so their errors partly cancel.
         share = solution.estimate(lambda a, t: part(a, t, terms) / (part(a, t, slice(None)) + left))
         added = solution.estimate(lambda a, t: part(a, t, terms))
-        doubt = 0.0 if described else left
+        doubt = 0.0 if misfit is None else max(abs(left), misfit * measured)
         return Contribution(
             mechanisms=names,
             rate_per_s=_judged(added, doubt, LARGEST_SHARE_SIGMA * measured),

@@ -28,6 +28,8 @@ _TOLERANCE = 0.02
 _MOST_REPLAYED = 80
 # A spin whose fitted signal stays within this many error bars of zero has no curve to show.
 _VISIBLE_SIGMAS = 5
+# Of a curve's largest signal. It only chooses between two true ways of drawing the same rows.
+_SMALL_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +131,20 @@ def _multiplets(relaxation: Relaxation) -> Iterator[tuple[str, str, Array, float
                 yield nucleus, system.names[spin], lines, unit
 
 
+def _common_pattern(fitted: Array, times_s: Array) -> Array | None:
+    """(2L,) the unit pattern of the largest of the rows (m, 2L), if all are nearly multiples of it.
+
+    Its sign makes the last signal that shows positive, as at the end of an inversion recovery.
+    """
+    sizes = np.linalg.norm(fitted, axis=1)
+    pattern, small = fitted[sizes.argmax()] / sizes.max(), _SMALL_SHARE * sizes.max()
+    along = fitted @ pattern
+    if (sizes - np.abs(along)).max() > small:
+        return None
+    last = np.where(np.abs(along) > small, times_s, -1).argmax()
+    return np.asarray(pattern * np.sign(along[last]))
+
+
 def _curve(members: _Members, lines: Array, unit: float) -> tuple[Curve, Curve] | None:
     """One spin's measured points and fitted curve; None if it shows no signal.
 
@@ -143,12 +159,12 @@ def _curve(members: _Members, lines: Array, unit: float) -> tuple[Curve, Curve] 
     patterns, signals = fitted / sizes[:, None], sizes
     curve_s, curve = times_s, sizes
     if members.replayed is not None:
-        replayed, last = members.replayed * lines / unit, patterns[times_s.argmax()]
+        replayed = members.replayed * lines / unit
         places = np.interp(times_s, members.span_s, (-1, 1))
-        for candidate, at_nodes in (
-            (np.broadcast_to(last, fitted.shape), replayed @ last),
-            (patterns, np.linalg.norm(replayed, axis=1)),
-        ):
+        candidates = [(patterns, np.linalg.norm(replayed, axis=1))]
+        if (common := _common_pattern(fitted, times_s)) is not None:
+            candidates.insert(0, (np.broadcast_to(common, fitted.shape), replayed @ common))
+        for candidate, at_nodes in candidates:
             at_rows = np.sum(fitted * candidate, axis=1)
             polynomial = chebfit(_NODES, at_nodes, len(_NODES) - 1)
             if np.abs(chebval(places, polynomial) - at_rows).max() < _TOLERANCE:

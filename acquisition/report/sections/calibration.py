@@ -8,10 +8,7 @@ from acquisition.report.blocks import Block, Cell, Distribution, Figure, Number,
 from acquisition.report.cells import number
 from acquisition.results.model import Calibration, Experiment
 from acquisition.results.store import Results
-from nmrqpt import Estimate
-
-# Keeps the density finite for a perfectly even B1.
-_NARROWEST_PERCENT = 1e-6
+from nmrqpt import SIGNIFICANT_SIGMAS, Estimate
 
 
 def blocks(results: Results) -> Iterator[Block]:
@@ -26,7 +23,7 @@ def blocks(results: Results) -> Iterator[Block]:
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
     if plan is not None:
         yield _tomography(plan)
-    profiles = [_b1(nucleus, own) for nucleus, own in channels.items() if len(own.b1_shares) > 1]
+    profiles = [_b1(nucleus, own) for nucleus, own in channels.items() if _is_uneven(own)]
     if profiles:
         yield Figure(
             profiles,
@@ -36,11 +33,18 @@ def blocks(results: Results) -> Iterator[Block]:
         )
 
 
+def _is_uneven(channel: Calibration) -> bool:
+    """Whether the data show a spread of B1. If not, its distribution would be the prior's."""
+    spread = channel.b1_spread
+    shown = spread is not None and spread.value > SIGNIFICANT_SIGMAS * spread.sigma
+    return shown and len(channel.b1_shares) > 1
+
+
 def _b1(nucleus: str, channel: Calibration) -> Distribution:
     """The stored values are unevenly spaced, so each share is spread over its own interval."""
     order = np.argsort(channel.b1_scales)
     percent, shares = 100 * np.array([channel.b1_scales, channel.b1_shares])[:, order]
-    density = shares / np.maximum(np.gradient(percent), _NARROWEST_PERCENT)
+    density = shares / np.gradient(percent)
     title = f"B1 of {nucleus} over the sample"
     return Distribution(title, "flip angle over nominal / %", "% of signal per %", percent, density)
 

@@ -63,13 +63,14 @@ def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell
                 Number(100 * operator.share, 100 * operator.share_sigma, "%"),
                 Number(operator.rate_per_s, operator.rate_sigma_per_s, "/s"),
                 spell_operator(weights, terms, min(error, _LARGEST_ERROR) * size / 2),
-                _error(error),
+                _error(error if operator.rate_per_s > operator.rate_sigma_per_s else 1.0),
             ]
         )
     return rows
 
 
 def _error(angle: float) -> Cell:
+    """An operator whose very rate is lost in its error bar has no known form: its angle is 1."""
     if angle < _SMALLEST_ERROR:
         return "none"
     return Number(100 * angle, None, "%", style=".2g") if angle < _LARGEST_ERROR else "mixes"

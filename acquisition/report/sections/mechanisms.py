@@ -73,8 +73,8 @@ def headline(found: Mechanisms) -> str:
         known = [part for part in budget.contributions if part.share.determined]
         if budget.time == "T1" and known:
             first = max(known, key=lambda part: part.share.value)
-            share = min(100 * first.share.value, 100)
-            led.setdefault(_name(first), []).append(f"{budget.spin} {share:.0f} %")
+            share = f" {min(100 * first.share.value, 100):.0f} %" if found.described else ""
+            led.setdefault(_name(first), []).append(budget.spin + share)
     if not led:
         return "The data do not say which mechanism leads."
     text = "; ".join(f"{name} ({', '.join(shares)})" for name, shares in led.items())

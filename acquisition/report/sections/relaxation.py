@@ -71,9 +71,14 @@ def blocks(results: Results) -> Iterator[Block]:
         )
     yield Figure([chart], " ".join(caption))
     diagonal: list[list[Cell]] = [
-        [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])] for k, name in enumerate(names)
+        [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])]
+        for k, name in enumerate(names)
+        if known[k, k] or len(names) <= _MOST_LISTED
     ]
-    yield Table("Auto-relaxation", ("Operator", "Rate"), diagonal)
+    title = (
+        "Auto-relaxation" if len(diagonal) == len(names) else "Auto-relaxation, where determined"
+    )
+    yield Table(title, ("Operator", "Rate"), diagonal)
     symmetric = np.allclose(matrix, matrix.T, atol=1e-9 * chart.limit)
     clear = known & (np.abs(matrix) > _LISTED_SIGMAS * sigma + 1e-9 * chart.limit)
     places = [(i, j) for i, j in np.argwhere(clear) if i < j or (i > j and not symmetric)]

@@ -219,6 +219,7 @@ def test_the_papers_r_is_mostly_local_fields():
     share = shares(found, "B", "T1")["local fields"]
     assert not found.described and share.determined
     assert share.value == approx(0.1528 / 0.178, abs=share.sigma) and share.sigma < 0.3
+    assert share.sigma >= found.unexplained > 0.1
 
 
 def test_free_evolution_gives_the_distance_but_only_bounds_the_singlet():

@@ -11,6 +11,7 @@ from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol.load import load_protocol
 from acquisition.protocol.physics import Vocabulary
+from acquisition.results.curves import _common_pattern
 from acquisition.results.families import families
 from acquisition.results.unmeasured import measured_entries, unmeasured_directions
 from acquisition.simulator.experiments import Recorder
@@ -69,6 +70,15 @@ def test_points_and_curves_follow_the_closed_forms(one_spin):
         misses += list((points.signal - truth(np.array(TIMES_S))) / points.sigma)
         assert np.interp(TIMES_S, fitted.times_s, fitted.signal) != approx(points.signal, abs=1e-4)
     assert np.sqrt(np.mean(np.square(misses))) == approx(1, abs=0.6)
+
+
+def test_a_signal_keeps_its_sign_unless_its_pattern_turns():
+    times_s = np.arange(4.0)
+    recovery = np.outer([-1, -0.2, 0.3, 0.6], [0.6, 0.8])
+    assert _common_pattern(recovery, times_s) == approx([0.6, 0.8])
+    decay = np.array([[-1, 0], [-0.4, 0], [-0.1, 0.01], [0.001, 0.01]])
+    assert _common_pattern(decay, times_s) == approx([-1, 0])
+    assert _common_pattern(np.column_stack([np.cos(times_s), np.sin(times_s)]), times_s) is None
 
 
 def test_a_run_of_one_spin_without_a_grid_gives_its_reports(cli, one_spin, tmp_path):
