@@ -28,6 +28,7 @@ from acquisition.plan.request import PAPER_DELAYS_S, make_request
 from acquisition.plan.samples import Scenario
 from acquisition.report.charts.style import COLOURS, FAINT, styled
 from acquisition.simulator.sample import Sample as SimulatedSample
+from nmrqpt.bases import pauli_names
 from nmrqpt.superoperators import from_real
 from tests.plugin import bench as simulator
 from tests.plugin.console import bench as console
@@ -59,8 +60,19 @@ PAPER_RECYCLE_S, PAPER_SWEEP_HZ, PAPER_FID_S = 28.0, 600.0, 2.5
 
 
 def error(results):
-    """‖R − truth‖/‖truth‖, over all entries."""
-    return np.linalg.norm(results.relaxation.matrix - TRUTH[1:, 1:]) / np.linalg.norm(TRUTH)
+    """‖R − truth‖/‖truth‖, without the one direction that neither design sees."""
+    blind, at = np.zeros_like(TRUTH), pauli_names(2).index
+    for axis in "XY":
+        entries = (
+            ("ZI", 2 * axis),
+            ("IZ", 2 * axis),
+            (f"I{axis}", f"{axis}Z"),
+            (f"{axis}I", f"Z{axis}"),
+        )
+        for (a, b), sign in zip(entries, (1, -1, 1, -1), strict=True):
+            blind[at(a), at(b)] = blind[at(b), at(a)] = sign / 4
+    miss = np.pad(results.relaxation.matrix, (1, 0)) - TRUTH
+    return np.linalg.norm(miss - np.sum(miss * blind) * blind) / np.linalg.norm(TRUTH)
 
 
 def ours(plan, folder, seed):
