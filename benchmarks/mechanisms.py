@@ -69,7 +69,9 @@ def main():
     sys.path.insert(0, str(LAB))
     import labs
 
-    print(f"{'':30}{'runs':>5}{'largest error':>15}{'rms error':>11}{'error bar':>11}")
+    print(
+        f"{'':30}{'runs':>5}{'largest error':>15}{'mean error':>12}{'rms error':>11}{'error bar':>11}"
+    )
     with tempfile.TemporaryDirectory() as scratch:
         for name, (sample, minutes, time_s, distance, known) in cases(labs).items():
             singlet_s = labs.truth(sample.molecules[0]).get("singlet_lifetime_s", [None])[0]
@@ -88,8 +90,9 @@ def main():
                         errors.setdefault(quantity, []).append(relative)
             for quantity, rows in errors.items():
                 largest, (rms, bar) = np.abs(rows)[:, 0].max(), np.sqrt(np.mean(np.square(rows), 0))
-                label = f"{name}, {quantity}"
-                print(f"{label:30}{len(rows):5}{largest:15.2%}{rms:11.2%}{bar:11.2%}", flush=True)
+                label, mean = f"{name}, {quantity}", np.mean(rows, axis=0)[0]
+                figures = f"{largest:15.2%}{mean:+12.2%}{rms:11.2%}{bar:11.2%}"
+                print(f"{label:30}{len(rows):5}{figures}", flush=True)
 
 
 if __name__ == "__main__":

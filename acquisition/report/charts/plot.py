@@ -23,7 +23,7 @@ from acquisition.report.charts.style import (
 
 # Each colour has its own marker, for print in grey. The second is smaller than the first, so that
 # two spins with the same points can both be seen.
-_MARKERS = (("o", 8.0), ("s", 5.2), ("^", 6.5), ("D", 4.6), ("v", 6.5), ("p", 6.0))
+_MARKERS = (("o", 7.5), ("s", 4.4), ("^", 6.0), ("D", 4.2), ("v", 6.0), ("p", 5.5))
 _LEFT, _WIDTH = 64, PANEL_WIDTH - 80
 # Beyond this many points in a panel, markers of full size would hide the curves.
 _CROWDED = 40
@@ -74,7 +74,5 @@ def _points(main: Axes, strip: Axes, trace: Trace, colour: str, marker: str, siz
         # One line with gaps draws the error bars several times faster than `errorbar`.
         ends = y[:, None] + np.outer(np.asarray(trace.sigma), [-1, 1, np.nan])
         axes.plot(np.repeat(trace.x, 3), ends.ravel(), color=colour, linewidth=1)
-        (points,) = axes.plot(
-            trace.x, y, marker, color=colour, markersize=scale * size, mec="white", mew=0.5
-        )
+        (points,) = axes.plot(trace.x, y, marker, color=colour, markersize=scale * size, mew=0)
     return points
