@@ -114,10 +114,12 @@ def test_the_command_analyses_the_open_data_set_and_opens_the_report(
     run, opened, acquired, topspin
 ):
     topspin.data = shutil.copytree(acquired, topspin.data.with_name("Müller's $(x) & 100%"))
+    spoil_check(topspin.data)
     plugin.install(topspin.home)
-    calls = run(topspin.job(command(topspin), expno="105"))
+    kind, message, _ = run(topspin.job(command(topspin), expno="105"))[-1]
     report = topspin.data / "results" / "report.html"
-    assert [call[:2] for call in calls[1:]] == [["SHOW_STATUS", f"nmrqpt: Done. See {report}"]]
+    assert (kind, message[:14]) == ("ERRMSG", "A check failed")
+    assert message.endswith(f"See {report}")
     assert opened.read_text("ascii") == report.as_uri()
     results = json.loads(report.with_name("results.json").read_text("utf-8"))
     assert results["t1_s"]["H2"]["value"] == pytest.approx(1 / 1.8, rel=0.03)
@@ -161,7 +163,7 @@ def test_the_au_program_hands_on_its_data_set_or_the_failure(run, grid_plan, top
 
 
 def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
-    run, opened, grid_plan, acquired, topspin, tmp_path
+    run, grid_plan, acquired, topspin, tmp_path
 ):
     plugin.install(topspin.home)
     script = grid_plan / "nmrqpt_setup.py"
@@ -177,14 +179,7 @@ def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
     assert queued[1::2] == [["XCMD", "qu zg", str(expno)] for expno in range(102, 121)]
     assert status[:2] == ["SHOW_STATUS", "nmrqpt: 19 EXPNOs queued"]
     assert files(topspin.data / "101") == before
-
-    shutil.copytree(acquired, topspin.data, dirs_exist_ok=True)
-    spoil_check(topspin.data)
-    assert analysis[1].startswith("qu xpy nmrqpt ")
-    calls = run(topspin.job(command(topspin), *analysis[1].split()[3:], expno=None))
-    assert calls[-1][0] == "ERRMSG"
-    assert calls[-1][1].startswith("A check failed")
-    assert opened.read_text("ascii") == (topspin.data / "results" / "report.html").as_uri()
+    assert analysis[1] == f"qu xpy nmrqpt --after {str(topspin.data).encode().hex()}"
 
 
 def test_the_trial_is_queued_with_its_verdict(run, quick_plan, topspin):
