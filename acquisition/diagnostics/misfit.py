@@ -81,10 +81,7 @@ def outliers(relaxation: Relaxation) -> Iterator[Notice]:
     """`outlying-fid` and `outlying-state`."""
     model, plan = relaxation.model, relaxation.dataset.file.protocol.tomography
     rows, last = model.apparatus.rows, relaxation.last
-    assert last.noise_model is not None
-    # A short, weak lock may leave more coherence than is likely. That is no fault of the FID.
-    doubt = last.noise_model.transfer @ last.noise_model.disturbances.unlocked[..., None]
-    single = last.noise.outliers & excused(last) & (np.linalg.norm(doubt, axis=(1, 2)) < 1)
+    single = last.noise.outliers & excused(last)
     states: dict[tuple[int, int], list[int]] = {}
     for index in model.by_input.ravel():
         states.setdefault((rows[index].delay or 0, rows[index].origin), []).append(index)

@@ -1,6 +1,6 @@
 """What may differ from scan to scan, as changes of each row's line amplitudes at unit size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,12 +10,15 @@ from acquisition.generator.apparatus import PRECESSION_S, precessions
 from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
 from acquisition.physics.evolution import single_spin_orders
+from acquisition.physics.schedule import Evolutions
 from acquisition.physics.sequence import Lock, flattened
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
 # A lock's wander is a mixture of these memories, which span the delays that are used.
 MEMORIES_S = (0.1, 1.0, 10.0)
+# Offsets of B1 at which a lock of some tens of turns ends with unrelated phases.
+_DOUBT_OFFSETS = (-0.017, 0.0, 0.007)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,8 @@ class Disturbances:
     """Changes of the spins' own amplitudes `own` (rows, 2L), about one fit.
 
     parts: (rows, 2L, Q) complex, what each of the `orders` (Q, spins) of coherence gives.
-    unlocked: (rows, 2L), what is added if the locks dephase as little as they could.
+    unlocked: (rows,) the mean square of what is added if the locks dephase as little as they
+        could. Its phase is not known.
     tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
         coil's ends have their own B0, so a row's line fit may see more or less of them, and with
         another phase.
@@ -96,11 +100,24 @@ class Disturbances:
             angles = 2 * np.pi * exposure.drifts_hz[:, None] @ exposure.angles[:, -spins:]
             at_the_end = (parts @ (-1j * angles @ orders.T).swapaxes(1, 2)).real
             drifted = (by_offset @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
-        unlocked = np.zeros(own.shape)
+        unlocked = np.zeros(len(own))
         if len(rows := np.flatnonzero(exposure.locked)):
-            at_most = model.evolutions(generator, nuisance)
-            at_most.locks_at_most = True
-            unlocked[rows] = model.schedule(rows).signals(at_most, states) - own[rows]
+            members = len(_DOUBT_OFFSETS)
+            few = replace(
+                evolutions.ensemble,
+                b1_offsets=np.array(_DOUBT_OFFSETS),
+                b0_hz=np.zeros(1),
+                weights=np.ones((members, 1)),
+                reweighting={},
+            )
+            likely, most = (
+                model.schedule(rows).by_b1(
+                    Evolutions(system, generator, few, None, at_most),
+                    states.reshape(-1, *states.shape[-2:])[0],
+                )
+                for at_most in (False, True)
+            )
+            unlocked[rows] = np.mean((most - likely) ** 2, axis=(1, 2))
         tilted = by_b1 @ evolutions.ensemble.b1_offsets
         return cls(
             exposure,

@@ -143,7 +143,12 @@ def fit_relaxation(
             raise
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
-    fit = current.fit(options.structure, _FINAL_CHI2, options.bootstrap, options.seed)
+    # Under a lock, the kite's flip-flops between unlike nuclei would act as they never can.
+    untested = options.structure == "auto" and len(system.channels) > 1 and exposure.locked.any()
+    final = structure if untested else options.structure
+    fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
+    if untested:
+        fit = replace(fit, reason="unlike nuclei in a high field allow nothing wider")
     if inputs is None and not current.exposure.locked.any():
         fit = with_rivals(fit, current)
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)

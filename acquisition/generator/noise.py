@@ -21,15 +21,17 @@ from nmrqpt.arrays import Array, inverse_root
 # allows for no more. Public recovery curves scatter by 1 % and 0.04 rad; a working lock holds the
 # field to a few hundredths of a hertz; 0.1 Hz is a shift's drift for a tenth of a kelvin or so.
 _GAIN, _PHASE_RAD, _WANDER_HZ, _DRIFT_HZ = 0.02, 0.05, 0.05, 0.1
-# The same for the share of a lock's coherence that is in doubt, and for a further loss of
-# coherence as a share of the mean rate.
-_LOCK_DOUBT, _FADING = 1.0, 0.02
+# The same for a further loss of coherence, as a share of the mean rate.
+_FADING = 0.02
 # The same for the weight of the tube's parts: those with a fifth less B1 are lost, or count twice.
 _TILT = 5.0
 # The line fit's own error bars are approximate, and may be short by this share of the variance.
 _THERMAL = 0.5
 # The same for what has no known cause, as a share of a line of equilibrium.
 FLOOR = 0.01
+# The share of the tube, in the coil's flat middle, that may still nutate as one after a short lock.
+# So few rows show it that it is assumed, not learnt.
+_STILL_NUTATING = 0.5
 # A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
 # reaches, since no real noise is exactly normal. Between the two it only loses weight.
 _OUTLYING = 3.0
@@ -42,7 +44,7 @@ _MOST_ROWS = 1500
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """variances: (k,) of gain, phase, the two tilts, each wander, each spin's drift, the locks and the fading.
+    """variances: (k,) of gain, phase, the two tilts, each wander, each spin's drift, and fading.
 
     thermal: what is to be added to the line fit's own unit variance.
     floors: (1 + classes,) the variance of every amplitude, then what each class of rows adds.
@@ -64,9 +66,7 @@ class Noise:
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
         """The most that the verdict allows for. The estimate comes down from there."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
-        sizes = np.r_[
-            _GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _LOCK_DOUBT, _FADING
-        ]
+        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _FADING]
         return cls(
             sizes**2,
             _THERMAL,
@@ -138,7 +138,8 @@ class NoiseModel:
         return slice(4, 4 + self._angles.shape[1])
 
     def _linearised(self, noise: Noise) -> tuple[Array, Array]:
-        """The columns (rows, 2L, k + 4L), the last for the thermal excess and the floor; and `corrections`."""
+        """The columns (rows, 2L, k + 4L), with the thermal excess and the floor last; and the
+        corrections."""
         changes, exposure = self.disturbances, self.disturbances.exposure
         wander = self._angles[:, : len(MEMORIES_S)]
         weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
@@ -152,7 +153,7 @@ class NoiseModel:
         columns = [
             changes.sizes_and_phases,
             slopes @ self._angles.swapaxes(1, 2),
-            np.stack([changes.unlocked, fading], axis=2),
+            fading[..., None],
         ]
         thermal = self.transfer.any(axis=2)[:, None] * np.eye(changes.own.shape[1])
         floor = self.line_sizes[:, None, None] * self.transfer
@@ -163,7 +164,8 @@ class NoiseModel:
     def _scales(self, noise: Noise) -> Array:
         """(rows, k + 4L): the variance of each column."""
         rows, size = self.disturbances.own.shape
-        floors = np.outer(noise.floor(self.classes), np.ones(size))
+        unlocked = _STILL_NUTATING**2 * self.disturbances.unlocked / self.line_sizes**2
+        floors = np.outer(noise.floor(self.classes) + unlocked, np.ones(size))
         return np.hstack(
             [np.tile(noise.variances, (rows, 1)), np.full((rows, size), noise.thermal), floors]
         )

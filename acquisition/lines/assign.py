@@ -15,6 +15,8 @@ SHIFT_SIGMA_PPM = 0.02
 REFERENCING_PPM = 0.3
 # Poor shims can give one line maxima this far apart.
 SHOULDER_HZ = 1.5
+# And the worst that anyone would acquire with, this far.
+_WORST_SHIMS_HZ = 6.0
 # Below this share of another's height, lines are an impurity or a satellite beside it.
 _TRACE = 0.1
 # The parts of a multiplet relax alike to a few per cent, and overlap doubles that.
@@ -100,9 +102,18 @@ def _same_lines(first: _Assignment, second: _Assignment, peaks: Peaks) -> bool:
     """Whether two assignments only pick other maxima of the same shoulders or multiplets."""
     pairs = zip(np.sort(first.frequencies_hz), np.sort(second.frequencies_hz), strict=True)
     return all(
-        abs(a - b) < max(peaks.resolution_hz, SHOULDER_HZ) or peaks.unlikeness(a, b) < _ALIKE
+        abs(a - b) < max(peaks.resolution_hz, SHOULDER_HZ)
+        or _is_shimming(abs(a - b), first.frequencies_hz, peaks)
+        or peaks.unlikeness(a, b) < _ALIKE
         for a, b in pairs
     )
+
+
+def _is_shimming(step_hz: float, lines_hz: Array, peaks: Peaks) -> bool:
+    """Whether each of several lines has a second maximum this far away, as only the field gives."""
+    distances = np.abs(lines_hz[:, None] - peaks.frequencies_hz)
+    repeated = np.abs(distances - step_hz).min(axis=1) < max(peaks.resolution_hz, step_hz / 4)
+    return bool(len(lines_hz) > 1 and step_hz < _WORST_SHIMS_HZ and repeated.all())
 
 
 def common_shift_hz(guess: SpinSystem, nucleus: str, peaks: Peaks, mhz: float) -> float:

@@ -183,6 +183,13 @@ class Schedule:
             slopes.by_polarisation[run.rows] = run.pick_maps(by_polarisation)
         return slopes
 
+    def by_b1(self, evolutions: Evolutions, states: Array) -> Array:
+        """(m, o, J): what each value of B1 adds to the signals."""
+        parts = np.empty((*self._shape, len(evolutions.ensemble.weights)))
+        for run, played in self._replays(evolutions, states):
+            parts[run.rows] = run.pick(played.detectors @ played.states)
+        return parts
+
     def parts(self, evolutions: Evolutions, states: Array) -> tuple[Array, Array, Array]:
         """The signals split in two ways: (m, o, Q) complex, by the `single_spin_orders` before the
         readout; and (m, o, J), by the value of B1. Then `Slopes.by_generator`, if it is asked for."""

@@ -11,12 +11,11 @@ _FAILURES = {
     "field-inhomogeneity": "The field is too uneven for free delays, so T2 is really T2*",
     "convection": "Convection shortens the echoes",
     "exchange": "Exchange shortens the echoes",
-    "radiation-damping": "Radiation damping disturbs the spins",
     "not-converged": "The fit did not converge",
     "model-rejected": "The generator does not describe the data",
 }
 # With these, the fitted decay of a coherence is not the spins' own.
-SPOIL_T2 = ("field-inhomogeneity", "convection", "exchange", "radiation-damping")
+SPOIL_T2 = ("field-inhomogeneity", "convection", "exchange")
 
 
 def verdict(checks: Sequence[CheckResult], notices: Sequence[Notice]) -> tuple[bool, str]:
