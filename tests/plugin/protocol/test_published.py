@@ -13,6 +13,7 @@ from jsonschema import Draft202012Validator
 
 from acquisition.bruker.description import describe
 from acquisition.common import limits
+from acquisition.diagnostics import echoes
 from acquisition.pipeline.validation import validate
 from acquisition.protocol.shipped import shipped_protocols
 from acquisition.series.curve import REMEDIES
@@ -81,6 +82,7 @@ def test_the_documented_example_is_valid(tmp_path):
 
 def test_every_warning_code_is_documented():
     codes = {(code, "relax.md") for code in REMEDIES}
+    codes |= {(code, "messages.md") for code in echoes._REMEDIES}
     for path in (ROOT / "acquisition").rglob("*.py"):
         text, home = path.read_text(encoding="utf-8"), path.parent.name
         for node in ast.walk(ast.parse(text)) if "Notice(" in text else ():
@@ -90,7 +92,8 @@ def test_every_warning_code_is_documented():
                         (node.args[0].value, "relax.md" if home == "series" else "messages.md")
                     )
                 else:
-                    assert home == "series", f"{path}: a code that this test cannot see"
+                    listed_above = home == "series" or path.name == "echoes.py"
+                    assert listed_above, f"{path}: a code that this test cannot see"
     assert ("field-inhomogeneity", "messages.md") in codes
     assert not {(code, name) for code, name in codes if f"`{code}`" not in page(name)}
     listed = re.findall(r"^\| `([a-z]+(?:-[a-z]+)+)` ", page("messages.md"), re.MULTILINE)
