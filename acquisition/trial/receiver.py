@@ -56,8 +56,8 @@ def _losses(signals: Signals, apart: list[int]) -> list[Estimate]:
     """
     spectra, band, plain = signals.spectra, signals.spectra.band, _plain_rows(signals)
     components = spectra.fit.shape.signals(band.times_s)
-    rest = np.delete(np.arange(len(components)), apart)
-    groups = [group for group in (*([k] for k in apart), rest) if len(group)]
+    rest = [k for k in range(len(components)) if k not in apart]
+    groups = [group for group in (*([k] for k in apart), rest) if group]
     lines = band.transform(components).T
     inverse = np.linalg.pinv(lines, rtol=1e-6)
     turning = 1j * (band.times_s / band.times_s[-1]) ** np.array([[1], [2]])
