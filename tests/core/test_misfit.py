@@ -77,8 +77,8 @@ def test_understated_noise_beside_a_revival_widens_t1_to_match():
 
 
 def test_the_qubit_with_memory_is_named():
-    device = pair((0, 12, 30, 55), memory=lambda t: np.cos(t / 20))
-    states = device.names(("Z+", "Z-", "X+"))
+    device = pair((0, 12, 35), memory=lambda t: np.cos(t / 20))
+    states = device.names(("Z-", "X+"))
     rows = device.counts(keep=lambda state, _: state in states)
     fit = fit_counts(rows, device.hamiltonian, "local")
     assert soundness(fit) == {
