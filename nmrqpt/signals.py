@@ -70,6 +70,22 @@ def fit_signals(
 
     Raises:
         ValueError: the structure is unknown, or too large for this dimension.
+
+    A population that decays at 0.5 per unit of time, measured to 0.01 with a known apparatus:
+
+    >>> class Decay:
+    ...     times, count, nuisance = np.array([1.0, 2.0, 4.0]), 3, np.zeros(0)
+    ...     def residuals(self, generator, nuisance):
+    ...         return (np.exp(-0.5 * self.times) - np.exp(-generator[3, 3] * self.times)) / 0.01
+    ...     def normal_equations(self, generator, directions, nuisance):
+    ...         slope = -self.times * np.exp(-generator[3, 3] * self.times) / 0.01
+    ...         jacobian = np.outer(slope, directions[:, 3, 3])
+    ...         return jacobian.T @ jacobian, jacobian.T @ self.residuals(generator, nuisance)
+    >>> z = np.diag([1.0, -1.0])
+    >>> known = Knowledge(hamiltonian=10 * z, terms=0.1 * z[None], axial=np.array([[1, -1]]))
+    >>> fit = fit_signals(Decay(), known, np.diag([0.0, 1.0, 1.0, 1.0]))
+    >>> round(fit.rate("Z").value, 2), fit.rate("Z").determined, fit.rate("X").determined
+    (0.5, True, False)
     """
     data = SignalData(signals)
     setting = Setting(resolution(data.times), knowledge.terms, knowledge.axial, knowledge.echo)

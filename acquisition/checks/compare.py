@@ -123,7 +123,7 @@ def _predict(
     acquired: Array,
     detection: Array,
 ) -> tuple[Array, Array]:
-    """The coordinates (rows, L), and the `acquired` rows' slopes (directions, ·, L) along the errors.
+    """The coordinates (rows, L), and the `acquired` rows' slopes (directions, ·, L).
 
     What is read from a curve does not depend on its size, so an unknown start is equilibrium.
     """

@@ -59,7 +59,7 @@ class Observation:
         return cls(coordinates, detection, multiplets, multiplets @ detection @ excited)
 
     def gain(self, predicted: Array, magnitudes: bool) -> complex:
-        """The receiver's gain and phase, from the rows (rows, L) in which the model matters least."""
+        """The receiver's complex gain, from the rows (rows, L) where the model matters least."""
         sizes = np.linalg.norm(predicted, axis=1)
         rows = sizes >= _LARGE_SIGNAL * sizes.max()
         if magnitudes:

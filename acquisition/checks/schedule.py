@@ -38,7 +38,7 @@ class CheckSchedule:
     def times_s(self, entries: Sequence[float] | Array) -> Array:
         """How much longer a row with each entry lasts than one with an entry of zero."""
         none, one = (sum(map(duration_s, self.sequence(entry))) for entry in (0, 1))
-        return np.asarray(entries) * round(one - none, 12)
+        return np.asarray(np.multiply(entries, round(one - none, 12)))
 
     @property
     def dense(self) -> Array:

@@ -1,5 +1,6 @@
 """`nmrqpt demo`."""
 
+import re
 from pathlib import Path
 
 import click
@@ -12,6 +13,7 @@ from acquisition.common.errors import InputError
 from acquisition.common.files import read_text, write_files
 from acquisition.protocol.shipped import shipped_protocols
 
+_TITLE = "2,3-dibromothiophene, after Boulant et al. (2003)"
 _MARK = "SIMULATED.txt"
 _MARK_TEXT = (
     "These data were simulated by `nmrqpt demo`, from the rates of Boulant et al. (2003):\n"
@@ -37,6 +39,7 @@ def command(out: Path) -> None:
         from acquisition.simulator.spectrometer import Spectrometer
 
         text, runs = default_plan()
+        text = re.sub("(?m)^title: .*$", f"title: {_TITLE}", text)
         file = parse_protocol(text, path)
         taken = [p for p in (path, *(out / str(n) for n in wanted_expnos(file))) if p.exists()]
         if taken and not (out / _MARK).exists():
@@ -52,7 +55,7 @@ def command(out: Path) -> None:
             )
         write_files({out / _MARK: _MARK_TEXT, path: text})
         show("Simulating it as Bruker files")
-        # A probe with some spread of B1, whose lines have the signal-to-noise that the plan assumes.
+        # A probe with some spread of B1, and about the signal-to-noise that the plan assumes.
         spectrometer = Spectrometer(b1_sigma=0.04, noise=0.07, jitter=0.001)
         simulate_plan(
             runs, Recorder(dibromothiophene(), spectrometer, out, np.random.default_rng(0))

@@ -12,7 +12,7 @@ from acquisition.protocol.load import ProtocolFile
 
 @contextmanager
 def data_folder(file: ProtocolFile, data: Path | None) -> Iterator[Path]:
-    """The folder of the EXPNOs. If `data` is a zip, it is a temporary one that lasts for the block."""
+    """The folder of the EXPNOs. For a zip, it is a temporary one that lasts for the block."""
     if data is None:
         yield file.path.parent
         return

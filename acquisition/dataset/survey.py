@@ -126,7 +126,7 @@ class Survey:
 
 def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
     """Each EXPNO that the protocol names, and the `file:line` that names it."""
-    protocol, wanted = file.protocol, {}
+    protocol, wanted = file.protocol, dict[int, str]()
     if protocol.tomography:
         wanted |= dict.fromkeys(protocol.tomography.reference, file.at("tomography", "reference"))
         wanted |= dict.fromkeys(protocol.tomography.expnos, file.at("tomography", "expnos"))

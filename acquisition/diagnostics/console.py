@@ -13,7 +13,7 @@ from nmrqpt import SIGNIFICANT_SIGMAS
 _FLIP_ERROR = 0.015
 # A drift of less would cost under 0.02 % of a signal even if it were not corrected.
 _DRIFT_DEG = 1.0
-# Typed shifts are good to a few hundredths of a ppm of protons. Other nuclei are allowed as many Hz.
+# Typed shifts are good to a few hundredths of a ppm of protons. Other nuclei get as many Hz.
 _SHIFT_PPM = 0.05
 
 

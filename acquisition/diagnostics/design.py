@@ -94,7 +94,7 @@ def recycling(relaxation: Relaxation, scattered: bool) -> Iterator[Notice]:
         if mismatch > _REFERENCE_ERROR:
             yield Notice(
                 "reference-mismatch",
-                f"The spins relax toward a state that differs from the reference by {mismatch:.0%}. "
-                "The fit takes equilibrium from the other FIDs instead.",
+                "The spins relax toward a state that differs from the reference by "
+                f"{mismatch:.0%}. The fit takes equilibrium from the other FIDs instead.",
                 "Acquire the reference fully relaxed, with the tomography's settings.",
             )

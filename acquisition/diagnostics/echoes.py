@@ -23,11 +23,18 @@ _MATTERS = 0.03
 # If the fit can absorb all but this share of a loss, the data do not test it.
 _TESTED = 1e-4
 
-_REMEDIES = {
-    "convection": "Use a thinner tube or a shorter column, a more viscous solvent or a "
-    "temperature nearer the room's, and shim z.",
-    "exchange": "Change the temperature to leave the exchange's time scale, or dry the sample. "
-    "R under a lock is then a different one from that of free spins.",
+# What is seen, and what to do about it.
+_SIGNS = {
+    "convection": (
+        "and the more so the longer they are, as flow in the tube makes them",
+        "Use a thinner tube or a shorter column, a more viscous solvent or a temperature nearer "
+        "the room's, and shim z.",
+    ),
+    "exchange": (
+        "at all lengths alike, as chemical exchange makes them, or radiation damping",
+        "For exchange, change the temperature or dry the sample. If the lines are very strong, "
+        "dilute it or detune the probe.",
+    ),
 }
 
 
@@ -50,15 +57,12 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     share = amounts[best] * typical_s ** (powers[best] - 1) / max(rate, 1e-9)
     if share > _MATTERS and _is_significant(relaxation, amounts[best] / sigmas[best]):
         code = list(_POWERS)[best]
-        how = {
-            "convection": "and ever more so the longer they are, as flow in the tube makes them",
-            "exchange": "than spin locks predict, at all lengths alike, as chemical exchange makes them",
-        }[code]
+        sign, remedy = _SIGNS[code]
         yield Notice(
             code,
-            f"Echoes of {typical_s:.2g} s decay {share:.0%} faster {how}. T2 and the rates of "
-            "coherences are too high by up to that much; T1 is hardly affected.",
-            _REMEDIES[code],
+            f"Echoes of {typical_s:.2g} s decay {share:.0%} faster than the other rows allow, "
+            f"{sign}. The rates of coherences may be too high; T1 is hardly affected.",
+            remedy,
         )
 
 

@@ -48,8 +48,9 @@ def of_the_fit(relaxation: Relaxation, explained: bool) -> Iterator[Notice]:
         yield Notice(
             "model-rejected",
             f"The generator does not describe the FIDs: χ² is {fit.reduced_chi2:.2f} per degree of "
-            f"freedom, beyond all the scatter that a working spectrometer has.{_worst(relaxation)} "
-            "The error bars are widened to match, but the values may still be biased.",
+            "freedom, beyond all the scatter that a working spectrometer has."
+            f"{_worst(relaxation)} The error bars are widened to match, but the values may still "
+            "be biased.",
             "See the warning above."
             if explained
             else f"Check {described}; then the temperature, and that no other line lies under ours.",
@@ -93,12 +94,13 @@ def outliers(relaxation: Relaxation) -> Iterator[Notice]:
     single |= np.concatenate(
         [s.gathered([spectra.noisy for _, spectra in s.parts]) for s in signals]
     )
-    if places := sorted((rows[k].expno, rows[k].number) for k in np.flatnonzero(single)):
+    if places := sorted((rows[k].expno, rows[k].number) for k in np.flatnonzero(single).tolist()):
         named = "; ".join(f"EXPNO {expno} row {row}" for expno, row in places[:_NAMED_FIDS])
         more = f" and {len(places) - _NAMED_FIDS} more" if len(places) > _NAMED_FIDS else ""
         yield Notice(
             "outlying-fid",
-            f"These FIDs disagree with the rest, and were kept from spoiling the fit: {named}{more}.",
+            "These FIDs disagree with the rest, and were kept from spoiling the fit: "
+            f"{named}{more}.",
             "Look at them for a spike or a loss of lock.",
         )
     for (delay, state), own in failed.items():

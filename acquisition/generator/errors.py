@@ -37,7 +37,7 @@ class GeneratorErrors:
         return cls(np.tensordot(loadings.T, changes, 1), loadings, fit.modes.range_share)
 
     def sigmas(self, slopes: Array) -> tuple[float, float]:
-        """The parts of σ that are allowed range and noise, from a quantity's slopes (directions,)."""
+        """The range's and the noise's part of σ, from a quantity's slopes (directions,)."""
         squares = (self.loadings @ slopes) ** 2
         return float(np.sqrt(squares @ self.range_share)), float(
             np.sqrt(squares @ (1 - self.range_share))

@@ -79,7 +79,7 @@ class Relaxation:
 
     @cached_property
     def spin_rates(self) -> tuple[list[Estimate], list[Estimate]]:
-        """1/T1 and 1/T2 of each spin; the latter is the mean over in-phase and antiphase coherence."""
+        """1/T1 and 1/T2 of each spin, the latter a mean over in-phase and antiphase coherence."""
         fit, count = self.fit, len(self.system)
         masks = [coherence_mask(count, k) for k in range(count)]
         return (

@@ -80,7 +80,7 @@ class Noise:
     @property
     def limits(self) -> Array:
         """The largest `point` of a working spectrometer."""
-        worst = self.at_worst(*self.phases.shape, len(self.floors) - 1)
+        worst = self.at_worst(len(self.trust), self.phases.shape[1], len(self.floors) - 1)
         return replace(worst, floors=np.full(len(self.floors), FLOOR**2)).point
 
     def at(self, point: Array) -> Self:
@@ -155,7 +155,7 @@ class NoiseModel:
             slopes @ self._angles.swapaxes(1, 2),
             fading[..., None],
         ]
-        thermal = self.transfer.any(axis=2)[:, None] * np.eye(changes.own.shape[1])
+        thermal = np.sign(np.abs(self.transfer).sum(axis=2))[:, None] * np.eye(changes.own.shape[1])
         floor = self.line_sizes[:, None, None] * self.transfer
         columns = [self.transfer @ np.concatenate(columns, axis=2), thermal, floor]
         beyond = (shift + changes.drifted)[..., None] - slopes @ noise.phases[..., None]
@@ -189,7 +189,9 @@ class NoiseModel:
         inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
         upper: limits on `Noise.point`.
         """
-        upper = np.broadcast_to(upper, noise.point.shape)
+        upper = np.full(noise.point.shape, upper)
+        # The line fit is never further off than this. A larger misfit belongs to the floor.
+        upper[len(noise.variances)] = min(upper[len(noise.variances)], _THERMAL)
         noise = noise.at(np.minimum(noise.point, upper))
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
         start, fisher = noise.point, np.zeros(0)

@@ -92,7 +92,7 @@ def line_sizes(model: Model) -> Array:
     """(rows,) the amplitude of one line of equilibrium after a 90° pulse, if coupling is weak."""
     system = model.apparatus.system
     gammas = dict(zip(system.nuclei, np.abs(system.relative_gammas), strict=True))
-    return np.array([gammas[row.nucleus] for row in model.apparatus.rows]) * 2 ** (-len(system) / 2)
+    return np.array([gammas[row.nucleus] / 2 ** (len(system) / 2) for row in model.apparatus.rows])
 
 
 def _uneven_hz(measurement: Measurement) -> float:

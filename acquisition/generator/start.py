@@ -62,7 +62,7 @@ def best_guess(data: JointData) -> Guess:
 def started(data: JointData, guess: Guess) -> JointData:
     """The data with the guess's senses, the receivers' priors centred on it, and its u."""
     apparatus = data.model.apparatus
-    parameters, means = apparatus.parameters, {}
+    parameters, means = apparatus.parameters, dict[Key, Array]()
     gains, _ = _fitted_gains(data, guess, data.model.others)
     for nucleus, receiver in apparatus.receivers.items():
         first = gains[nucleus, receiver.labels[0]][0]
@@ -115,7 +115,7 @@ def _nuisance(data: JointData, guess: Guess) -> Array:
 def _fitted_gains(
     data: JointData, guess: Guess, rows: Array
 ) -> tuple[dict[Key, tuple[complex, float]], float]:
-    """By nucleus and receiver, the best complex gain and the energy it rests on; and the χ² left."""
+    """By nucleus and receiver, the best complex gain and the energy behind it; then the χ² left."""
     model, system = data.model, data.model.apparatus.system
     channels = {
         nucleus: Channel(flip, sense=sense)

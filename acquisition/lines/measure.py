@@ -172,8 +172,8 @@ def _by_receiver_setting(dataset: Dataset, rows: Sequence[Row]) -> list[Array]:
 
 
 def _alike(first: Header, second: Header) -> bool:
-    settings = [(h.sweep_hz, h.group_delay, h.acqus.number("RG", 0)) for h in (first, second)]
-    return bool(np.allclose(*settings, rtol=1e-8)) and 0.9 < first.points / second.points < 1.1
+    ours, theirs = ((h.sweep_hz, h.group_delay, h.acqus.number("RG", 0)) for h in (first, second))
+    return bool(np.allclose(ours, theirs, rtol=1e-8)) and 0.9 < first.points / second.points < 1.1
 
 
 def _measure(

@@ -146,6 +146,7 @@ class Evolution:
 
     @cached_property
     def _directions_in_modes(self) -> Array:
+        assert self._directions is not None
         return np.asarray(self._propagator.left @ self._directions @ self._propagator.right)
 
     def _delay_slope(self, seconds: float) -> Slope:

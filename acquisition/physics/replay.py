@@ -141,9 +141,9 @@ def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
     """The steps in time order, with brief ones that follow each other taken together."""
     stretches: list[Stretch] = []
     for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
-        stretches += (
-            [Stretch.of(tuple(run), True)] if brief else [Stretch.of((s,), False) for s in run]
-        )
+        together = tuple(run)
+        groups = [together] if brief else [(step,) for step in together]
+        stretches += [Stretch.of(group, brief) for group in groups]
     return tuple(stretches)
 
 

@@ -192,7 +192,7 @@ class Schedule:
 
     def parts(self, evolutions: Evolutions, states: Array) -> tuple[Array, Array, Array]:
         """The signals split in two ways: (m, o, Q) complex, by the `single_spin_orders` before the
-        readout; and (m, o, J), by the value of B1. Then `Slopes.by_generator`, if it is asked for."""
+        readout; and (m, o, J), by the value of B1. Then `Slopes.by_generator`, if asked for."""
         orders, projectors = single_spin_orders(len(evolutions.system))
         by_order = np.empty((*self._shape, len(orders)), dtype=complex)
         count = 0 if evolutions.directions is None else len(evolutions.directions)
@@ -202,8 +202,8 @@ class Schedule:
             detectors = np.hstack(list(played.detectors))
             members, size, columns = played.states.shape
             flat = played.states.swapaxes(0, 1).reshape(size, -1)
-            split = (projectors.reshape(-1, size) @ flat).reshape(-1, size, members, columns)
-            split = split.swapaxes(1, 2).reshape(len(orders), -1, columns)
+            each = (projectors.reshape(-1, size) @ flat).reshape(-1, size, members, columns)
+            split = each.swapaxes(1, 2).reshape(len(orders), -1, columns)
             by_order[run.rows] = run.pick(detectors @ split.real + 1j * (detectors @ split.imag))
             by_b1[run.rows] = run.pick(played.detectors @ played.states)
             if played.by_generator is not None:

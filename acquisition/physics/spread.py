@@ -104,7 +104,7 @@ def smooth_b1(variance: float, third_moment: float, nodes: int = 21) -> tuple[Ar
 
 
 def is_driven(steps: Steps) -> bool:
-    """Whether a lock or a train of echoes holds the spins, which makes the spread of B0 harmless."""
+    """Whether a lock or a train of echoes holds the spins, whatever their B0."""
     return any(
         isinstance(step, Lock)
         or (isinstance(step, Repeat) and any(isinstance(s, Delay) for s in step.steps))

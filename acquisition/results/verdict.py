@@ -7,7 +7,7 @@ from acquisition.results.model import CheckResult
 
 # The warnings that fail a run, the gravest first, with what each means for the generator.
 _FAILURES = {
-    "tomography-misfit": "The readouts contradict each other, so no fit to the states can be trusted",
+    "tomography-misfit": "The readouts contradict each other, so no fit can be trusted",
     "field-inhomogeneity": "The field is too uneven for free delays, so T2 is really T2*",
     "convection": "Convection shortens the echoes",
     "exchange": "Exchange shortens the echoes",

@@ -53,7 +53,7 @@ class SignalData:
     @property
     def times(self) -> Array:
         """(1,) the longest duration; signals are not sorted by delay."""
-        return self.signals.times.max(keepdims=True)
+        return np.asarray(self.signals.times.max(keepdims=True))
 
     @property
     def count(self) -> int:

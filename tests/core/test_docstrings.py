@@ -17,7 +17,7 @@ def test_examples_print_what_they_say():
     assert not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("name", ["fit_generator", "fit_counts", "is_determined"])
+@pytest.mark.parametrize("name", ["fit_generator", "fit_counts", "fit_signals", "is_determined"])
 def test_public_functions_have_an_example_and_say_what_they_raise(name):
     text = getattr(nmrqpt, name).__doc__
     assert ">>>" in text and "raises" in text.lower()

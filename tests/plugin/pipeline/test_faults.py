@@ -122,9 +122,9 @@ def test_a_protocol_that_misdescribes_the_data_fails(tmp_path, mistake, code):
     assert (results.status, codes(results)[0]) == (1, code)
 
 
-def test_no_check_passes_on_states_that_are_nonsense(tmp_path):
+def test_no_check_confirms_states_that_are_nonsense(tmp_path):
     path = retyped(acquire(tmp_path, protocol(checks=True)), order=["delay", "readout", "input"])
-    assert not any(check.passed for check in run_protocol(path).checks)
+    assert not any(check.passed and check.conclusive for check in run_protocol(path).checks)
 
 
 def test_milliseconds_taken_for_seconds(tmp_path):

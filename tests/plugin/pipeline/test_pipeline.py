@@ -173,8 +173,8 @@ def test_an_ambiguous_assignment_lists_the_lines(tmp_path):
 
 
 def test_very_quiet_data_raise_no_alarm(tmp_path):
-    """The secular model fails here, which must not pass for outlying states."""
+    """Every small error of the model shows here, and must not pass for outlying states."""
     sample = liquid([67, 0], [4.2], dipolar=0.2, field=0.25)
     results = run_protocol(acquire(tmp_path, None, sample, noise=0.002))
-    assert (results.fit.structure, codes(results)) == ("kite", [])
+    assert (results.fit.structure, codes(results)) == ("liquid", [])
     assert np.abs(errors(results, sample)[0]).max() < 0.003

@@ -204,12 +204,12 @@ def test_the_ppm_scale_is_the_references_or_else_the_nearest(path):
     assert notice.code == "referencing-differs" and "EXPNO 21 -0.500 ppm" in notice.message
 
 
-def test_a_second_channel_off_its_nucleus_carrier_is_noticed(tmp_path):
+def test_a_second_channel_off_its_nucleus_carrier_shifts_that_nucleus(tmp_path):
     shutil.copy(shipped_protocols()["chloroform"], tmp_path / "p")
     file = load_protocol(tmp_path / "p")
     plan = file.protocol.tomography
     rows = len(plan.inputs) * len(plan.readouts)
-    for offset_mhz, expected in ((0, []), (5e-6, ["carrier-differs"])):
+    for offset_mhz, expected in ((0, ()), (5e-6, (0, -5))):
         proton = {"NUC2": "13C", "SFO2": 100.6 + offset_mhz}
         carbon = {"NUC1": "13C", "SFO1": 100.6, "NUC2": "1H", "SFO2": 400.002}
         for expnos, count in ((plan.reference, len(plan.readouts)), (plan.expnos, rows)):
@@ -218,7 +218,9 @@ def test_a_second_channel_off_its_nucleus_carrier_is_noticed(tmp_path):
                 write(tmp_path / str(expno), noise(count, 2), **channel)
         for check in file.protocol.checks:
             write(tmp_path / str(check.expno), noise(4, 2))
-        assert [notice.code for notice in open_dataset(file, tmp_path).notices] == expected
+        channels = open_dataset(file, tmp_path).channels
+        assert {row.shifts_hz for row in channels["1H"].rows} == {expected}
+        assert {row.shifts_hz for row in channels["13C"].rows} == {()}
 
 
 def lists(data, *texts):
