@@ -116,6 +116,35 @@ def _is_shimming(step_hz: float, lines_hz: Array, peaks: Peaks) -> bool:
     return bool(len(lines_hz) > 1 and step_hz < _WORST_SHIMS_HZ and repeated.all())
 
 
+def centred(system: SpinSystem, nucleus: str, peaks: Peaks) -> tuple[SpinSystem, float]:
+    """The spins on the centres of their lines, and how far from there a line's maxima reach.
+
+    If the lines of several spins all have further maxima at the same distances, the field has
+    made those, and the assignment may have taken another one for each spin.
+    """
+    lines = system.lines(nucleus)
+    strong = strong_lines(lines)
+    lines_hz, owners = lines.frequencies_hz[strong], lines.owners[strong]
+    steps_hz = peaks.frequencies_hz - lines_hz[:, None]
+    others = np.abs(steps_hz).min(axis=0) > peaks.resolution_hz
+    nearest = np.abs(steps_hz).argmin(axis=0)
+    distances = np.abs(steps_hz).min(axis=0)[others]
+    shared = [step for step in distances if _is_shimming(step, lines_hz, peaks)]
+    if len(set(owners)) < 2 or max(shared, default=0) < SHOULDER_HZ:
+        return system, SHOULDER_HZ
+    reach_hz = max(shared) + peaks.resolution_hz
+    weights = (
+        peaks.heights
+        * (np.abs(steps_hz) < reach_hz)
+        * (nearest == np.arange(len(lines_hz))[:, None])
+    )
+    values_hz = system.values_hz.copy()
+    for spin in system.spins_of(nucleus):
+        if (own := weights * (owners == spin)[:, None]).any():
+            values_hz[spin] += np.average(steps_hz, weights=own)
+    return system.with_values(values_hz), reach_hz
+
+
 def common_shift_hz(guess: SpinSystem, nucleus: str, peaks: Peaks, mhz: float) -> float:
     """The shift of all lines, as from another zero of ppm, if their pattern is far taller there.
 

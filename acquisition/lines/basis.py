@@ -76,7 +76,10 @@ class LineBasis:
         foreign = np.linalg.qr(np.vstack([lines[own:], moving]).T).Q
 
         # A change must fade, even where the envelope has made up for a rate that does not.
-        fading = np.exp(-np.outer(np.maximum(1 / span_s - shape.rates_per_s, 0), times_s))
+        # And in an uneven field, a part of the tube outlasts the whole line.
+        fastest = 2 / span_s if len(shape.coefficients) else np.inf
+        rates = np.clip(shape.rates_per_s, 1 / span_s, fastest)
+        fading = np.exp(-np.outer(rates - shape.rates_per_s, times_s))
         carriers = mixing[:own] @ (shape.sinusoids(times_s) * fading)
         # At least half of the band must stay free to show the noise.
         count = int(np.clip(len(band.bins) // (2 * own) - 1, 1, _MOST_CHANGE_TERMS))

@@ -11,6 +11,7 @@ from acquisition.lines.assign import (
     REFERENCING_PPM,
     SHOULDER_HZ,
     assign,
+    centred,
     common_shift_hz,
     foreign_peaks,
     guess_sigmas,
@@ -43,7 +44,11 @@ _WORTH_CHI2, _WORTH_SHARE = 40.0, 0.02
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """Where the lines of one nucleus roughly are, and the windows that hold them."""
+    """Where the lines of one nucleus roughly are, and the windows that hold them.
+
+    shoulder_hz: a maximum this near to one of our lines is part of its shape.
+    decay_per_s: the rough rate at which the FIDs fade.
+    """
 
     nucleus: str
     system: SpinSystem
@@ -51,6 +56,8 @@ class Located:
     visible: Array
     windows: Windows
     shape: LineShape
+    shoulder_hz: float
+    decay_per_s: float
 
 
 def find_lines(experiment: Experiment, guess: SpinSystem) -> LineFit:
@@ -111,6 +118,7 @@ def locate(
 def _surveyed(
     system: SpinSystem, nucleus: str, peaks: Peaks, covariance_hz2: Array, sweep_hz: float
 ) -> Located:
+    system, shoulder_hz = centred(system, nucleus, peaks)
     lines = system.lines(nucleus)
     visible = (np.abs(lines.elements) > _VISIBLE_ELEMENT) & (
         np.abs(lines.frequencies_hz) < sweep_hz / 2
@@ -131,7 +139,7 @@ def _surveyed(
         np.abs(peaks.frequencies_hz[:, None] - faint) > peaks.resolution_hz / 2, axis=1
     )
     # Shoulders are left to the envelope. They stand beside several lines, or follow their own.
-    beside = np.flatnonzero(wanted & (distance < SHOULDER_HZ))
+    beside = np.flatnonzero(wanted & (distance < shoulder_hz))
     lines_hz = ours[np.abs(peaks.frequencies_hz[beside, None] - ours).argmin(axis=1)]
     for peak, line_hz in zip(beside, lines_hz, strict=True):
         unlike = peaks.unlikeness(peaks.frequencies_hz[peak], line_hz) > _SHOULDER_UNLIKENESS
@@ -142,7 +150,9 @@ def _surveyed(
     frequencies = np.concatenate([ours, foreign])
     rates = np.full(len(frequencies), peaks.decay_per_s)
     shape = LineShape(frequencies, rates, len(ours), np.zeros(0, dtype=complex), 1.0)
-    return Located(nucleus, system, covariance_hz2, visible, windows, shape)
+    return Located(
+        nucleus, system, covariance_hz2, visible, windows, shape, shoulder_hz, peaks.decay_per_s
+    )
 
 
 def refine(located: Located, band: Band, spectra: Array) -> LineFit:
@@ -157,11 +167,19 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
     )
     duration_s = float(band.times_s[-1])
     best = problem.fit(located.system, replace(located.shape, envelope_s=duration_s))
-    best = _with_foreign_lines(problem, best)
-    span_s = min(duration_s, 6 / max(np.pi * best.shape.width_hz, 1e-9))
+    best = _with_foreign_lines(problem, best, located.shoulder_hz)
+    # Six decay times. A line with several maxima outlasts what one Lorentzian's width says.
+    rate_per_s = min(np.pi * best.shape.width_hz, located.decay_per_s)
+    span_s = min(duration_s, 6 / max(rate_per_s, 1e-9))
     shaped = _with_envelope(problem, replace(best, shape=replace(best.shape, envelope_s=span_s)))
+    if located.shoulder_hz > SHOULDER_HZ:
+        # Beats are out of reach of a few terms. Start them all at once, on a slow decay.
+        rates = np.minimum(best.shape.rates_per_s, 2 / span_s)
+        terms = np.zeros(_ENVELOPE_ORDERS[-1], dtype=complex)
+        start = replace(best.shape, rates_per_s=rates, coefficients=terms, envelope_s=span_s)
+        shaped = min(shaped, problem.fit(located.system, start), key=lambda fit: fit.cost)
     if len(shaped.shape.coefficients):
-        best = _with_foreign_lines(problem, shaped)
+        best = _with_foreign_lines(problem, shaped, located.shoulder_hz)
     return replace(best, covariance_hz2=_widened(best, located.nucleus))
 
 
@@ -209,7 +227,7 @@ def _with_envelope(problem: LineProblem, best: LineFit) -> LineFit:
     return best
 
 
-def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
+def _with_foreign_lines(problem: LineProblem, best: LineFit, shoulder_hz: float) -> LineFit:
     band = problem.band
     while len(best.shape.rates_per_s) - best.shape.own < _MOST_FOREIGN:
         frequency_hz = _unexplained_line(band, best)
@@ -224,7 +242,7 @@ def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
         trial = problem.fit(best.system, start, iterations=12)
         ours, foreign = np.split(trial.shape.frequencies_hz, [shape.own])
         # A line on top of one of ours would only take over its signal, or its changes of shape.
-        merges = np.abs(ours - foreign[-1]).min() < max(SHOULDER_HZ, band.resolution_hz / 2)
+        merges = np.abs(ours - foreign[-1]).min() < max(shoulder_hz, band.resolution_hz / 2)
         if merges or not _is_better(trial, best):
             break
         best = trial

@@ -70,12 +70,12 @@ def test_known_variances_are_learnt_back(echoes):
     model, rng = echoes.last.noise_model, np.random.default_rng(1)
     start = Noise.at_worst(*echoes.last.noise.phases.shape, len(echoes.last.noise.floors) - 1)
     point = np.zeros(len(start.point))
-    point[[0, 1, len(start.variances) + 1]] = np.array([0.01, 0.03, 0.004]) ** 2
+    point[[0, 1, len(start.variances) + 1]] = np.array([0.01, 0.03, 0.008]) ** 2
     whiteners, _ = model.whitening(start.at(point))
     residuals = np.linalg.solve(whiteners, rng.standard_normal((*whiteners.shape[:2], 1)))[..., 0]
     residuals[7] *= 30
     noise, _ = model.learnt(model.learnt(start, residuals, 1.0)[0], residuals, 1.0)
-    assert (*noise.jitter, noise.floors[0] ** 0.5) == approx((0.01, 0.03, 0.004), rel=0.12)
+    assert (*noise.jitter, noise.floors[0] ** 0.5) == approx((0.01, 0.03, 0.008), rel=0.12)
     assert np.flatnonzero(noise.outliers).tolist() == [7]
 
 

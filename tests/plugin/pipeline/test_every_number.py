@@ -92,8 +92,8 @@ def test_the_tomography_and_the_goodness(results):
     assert (grid.jitter, grid.jitter_deg) == approx((0.004, np.degrees(0.004)), rel=0.15)
     departures = np.linalg.svd(results.arrays["inputs"] - results.arrays["equilibrium"])[1]
     assert grid.input_condition == approx(departures[1] / departures[-1], rel=0.02)
-    # The readouts show an operator in two to six of the nine FIDs.
-    assert grid.readout_condition == approx(3**0.5, rel=0.1)
+    # For weak coupling, the nine readouts show each operator in four or in six FIDs.
+    assert grid.readout_condition == approx((6 / 4) ** 0.5, rel=0.05)
     # Eight numbers in each FID, less 15 for each input and a few dozen for R and the console.
     assert 20 < 8 * 729 - 15 * 16 - goodness.dof < 60
     assert goodness.reduced_chi2 == approx(goodness.chi2 / goodness.dof) == approx(1, abs=0.06)
