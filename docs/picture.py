@@ -47,7 +47,7 @@ with tempfile.TemporaryDirectory() as scratch:
     contents = Contents(load_results(sys.argv[1] if len(sys.argv) > 1 else scratch))
     locks = [plot for plot in charts(contents, "decays") if "lock" in plot.title]
     for name, shown in {
-        "demo.svg": [locks[-1], charts(contents, "checks")[0]],
+        "demo.svg": [locks[1], charts(contents, "checks")[0]],
         "report-mechanisms.svg": charts(contents, "mechanisms"),
         "report-relaxation.svg": charts(contents, "relaxation"),
     }.items():

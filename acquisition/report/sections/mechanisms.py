@@ -67,7 +67,7 @@ def blocks(results: Results) -> Iterator[Block]:
 
 
 def headline(found: Mechanisms) -> str:
-    """One sentence that names the largest part of each spin's 1/T1."""
+    """The largest part of each spin's 1/T1, in words."""
     led: dict[str, list[str]] = {}
     for budget in found.budgets:
         known = [part for part in budget.contributions if part.share.determined]
@@ -78,8 +78,11 @@ def headline(found: Mechanisms) -> str:
     if not led:
         return "The data do not say which mechanism leads."
     text = "; ".join(f"{name} ({', '.join(shares)})" for name, shares in led.items())
-    doubt = "" if found.described else ", by a model that does not describe R"
-    return f"Leading mechanism of 1/T1{doubt}: {text}."
+    sentence = f"Leading mechanism of 1/T1: {text}."
+    if found.described:
+        return sentence
+    left = f"{100 * found.unexplained:.2g} %"
+    return f"{sentence} That is only a guide: the known mechanisms leave {left} of R unexplained."
 
 
 def correlation_time(estimate: Estimate) -> Number:

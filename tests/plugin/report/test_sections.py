@@ -139,7 +139,7 @@ def test_a_model_that_does_not_describe_r_says_so_and_shows_no_molecule(results)
         relaxation_from_lindblads(np.array([0.2 * pauli("ZZ")]))
     )
     shown = with_mechanisms(results, fit_of(r, error=0.003))
-    assert "does not describe R" in terminal(shown)
+    assert "only a guide" in terminal(shown)
     assert "no distance" in text(shown, "mechanisms")
     assert not [name for name in table(shown, "mechanisms", "The molecule") if "Distance" in name]
 
