@@ -69,9 +69,7 @@ def main():
     sys.path.insert(0, str(LAB))
     import labs
 
-    print(
-        f"{'':30}{'runs':>5}{'largest error':>15}{'mean error':>12}{'rms error':>11}{'error bar':>11}"
-    )
+    print(" " * 30, "runs  largest error  mean error  rms error  error bar")
     with tempfile.TemporaryDirectory() as scratch:
         for name, (sample, minutes, time_s, distance, known) in cases(labs).items():
             singlet_s = labs.truth(sample.molecules[0]).get("singlet_lifetime_s", [None])[0]

@@ -44,9 +44,10 @@ def _rows(summary: Summary) -> Figure:
     return Figure(
         plots,
         "A point is the size of one spin's lines in one row. Each curve runs through rows that "
-        "differ in one duration alone; the curves of a panel differ in their pulses or carrier. All "
-        "come from the one fitted generator, and none is fitted to its own points. Where a signal "
-        "oscillates too fast to draw, straight lines join the fit's values at the rows' own times.",
+        "differ in one duration alone; the curves of a panel differ in their pulses or carrier. "
+        "All come from the one fitted generator, and none is fitted to its own points. Where a "
+        "signal oscillates too fast to draw, or there are very many curves, straight lines join "
+        "the fit's values at the rows' own times.",
     )
 
 

@@ -37,8 +37,8 @@ def blocks(results: Results) -> Iterator[Block]:
     yield Text(
         "Spin flips move populations (T1) and shorten coherences too (non-adiabatic T2). Fields "
         "that fluctuate along z do the rest (adiabatic T2). Together these processes leave "
-        f"{round(100 * found.unexplained, 3):.2g} % of ‖R‖² unexplained{where}. Rates are physical: half of "
-        "what Boulant et al. print."
+        f"{round(100 * found.unexplained, 3):.2g} % of ‖R‖² unexplained{where}. "
+        "Rates are physical: half of what Boulant et al. print."
     )
     note = (
         "The rate is the transition probability W. Each operator, normalised and times √W, is a "

@@ -43,7 +43,7 @@ def remarks(summary: Summary) -> list[Alert]:
 
 
 def _t2(summary: Summary, spin: str) -> Number:
-    """Where a fault of the experiment has shortened it, its error bar gives no range of the truth."""
+    """If a fault of the experiment has shortened T2, its error bar gives no range of the truth."""
     time = summary.t2_s[spin]
     if not time.determined and any(warning.code in SPOIL_T2 for warning in summary.warnings):
         return replace(number(time, "s"), bounds=f"seems {time.value:.2g} s")
