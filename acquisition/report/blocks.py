@@ -110,6 +110,7 @@ class Trace:
 
     residual: y less the curve, at each x. sigma: the error bars; None for a dense spectrum.
     NaN in the curve parts it into several.
+    spin: its index, which gives a spin the same colour in every panel.
     """
 
     label: str
@@ -119,6 +120,7 @@ class Trace:
     residual: Array
     curve_x: Array
     curve_y: Array
+    spin: int | None = None
 
 
 @dataclass(frozen=True)

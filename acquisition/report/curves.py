@@ -1,6 +1,6 @@
 """Stored curves as the traces of a plot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from acquisition.results.model import Curve
 from nmrqpt.arrays import Array
 
 
-def trace(label: str, curves: Sequence[tuple[Curve, Curve]]) -> Trace:
-    """One trace of any number of pairs of measured points and the model's curve through them."""
+def trace(spin: str, spins: Iterable[str], curves: Sequence[tuple[Curve, Curve]]) -> Trace:
+    """The trace of one of `spins`, from pairs of measured points and the model's curve."""
     points, models = [], []
     for measured, model in curves:
         x, y = np.array(measured.times_s), np.array(measured.signal)
@@ -18,7 +18,8 @@ def trace(label: str, curves: Sequence[tuple[Curve, Curve]]) -> Trace:
         points.append([x, y, np.full(len(x), measured.sigma), y - np.interp(x, *line)])
         models += [line, np.full((2, 1), np.nan)]
     x, y, sigma, residual = np.hstack(points)
-    return Trace(label, x, y, sigma, residual, *np.hstack(models))
+    curve_x, curve_y = np.hstack(models)
+    return Trace(spin, x, y, sigma, residual, curve_x, curve_y, list(spins).index(spin))
 
 
 def _in_time_order(curve: Curve) -> Array:

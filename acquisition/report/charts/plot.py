@@ -1,7 +1,5 @@
 """Points over curves, with their residuals in a strip below."""
 
-from itertools import cycle
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -35,7 +33,9 @@ def draw_plot(plot: Plot) -> Figure:
     main, strip = axes_at(figure, _LEFT, 46, _WIDTH, 170), axes_at(figure, _LEFT, 226, _WIDTH, 52)
     scale = 0.7 if sum(len(trace.x) for trace in plot.traces) > _CROWDED else 1.0
     entries: list[tuple[Artist, str]] = []
-    for trace, colour, (marker, size) in zip(plot.traces, cycle(COLOURS), cycle(_MARKERS)):
+    for place, trace in enumerate(plot.traces):
+        look = (place if trace.spin is None else trace.spin) % len(COLOURS)
+        colour, (marker, size) = COLOURS[look], _MARKERS[look]
         if trace.sigma is None:
             entries += _dense(main, strip, trace)
         else:

@@ -29,7 +29,7 @@ def blocks(results: Results) -> Iterator[Block]:
         members = list(group)
         outcome = Outcome(all(c.passed for c in members), any(c.conclusive for c in members))
         title = f"{kind}, EXPNO {expno}: {outcome}"
-        traces = [trace(check.spin, [(check.points, check.prediction)]) for check in members]
+        traces = [trace(c.spin, results.summary.t1_s, [(c.points, c.prediction)]) for c in members]
         plots.append(Plot(title, "time / s", "signal / equilibrium", traces, y_range=_LEAST_RANGE))
     yield Figure(
         plots,

@@ -36,7 +36,7 @@ def _rows(summary: Summary) -> Figure:
     plots = []
     for label, curves in _panels(summary.curves).items():
         traces = [
-            trace(spin, [(curve.points, curve.fitted) for curve in curves if curve.spin == spin])
+            trace(spin, summary.t1_s, [(c.points, c.fitted) for c in curves if c.spin == spin])
             for spin in summary.t1_s
             if any(curve.spin == spin for curve in curves)
         ]

@@ -14,7 +14,7 @@ from pytest import approx
 
 from acquisition.report.blocks import Document, Figure, HeatMap, Plot, Section, Shares
 from acquisition.report.charts import draw
-from acquisition.report.charts.style import styled
+from acquisition.report.charts.style import COLOURS, styled
 from acquisition.report.curves import trace
 from acquisition.report.formats import pdf
 from acquisition.report.formats.svg import svg
@@ -122,8 +122,9 @@ def test_a_plot_has_points_over_curves_and_measured_less_fitted_below():
         Curve(times_s=[2, 0], signal=[0, 1]),
     )
     second = Curve(times_s=[1], signal=[-0.7], sigma=0.03), Curve(times_s=[0, 2], signal=[-1, 0])
-    main, strip = drawn(Plot("", "", "", [trace("H1", [first, second])]))[0].axes
+    main, strip = drawn(Plot("", "", "", [trace("F", "HF", [first, second])]))[0].axes
     curve, bars, points = (line.get_xydata() for line in main.lines)
+    assert main.lines[0].get_color() == COLOURS[1]  # the second spin, although it is alone here
     assert points.tolist() == [[1, 0.6], [2, 0.1], [1, -0.7]]
     assert curve[:, 1] == approx([1, 0, np.nan, -1, 0, np.nan], nan_ok=True)
     assert bars[-3:-1, 1] == approx([-0.73, -0.67])
