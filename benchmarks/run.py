@@ -16,6 +16,14 @@ from tests.plugin.bench import acquire, protocol
 folder, points, sweep_hz = sys.argv[1:]
 acquire(pathlib.Path(folder), protocol(checks=True), points=int(points), sweep_hz=float(sweep_hz))
 """
+THREE_SPINS = """
+import itertools, pathlib, sys
+from nmrqpt.bases import pauli_names
+from tests.plugin.bench import acquire, liquid, protocol
+readouts = ["".join(letters) for letters in itertools.product("IXY", repeat=3)]
+content = protocol(inputs=pauli_names(3), readouts=readouts)
+acquire(pathlib.Path(sys.argv[1]), content, liquid([170, 20, -140], [7, 12, 3.5]), points=1500)
+"""
 SETS = {
     "720 FIDs of 1,500 points": (1500, 600),
     "15,000 points, 10 × the sweep": (15_000, 6000),
@@ -52,13 +60,21 @@ def main():
             folder = Path(root) / str(index)
             measured(["-c", SIMULATE, str(folder), *map(str, sizes)])
             commands[name] = ["-m", "acquisition", "run", str(folder / "protocol.yaml")]
+        folder = Path(root) / "three"
+        measured(["-c", THREE_SPINS, str(folder)])
+        commands["three spins, 8,640 FIDs"] = [
+            "-m",
+            "acquisition",
+            "run",
+            str(folder / "protocol.yaml"),
+        ]
         # In turns, so that a busy machine slows all of them alike.
         rounds = [
             {name: measured(command) for name, command in commands.items()} for _ in range(repeats)
         ]
     seconds = {name: median(times[name][0] for times in rounds) for name in commands}
     imported, _, ordinary, *_ = seconds.values()
-    print(f"Median of {repeats}; each run has three checks and writes the HTML report.")
+    print(f"Median of {repeats}; each run writes the HTML report, and a pair has three checks.")
     print(f"{'':32}{'seconds':>8}{'× import':>10}{'× 1,500':>9}{'MB':>6}")
     for name, taken in seconds.items():
         megabytes = max(times[name][1] for times in rounds)

@@ -46,8 +46,9 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class JointData:
-    """coordinates: (rows, 2L). overlaps: (rows, 2L, 2L). nuisance: (q,) the u to start from.
+    """coordinates: (rows, 2L). overlaps: (rows, 2L, 2L). ranks: (rows,) the numbers each measures.
 
+    nuisance: (q,) the u to start from.
     input_sizes: (K,) the prior σ of each coefficient of an input's derivative by the relative B1.
         With None, the inputs are the same throughout the tube.
     """
@@ -55,6 +56,7 @@ class JointData:
     model: Model
     coordinates: Array
     overlaps: Array
+    ranks: Array
     nuisance: Array
     input_sizes: Array | None = None
     _latest: dict[bytes, Solution] = field(default_factory=dict, init=False, repr=False)
@@ -71,11 +73,14 @@ class JointData:
         )
         return np.array([max(max(lengths), 1e-6)])
 
-    @cached_property
-    def ranks(self) -> Array:
-        """(rows,) how many numbers each row measures."""
-        squares = np.linalg.eigvalsh(self.overlaps.swapaxes(1, 2) @ self.overlaps)
-        return np.asarray(np.sum(squares > _UNSEEN**2 * squares[:, -1:], axis=1))
+    @classmethod
+    def of(cls, model: Model, coordinates: Array, overlaps: Array) -> Self:
+        """With every u at the mean of its prior."""
+        squares = np.linalg.eigvalsh(overlaps.swapaxes(1, 2) @ overlaps)
+        ranks = np.sum(squares > _UNSEEN**2 * squares[:, -1:], axis=1)
+        return cls(
+            model, coordinates, overlaps, ranks, np.zeros(len(model.apparatus.parameters.scales))
+        )
 
     @cached_property
     def count(self) -> int:
@@ -128,7 +133,7 @@ class JointData:
             own[grid] = constant[..., 0] + np.tensordot(
                 parts.reshape(len(grid), -1), linear, (1, 2)
             )
-            members = np.tensordot(terms, parts, (0, 1))
+            members = np.tensordot(terms, parts, (0, 1)) if len(terms) > 1 else parts[:, 0]
         residuals = self.coordinates - (transfer @ own[..., None])[..., 0]
         states = model.states(nuisance, members)
         inputs, effects = amounts[:, :size], amounts[:, size:]

@@ -5,15 +5,15 @@ The variances θ ≥ 0 maximise the likelihood, by Fisher scoring (Harville, J. 
 320, 1977).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import chdtri
 
-from acquisition.generator.disturbances import MEMORIES_S, Disturbances
+from acquisition.generator.disturbances import MEMORIES_S, Disturbances, Exposure
 from nmrqpt import SIGNIFICANCE, SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array, inverse_root
 
@@ -39,7 +39,10 @@ _OUTLYING = 3.0
 _MOST_TRIMMED = 0.2
 _SCORING_STEPS = 4
 # So many rows fix each variance to a few per cent.
-_MOST_ROWS = 1500
+_MOST_ROWS = 2000
+_NOT_BY_ROW = ("variances", "floors", "orders", "gammas")
+
+Part = TypeVar("Part", "Noise", "NoiseModel", Disturbances, Exposure)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,38 +197,47 @@ class NoiseModel:
         upper[len(noise.variances)] = min(upper[len(noise.variances)], _THERMAL)
         noise = noise.at(np.minimum(noise.point, upper))
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
-        start, fisher = noise.point, np.zeros(0)
-        for step in range(_SCORING_STEPS + 1):
-            columns, corrections = self._linearised(noise)
-            scales = self._scales(noise)
-            whiteners = _whiteners(columns, scales)
-            columns, left = whiteners @ columns, whiteners @ (residuals - corrections)[..., None]
-            excess = np.sum(left**2, axis=(1, 2)) / limits
-            seen, gram = (columns.swapaxes(1, 2) @ left)[..., 0], columns.swapaxes(1, 2) @ columns
-            noise = self._with_phases(noise, seen, gram, excess > _OUTLYING)
-            if step == _SCORING_STEPS:
-                break
-            measured = self.ranks > 0
-            typical = max(np.quantile(excess[measured], 1 - _MOST_TRIMMED), 1)
-            rows = np.flatnonzero(measured & (excess <= typical))
-            rows = rows[:: 1 + len(rows) // _MOST_ROWS]
-            noise, fisher = self._scored(
-                noise, seen[rows] * inflation**0.5, gram[rows], rows, upper
+        # A stride that is prime to the usual numbers of readouts and delays meets them all.
+        rows = np.flatnonzero(self.ranks > 0)
+        rows = rows[
+            :: next(
+                step for step in (1, 7, 11, 23, 97) if len(rows) < step * _MOST_ROWS or step == 97
             )
+        ]
+        few, sample, fisher = _of_rows(self, rows), _of_rows(noise, rows), np.zeros(0)
+        for _ in range(_SCORING_STEPS):
+            sample, columns, left = few._posterior(sample, residuals[rows], limits[rows])
+            excess = np.sum(left**2, axis=(1, 2)) / limits[rows]
+            kept = np.flatnonzero(excess <= max(np.quantile(excess, 1 - _MOST_TRIMMED), 1))
+            transposed = columns[kept].swapaxes(1, 2)
+            seen = (transposed @ left[kept])[..., 0] * inflation**0.5
+            sample, fisher = few._scored(sample, seen, transposed @ columns[kept], kept, upper)
+        change = sample.point - noise.point
+        phases, covariances = noise.phases.copy(), noise.phase_covariances.copy()
+        phases[rows], covariances[rows] = sample.phases, sample.phase_covariances
+        noise = replace(noise.at(sample.point), phases=phases, phase_covariances=covariances)
+        noise, _, left = self._posterior(noise, residuals, limits)
+        excess = np.sum(left**2, axis=(1, 2)) / limits
         outliers = excess > _OUTLYING
         # An outlier is weighted as if its misfit were its own noise.
         trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
-        change = noise.point - start
         return replace(noise, trust=trust, outliers=outliers), float(change @ fisher @ change)
 
-    def _with_phases(self, noise: Noise, seen: Array, gram: Array, outliers: Array) -> Noise:
-        """With each row's posterior of its rotations: mean Θ UᵀC⁻¹r, covariance Θ − Θ UᵀC⁻¹U Θ."""
-        part = self._rotations
-        variances = noise.variances[part]
-        means = (variances * seen[:, part] * ~outliers[:, None])[:, None] @ self._angles
-        covariances = np.diag(variances) - np.outer(variances, variances) * gram[:, part, part]
+    def _posterior(
+        self, noise: Noise, residuals: Array, limits: Array
+    ) -> tuple[Noise, Array, Array]:
+        """The noise with each row's rotations, whose mean is Θ UᵀC⁻¹r and whose covariance is
+        Θ − Θ UᵀC⁻¹U Θ; then the whitened columns, and the whitened residuals (rows, 2L, 1)."""
+        columns, corrections = self._linearised(noise)
+        whiteners = _whiteners(columns, self._scales(noise))
+        columns, left = whiteners @ columns, whiteners @ (residuals - corrections)[..., None]
+        turning, variances = columns[..., self._rotations], noise.variances[self._rotations]
+        sound = np.sum(left**2, axis=(1, 2)) < _OUTLYING * limits
+        means = (left.swapaxes(1, 2) @ turning * variances * sound[:, None, None]) @ self._angles
+        gram = turning.swapaxes(1, 2) @ turning
+        covariances = np.diag(variances) - np.outer(variances, variances) * gram
         covariances = self._angles.swapaxes(1, 2) @ covariances @ self._angles
-        return replace(noise, phases=means[:, 0], phase_covariances=covariances)
+        return replace(noise, phases=means[:, 0], phase_covariances=covariances), columns, left
 
     def _scored(
         self, noise: Noise, seen: Array, gram: Array, rows: Array, upper: Array
@@ -248,6 +260,18 @@ class NoiseModel:
         kept = found * np.sqrt(np.diag(fisher)) > SIGNIFICANT_SIGMAS
         kept[: count + 2] = True
         return noise.at(_bounded(fisher, target, np.where(kept, upper, 0))), fisher
+
+
+def _of_rows(whole: Part, rows: Array) -> Part:
+    """A copy with only some rows of each array that has one entry for each row."""
+    changes: dict[str, Any] = {}
+    for name in (entry.name for entry in fields(whole)):
+        value = getattr(whole, name)
+        if isinstance(value, Disturbances | Exposure):
+            changes[name] = _of_rows(value, rows)
+        elif isinstance(value, np.ndarray) and name not in _NOT_BY_ROW:
+            changes[name] = value[rows]
+    return replace(whole, **changes)
 
 
 def _whiteners(columns: Array, scales: Array) -> Array:

@@ -41,8 +41,7 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
         padding = np.kron(np.eye(2), np.eye(model.lines, own))
         coordinates.append(signals.gathered([a.coordinates for a in amplitudes]) @ padding.T)
         overlaps.append(padding @ signals.gathered([a.overlaps for a in amplitudes]) @ padding.T)
-    nuisance = np.zeros(len(model.apparatus.parameters.scales))
-    return JointData(model, np.concatenate(coordinates), np.concatenate(overlaps), nuisance)
+    return JointData.of(model, np.concatenate(coordinates), np.concatenate(overlaps))
 
 
 def knowledge(measurement: Measurement) -> Knowledge:

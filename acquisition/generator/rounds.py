@@ -20,8 +20,9 @@ _MOST_ROUNDS = 7
 # The noise has settled when a round raises 2 log L by less than this: its dozen variances have
 # then moved by about one σ each, which changes no error bar by more than a few per cent.
 _SETTLED = 15.0
-# A round whose weights will change anyway need not come nearer to its minimum than this in χ².
-_ROUGH_CHI2 = 2.0
+# A round whose weights will change anyway need not come nearer to its minimum than this in χ², for
+# each operator of the spins: about half a σ in each rate.
+_ROUGH_CHI2 = 0.5
 # A tight prior that the data contradict gives way to this σ. With dozens of them, the limit is
 # one σ above that of a single test.
 _RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
@@ -120,7 +121,7 @@ def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Rou
     current = start
     for number in range(1, _MOST_ROUNDS + 1):
         progress(f"Fitting the generator and the spectrometer, round {number}")
-        fit, before = current.fit(structure, _ROUGH_CHI2), current
+        fit, before = current.fit(structure, _ROUGH_CHI2 * len(current.relaxation)), current
         current, gain = _next_round(before, fit, test_priors=number > 1)
         unchanged = (
             np.array_equal(current.noise.outliers, before.noise.outliers)

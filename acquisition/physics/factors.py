@@ -7,7 +7,7 @@ of J means that all members of the ensemble share the matrix.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Slope:
     right: Array | None = None
     kernel: Array | None = None
 
+    @cached_property
     def dense(self) -> Array:
         """(J, p, n, n)."""
         if self.left is None or self.right is None:
@@ -54,9 +55,9 @@ class Factor:
             by_pulses[key] = by_pulses.get(key, 0) + slope @ self.value
         parts = []
         if self.by_generator:
-            parts.append(later.value[:, None] @ self.by_generator.dense())
+            parts.append(later.value[:, None] @ self.by_generator.dense)
         if later.by_generator:
-            parts.append(later.by_generator.dense() @ self.value[:, None])
+            parts.append(later.by_generator.dense @ self.value[:, None])
         slopes = Slope(reduce(np.add, parts)) if parts else None
         return Factor(later.value @ self.value, by_pulses, slopes)
 

@@ -186,7 +186,7 @@ def _contracted(back: Array, slope: Slope, state: Array) -> Array:
     (outputs, size), count, columns = back.shape[2:], core.shape[1], state.shape[2]
     few = outputs * columns <= 2 * size
     if not few:
-        core, kernel = slope.dense(), None
+        core, kernel = slope.dense, None
     if len(core) == len(state) == 1:
         back = back.sum(axis=0, keepdims=True)
     if few and slope.left is not None and slope.right is not None:
@@ -205,7 +205,8 @@ def _contracted(back: Array, slope: Slope, state: Array) -> Array:
         outer = outer.reshape(groups, outputs * columns, -1).swapaxes(1, 2)
         total = (core.reshape(groups, count, -1) @ outer).real.sum(axis=0)
         return np.asarray(total.reshape(count, outputs, columns))
-    moved = core.reshape(len(core), 1, count * size, size) @ state.swapaxes(2, 3)
-    moved = moved.reshape(members * fields, count, size, columns).swapaxes(0, 1)
+    moved = state.reshape(members, -1, size) @ core.reshape(len(core), -1, size).swapaxes(1, 2)
+    moved = moved.reshape(members * fields, columns, count, size).transpose(0, 3, 1, 2)
     flat = back.reshape(-1, outputs, size).swapaxes(0, 1).reshape(outputs, -1)
-    return np.asarray(flat @ moved.reshape(count, -1, columns))
+    total = flat @ moved.reshape(-1, columns * count)
+    return np.asarray(total.reshape(outputs, columns, count).transpose(2, 0, 1))

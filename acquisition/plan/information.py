@@ -71,7 +71,7 @@ def _derivatives(observer: Observer, scan: Scan, family: Family) -> Array:
     # Saturation leaves the identity, which is the first column of any map.
     preparations = np.array([evolution.merged(as_run(s)).value[0] for s in family.preparations])
     starts = (preparations @ recovery.value[0, :, 0]).T
-    starts_by_rates = preparations @ recovery.by_generator.dense()[0, :, :, 0].T
+    starts_by_rates = preparations @ recovery.by_generator.dense[0, :, :, 0].T
     readouts = [as_run(steps) for steps in family.readouts]
     own_gain = observer.probe.gain_error * np.eye(len(channels))[channels.index(family.observed)]
 
