@@ -48,6 +48,10 @@ def test_a_mild_gaussian_decay_does_not_leak_into_t1_through_the_contrast():
     fit = from_maps(device, device.transfer_matrices(), sigma=0.005)
     assert not fit.accepted
     assert fit.t1().value == approx(T1, abs=0.3 * fit.t1().sigma)
+    populations = device.transfer_matrices()
+    populations[:, 1:3] = np.nan
+    alone = from_maps(device, populations, sigma=0.005)
+    assert fit.t1().sigma == approx(alone.t1().sigma, rel=0.05)
 
 
 def test_two_exponentials_in_the_populations_leave_t2():
@@ -77,8 +81,8 @@ def test_understated_noise_beside_a_revival_widens_t1_to_match():
 
 
 def test_the_qubit_with_memory_is_named():
-    device = pair((0, 12, 35), memory=lambda t: np.cos(t / 20))
-    states = device.names(("Z-", "X+"))
+    device = pair((0, 12, 30, 55), memory=lambda t: np.cos(t / 20))
+    states = device.names(("Z+", "Z-", "X+"))
     rows = device.counts(keep=lambda state, _: state in states)
     fit = fit_counts(rows, device.hamiltonian, "local")
     assert soundness(fit) == {

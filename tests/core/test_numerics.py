@@ -1,6 +1,7 @@
 """Small pieces of the numerical path, each against its closed form."""
 
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +18,7 @@ from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakows
 from nmrqpt.fitting.gauss_newton import Expansion
 from nmrqpt.fitting.selection import Stage, contains, f_test, fit_secular
 from nmrqpt.inference.estimate import mean_rate
+from nmrqpt.inference.lack_of_fit import lack_of_fit
 from nmrqpt.inference.uncertainty import error_modes
 from nmrqpt.inference.verdict import p_value
 from nmrqpt.lindblad import kossakowski_matrix, lindblad_operators
@@ -127,6 +129,34 @@ def test_the_range_of_a_non_secular_entry_is_that_of_positivity():
     assert wide.rates @ prior.precision(wide) @ wide.rates == approx(0, abs=1e-20)
     grown = [replace(secular, rates=factor * secular.rates) for factor in (1.5, 1.6)]
     assert [prior.allows(each) for each in grown] == [True, False]
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_local_modes_are_the_non_secular_part_of_the_largest_jump_on_one_spin(symmetric):
+    hamiltonian = pair().hamiltonian
+    everything = jumps(*(on(axis, k, 2) for axis in (X, Y, Z) for k in (0, 1)))
+    secular = built("secular", hamiltonian, everything)
+    modes = RangePrior(secular).local_modes(symmetric)
+    axes = (X, Y, Z) if symmetric else (LOWER, LOWER.T, Z)
+    # The modes run over the spins from the last. Noise along Z is wholly secular.
+    for mode, (spin, axis) in zip(modes, product((1, 0), axes), strict=True):
+        jump = jumps(on(axis, spin, 2))
+        seen = built("secular" if symmetric else "thermal", hamiltonian, jump).kossakowski
+        unseen = kossakowski_matrix(jump) - seen
+        size = np.vdot(unseen, mode).real / max(np.vdot(unseen, unseen).real, 1e-9)
+        assert_allclose(mode, size * unseen, atol=1e-9)
+        assert (0.5 < size < 2.5) == (axis is not Z)
+
+
+def test_lack_of_fit_with_gaps_is_an_f_test_of_the_diagonal_and_the_rotation():
+    hamiltonian, relaxation, _ = SYSTEMS["pure dephasing"]
+    maps = exact(hamiltonian, relaxation)
+    maps[:, 3, 3] += 0.02  # along a mode
+    maps[:, 1, 3] += 0.01  # along none
+    maps[:, 2, 0] = np.nan
+    data = propagator_data(TIMES, maps, None, None)
+    found = lack_of_fit(data, built("secular", hamiltonian, relaxation), dof=50)
+    assert found == approx(stats.f.sf(4 * 38 / 12, 12, 38))
 
 
 def test_a_range_that_is_too_narrow_is_renewed():
