@@ -61,5 +61,5 @@ def command(out: Path) -> None:
             runs, Recorder(dibromothiophene(), spectrometer, out, np.random.default_rng(0))
         )
     status = run_and_report(path, None, out)
-    console(stderr=True).print(f"To analyse your own data, edit a copy of {path}", soft_wrap=True)
+    console(stderr=True).print("To measure your own sample, start with `nmrqpt plan --help`.")
     raise SystemExit(status)

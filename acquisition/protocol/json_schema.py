@@ -16,7 +16,16 @@ def schema_text() -> str:
         choices = parts[part]["properties"][key]["anyOf"]
         choices.append(choices[0]["items"])
     parts["Report"]["properties"]["format"]["enum"].append("md")
-    for key in ("title", "couplings", "experiments", "fit", "checks", "reports"):
+    for key in (
+        "title",
+        "couplings",
+        "molecule",
+        "sequences",
+        "experiments",
+        "fit",
+        "checks",
+        "reports",
+    ):
         schema["properties"][key] = {"anyOf": [schema["properties"][key], {"type": "null"}]}
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "nmrqpt protocol"}
     return json.dumps(head | schema, indent=2, sort_keys=True) + "\n"

@@ -83,16 +83,18 @@ def _check_spins(source: Source, spins: list[str]) -> None:
     for place in _step_lists(source):
         for step, _ in _steps(source, place):
             known((*step, "spins"))
-    for place, _ in _entries(source, ("molecule", "distances")):
-        known((*place, "spins"))
-    pairs = set()
-    for place, _ in _entries(source, ("couplings",)):
-        known((*place, "spins"))
-        pair = source.get((*place, "spins"))
-        if isinstance(pair, list):
-            if frozenset(map(str, pair)) in pairs:
-                source.fault(place, "this pair of spins is coupled twice; keep one entry")
-            pairs.add(frozenset(map(str, pair)))
+    for part, fault in (
+        (("couplings",), "is coupled twice"),
+        (("molecule", "distances"), "has two distances"),
+    ):
+        pairs = set()
+        for place, _ in _entries(source, part):
+            known((*place, "spins"))
+            pair = source.get((*place, "spins"))
+            if isinstance(pair, list):
+                if frozenset(map(str, pair)) in pairs:
+                    source.fault(place, f"this pair of spins {fault}; keep one entry")
+                pairs.add(frozenset(map(str, pair)))
     for place, readout in _entries(source, ("tomography", "readouts")):
         letters = readout
         if isinstance(readout, dict) and (*place, "steps") not in source.explained:

@@ -19,7 +19,18 @@ Place = tuple[str | int, ...]
 
 _COUNTING_KEYS = ("expnos", "reference", "rows", "inputs", "spins")
 # Left empty, as when all of their entries are commented out, these are simply not given.
-_MAY_BE_EMPTY = ("title", "couplings", "skip", "fit", "checks", "reports")
+_MAY_BE_EMPTY = (
+    "title",
+    "couplings",
+    "molecule",
+    "distances",
+    "sequences",
+    "skip",
+    "experiments",
+    "fit",
+    "checks",
+    "reports",
+)
 _NULLS = ("~", "null", "Null", "NULL")
 
 

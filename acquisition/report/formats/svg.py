@@ -7,6 +7,7 @@ from html import escape
 
 import matplotlib
 from matplotlib.backends.backend_svg import RendererSVG
+from matplotlib.figure import Figure
 
 from acquisition.report.blocks import Chart, printable
 from acquisition.report.charts import draw
@@ -15,8 +16,11 @@ from acquisition.report.charts.style import styled
 _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 
-def svg(charts: Sequence[Chart], standalone: bool = False) -> str:
-    """Panels, two to a row. Inside HTML, an SVG needs neither a namespace nor a background."""
+def svg(charts: Sequence[Chart | Figure], standalone: bool = False) -> str:
+    """Charts, or the figures that `draw` made of them, as panels two to a row.
+
+    Inside HTML, an SVG needs neither a namespace nor a background.
+    """
     parts, width, height = [], 0.0, 0.0
     for first in range(0, len(charts), 2):
         row, left = [_panel(chart) for chart in charts[first : first + 2]], 0.0
@@ -34,12 +38,13 @@ def svg(charts: Sequence[Chart], standalone: bool = False) -> str:
     )
 
 
-def _panel(chart: Chart) -> tuple[str, float, float]:
+def _panel(chart: Chart | Figure) -> tuple[str, float, float]:
     """Matplotlib's SVG of one chart, made fit to share a page with others; its width and height."""
     stream = io.StringIO()
     with styled():
-        figure = draw(chart)
-        matplotlib.rcParams["svg.hashsalt"] = printable(chart.title)  # ids: repeatable, yet its own
+        figure = chart if isinstance(chart, Figure) else draw(chart)
+        title = str(id(chart)) if isinstance(chart, Figure) else chart.title
+        matplotlib.rcParams["svg.hashsalt"] = printable(title)  # ids: repeatable, yet its own
         width, height = map(float, figure.bbox.size)
         renderer = RendererSVG(width, height, stream)  # type: ignore[no-untyped-call]
         figure.draw(renderer)

@@ -68,6 +68,8 @@ def blocks(results: Results) -> Iterator[Block]:
 
 def headline(found: Mechanisms) -> str:
     """The largest part of each spin's 1/T1, in words."""
+    if not found.dipolar:
+        return "One spin alone does not tell what relaxes it: all of that counts as local fields."
     led: dict[str, list[str]] = {}
     for budget in found.budgets:
         known = [part for part in budget.contributions if part.share.determined]

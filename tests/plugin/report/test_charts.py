@@ -140,3 +140,11 @@ def test_a_users_name_stays_text_and_their_settings_are_neither_used_nor_changed
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
         assert svg([chart], standalone=True) == plain
         assert matplotlib.rcParams["font.size"] == 30
+
+
+def test_a_chart_may_be_drawn_first_as_the_released_picture_script_does():
+    direct, first = (ElementTree.fromstring(svg([chart], True)) for chart in (MAP, draw(MAP)))
+    assert (
+        direct.attrib == first.attrib
+        and "".join(first.itertext()).split() == "".join(direct.itertext()).split()
+    )
