@@ -143,7 +143,7 @@ def draw(path, our_rows, paper_rows, least):
         axes.set(xlabel="Magnet time", ylabel="Error of R (%)")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y")
-        axes.legend(frameon=False, loc="upper left")
+        axes.legend(loc="upper left", edgecolor="none", framealpha=1)
         figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
