@@ -136,4 +136,4 @@ def _improved(problem: Problem, chosen: Array, points: Array, seconds: float, ro
     for _ in range(rounds):
         points = points * problem.gains(chosen, points) ** _POWER
         points *= seconds / (points @ point_s)
-    return points
+    return np.asarray(points)
