@@ -52,7 +52,7 @@ def fit_generator(
         scatter gives `sigma` if none is given.
     hamiltonian: (d, d) first guess, in radians per unit of time.
     structure: auto, secular, thermal, liquid, kite, symmetric or general; for qubits also
-        local or pairs.
+        idle, local or pairs.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
         operators: a number, one for each delay, or an array (M, d², d²) with or without the
         trace row. With None it is estimated from the residuals.
@@ -109,7 +109,8 @@ def fit_counts(
         setting does not list was seen zero times.
     hamiltonian: (d, d) first guess, in radians per unit of time. The default is zero.
     structure, spam, bootstrap, seed: as for `fit_generator`, except that "auto" starts from the
-        thermal structure for one qubit, and from the local one for more.
+        thermal structure for one qubit, and for more from local, or from idle if most settings
+        are missing.
 
     Returns a `Fit`, whose `chi2` is the deviance and whose `dof` is that deviance's expected value.
     Raises ValueError, which names the row and the field, for a row that is not valid.
@@ -132,13 +133,24 @@ def fit_counts(
         # Without flips, one wrong outcome at zero delay has no likelihood at all. So the search
         # starts with them, and drops them if they are not needed.
         data = data.with_spam(data.spam.extended("flips"))
-    # Qubits that give counts relax toward a state, and a unital start would blame the readout.
-    narrowest = "secular"
-    if structure in ("auto", "general", "local", "pairs") and data.spam.qubits > 1:
-        narrowest = "local"
-    elif structure in ("auto", "general", "local", "pairs", "thermal"):
-        narrowest = "thermal"
-    return _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
+    return _fit(data, guess, structure, wanted, _narrowest(data, structure), bootstrap, seed)
+
+
+def _narrowest(counts: Tomography, structure: str) -> str:
+    """The structure in which a fit of counts starts.
+
+    Qubits relax toward a state, and a unital start would blame the readout for that. With most
+    of the propagator unmeasured, as by T1 and Ramsey curves alone, an unseen drive or exchange
+    could mimic any T1. Such data start from `idle`, as the usual analysis of those curves does.
+    """
+    if structure in ("idle", "thermal"):
+        return structure
+    if structure not in ("auto", "general", "local", "pairs"):
+        return "secular"
+    if counts.spam.qubits == 1:
+        return "thermal"
+    sparse = counts.rough_propagators()[1].mean() < 0.5
+    return "idle" if structure == "auto" and sparse else "local"
 
 
 def _spam_option(spam: Any) -> bool | None:

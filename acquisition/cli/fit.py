@@ -17,6 +17,7 @@ STRUCTURES = (
     "kite",
     "symmetric",
     "general",
+    "idle",
     "local",
     "pairs",
 )

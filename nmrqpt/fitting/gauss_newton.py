@@ -52,6 +52,10 @@ class Expansion:
         shortest = data.times[data.times > 0].min()
         widths = np.full(generator.size, np.linalg.norm(generator.hamiltonian) + np.pi / shortest)
         widths[: len(generator.rates)] = 10 * max(generator.rates.max(), 1 / data.times.max())
+        if generator.structure == "idle":
+            # The first d² − d shifts are off H's diagonal. Next to no width holds them in place.
+            start, levels = len(generator.rates), len(generator.frame)
+            widths[start : start + levels**2 - levels] = 1e-8 * generator.setting.resolution
         widths[generator.size - len(generator.anchored) :] = np.inf
         chi2 = data.chi2(generator)
         return cls(generator, chi2, fisher, slope, prior.precision(generator), widths)

@@ -28,7 +28,7 @@ _DELAY_FACTOR = 3
 class Search:
     """One problem: data, a first guess of H, and what the user asked for.
 
-    narrowest: the structure in which every fit starts, "secular", "thermal" or "local".
+    narrowest: the structure in which every fit starts, "secular", "thermal", "idle" or "local".
     spam: as for `choose`.
     """
 

@@ -93,9 +93,9 @@ def fit_secular(data: Data, start: Generator) -> Minimum:
 
 
 def fit_narrowest(data: Data, start: Generator) -> Minimum:
-    """The fit in the structure of `start`, which is secular, thermal or local.
+    """The fit in the structure of `start`, which is secular, thermal, idle or local.
 
-    The last two have a prior that rests on their own result, so they are fitted a second time.
+    All but the first have a prior that rests on their own result, so they are fitted a second time.
     """
     if start.structure == "secular":
         return fit_secular(data, start)
@@ -199,10 +199,10 @@ def fit_structure(
     """From the fit in the narrowest structure to the one asked for, and the reason for it."""
     stage = Stage.of(data, first)
     if structure == "auto":
-        if first.generator.structure == "local":  # on three qubits, `general` takes many minutes
-            ladder = (
-                "general" if is_routine(first.generator.as_structure("general")) else "pairs",
-            )
+        if first.generator.structure in QUBIT_STRUCTURES:
+            # On three qubits, `general` takes many minutes.
+            cheap = is_routine(first.generator.as_structure("general"))
+            ladder = ("local", "general" if cheap else "pairs")
         return climb(stage, ladder, rejected=_clearly_rejected(stage))
     if structure != first.generator.structure:
         stage = stage.refit(structure)

@@ -29,7 +29,12 @@ def generator_notes(choice: Choice, guess: Array) -> list[str]:
     read = np.compress(data.count_table.any(axis=0), np.array(data.readouts))
     if any("X" in name or "Y" in name for name in read):
         notes += _aliases(data.times[data.times > 0], guess, generator.hamiltonian)
-    if generator.structure in QUBIT_STRUCTURES and data.spam.qubits > 2:
+    if generator.structure == "idle":
+        notes.append(
+            "The results assume that each qubit only decays, is excited and dephases on its own, "
+            "with no other drive or exchange than the first guess of H has."
+        )
+    elif generator.structure in QUBIT_STRUCTURES and data.spam.qubits > 2:
         notes.append(
             f"The error bars assume the {generator.structure} structure, which only the goodness "
             "of fit has tested."

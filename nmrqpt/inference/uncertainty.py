@@ -64,6 +64,8 @@ def modes_along(generator: Generator, steps: Array, range_share: Array) -> Error
 
 
 def _widest_structure(fitted: Generator) -> str:
+    if fitted.structure == "idle":  # chosen because the data cannot fix a wider one
+        return "idle"
     for candidate in ("symmetric", "kite") if fitted.family.symmetric else ("general",):
         wide = fitted.as_structure(candidate)
         if is_routine(wide) and contains(wide, fitted):

@@ -83,7 +83,7 @@ class Generator:
             family = liquid_family(2 * numbers[None] if setting.axial is None else setting.axial)
         elif structure in QUBIT_STRUCTURES:
             frame = np.eye(dimension, dtype=complex)
-            family = qubit_family(dimension.bit_length() - 1, QUBIT_STRUCTURES[structure])
+            family = qubit_family(dimension.bit_length() - 1, structure)
         else:
             frame = np.eye(dimension, dtype=complex)
             # Transitions mix if they change these alike: by their order, or else all of them.

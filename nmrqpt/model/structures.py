@@ -12,8 +12,9 @@ matrix C, in Rρ = Σ Cₐᵦ (½{BᵦBₐ, ρ} − BₐρBᵦ), block diagonal,
 | symmetric | all                         | symmetric   |
 | general   | all                         | non-unital  |
 
-Two more say which Pauli products a Lindblad operator of several qubits may hold, and are
-non-unital: `local` those on one qubit, and `pairs` those on one or two.
+Three more are for qubits, and non-unital. In `local` a Lindblad operator is any sum of Pauli
+products on one qubit, and in `pairs` on one or two. In `idle` each qubit has just σ₊, σ₋ and Z, and
+only the diagonal of H is fitted.
 """
 
 from dataclasses import dataclass
@@ -29,8 +30,7 @@ from nmrqpt.model.cone import Cone
 from nmrqpt.superoperators import relaxation_from_choi, vec
 
 STRUCTURES = ("secular", "thermal", "liquid", "kite", "symmetric", "general")
-# The most qubits on which a term of a Lindblad operator acts.
-QUBIT_STRUCTURES = {"local": 1, "pairs": 2}
+QUBIT_STRUCTURES = ("idle", "local", "pairs")
 FOLLOWS_HAMILTONIAN = ("secular", "thermal")
 NON_UNITAL = ("thermal", "general")
 
@@ -152,13 +152,18 @@ def liquid_family(axial: Array) -> Family:
     return _family(len(codes), tuple(labels.tolist()), symmetric=True, real=True)
 
 
-@lru_cache(maxsize=2)
-def qubit_family(qubits: int, weight: int) -> Family:
-    """Lindblad operators that are any sums of Pauli products on at most `weight` qubits."""
-    chosen = [0 < qubits - name.count("I") <= weight for name in pauli_names(qubits)]
+@lru_cache(maxsize=3)
+def qubit_family(qubits: int, structure: str) -> Family:
+    """The family of one of `QUBIT_STRUCTURES`."""
+    most = 2 if structure == "pairs" else 1
+    chosen = [0 < qubits - name.count("I") <= most for name in pauli_names(qubits)]
     paulis = hermitian_basis(2**qubits)[chosen]
     operators = coefficients(paulis, gell_mann(2**qubits)).real[:, 1:]
-    return Family(Cone.of_blocks([(len(operators), True)]), operators, symmetric=False)
+    if structure != "idle":
+        return Family(Cone.of_blocks([(len(operators), True)]), operators, symmetric=False)
+    x, y, z = operators[0::3], operators[1::3], operators[2::3]
+    jumps = np.vstack([(x + 1j * y) / np.sqrt(2), (x - 1j * y) / np.sqrt(2), z])
+    return Family(Cone.of_blocks([(1, True)] * len(jumps)), jumps, symmetric=False)
 
 
 @lru_cache(maxsize=6)

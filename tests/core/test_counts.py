@@ -69,12 +69,32 @@ def test_three_qubits_from_a_few_settings():
     device = triple((0, 18, 55), **ERRORS)
     states = {"Z+Z+Z+", "Z-Z-Z-", "X+Z+Z-", "Z-X+Z+", "Z+Z-X+", "Y+Y+Y+", "X+X+X+", "Z+Z-Z+"}
     fit = fit_counts(
-        device.counts(keep=lambda state, _: state in states), 1.02 * device.hamiltonian
+        device.counts(keep=lambda state, _: state in states), 1.02 * device.hamiltonian, "local"
     )
     assert (fit.accepted, fit.structure) == (True, "local")
     assert all(near(fit.t1(k), truth) for k, truth in enumerate((60, 90, 75)))
     assert near(fit.zz(0, 1), 0.004) and near(fit.zz(1, 2), 0.0025) and near(fit.zz(0, 2), 0)
     assert "assume the local structure" in str(fit)
+
+
+@pytest.mark.parametrize("ramsey", [set(), {("X+X+", "XX"), ("X+X+", "YY")}])
+def test_t1_and_ramsey_curves_of_two_qubits_are_enough(ramsey):
+    device = pair(np.linspace(0, 150, 16), **ERRORS)
+    fit = fit_counts(device.counts(keep=lambda *setting: setting in {("Z-Z-", "ZZ"), *ramsey}))
+    assert (fit.accepted, fit.structure) == (True, "idle")
+    assert "The results assume" in str(fit)
+    for k, (t1, t2) in enumerate(zip(*device.lifetimes().values(), strict=True)):
+        assert near(fit.t1(k), t1) and fit.t1(k).sigma < 0.1 * t1
+        assert near(fit.t2(k), t2) if ramsey else not fit.t2(k).determined
+    assert near(fit.zz(), 0.004) if ramsey else not fit.zz().determined
+
+
+def test_a_few_settings_that_show_a_drive_leave_the_idle_structure():
+    device = pair(np.linspace(0, 150, 9))
+    device = Device(device.hamiltonian + 0.01 * pauli("XI"), device.relaxation, device.times)
+    fit = fit_counts(device.counts(keep=lambda state, _: state in ("Z-Z-", "X+X+")))
+    assert (fit.accepted, fit.structure) == (True, "local")
+    assert near(fit.hamiltonian_term("XI"), 0.01)
 
 
 def test_a_t1_curve_alone_gives_t1_and_nothing_else():
