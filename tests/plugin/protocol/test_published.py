@@ -82,7 +82,7 @@ def test_the_documented_example_is_valid(tmp_path):
 
 def test_every_warning_code_is_documented():
     codes = {(code, "relax.md") for code in REMEDIES}
-    codes |= {(code, "messages.md") for code in echoes._REMEDIES}
+    codes |= {(code, "messages.md") for code in echoes._SIGNS}
     for path in (ROOT / "acquisition").rglob("*.py"):
         text, home = path.read_text(encoding="utf-8"), path.parent.name
         for node in ast.walk(ast.parse(text)) if "Notice(" in text else ():
