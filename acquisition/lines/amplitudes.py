@@ -22,8 +22,9 @@ from nmrqpt.arrays import Array, chunks
 _TERM_SIGMAS, _TERM_SHARE = 4.0, 0.1
 # Terms whose energy shows whether the shape changes with the delay.
 _DISTORTION_TERMS = 2
-# Before the rows have spoken, φ and δ may each turn a line by about this much within an FID.
+# The prior σ of the phase that φ and δ each add within an FID, until it is learnt from the rows.
 _FIRST_PHASE_RAD = 0.5
+# Gauss–Newton steps for φ and δ, with no test of convergence. Empirical.
 _PHASE_ROUNDS = 4
 # A row's own few numbers may understate its variation, so it gets this share of the mean too.
 _COMMON_SHARE = 0.15

@@ -1,4 +1,9 @@
-"""Which peaks are ours: the offsets and couplings near the first guess that explain them."""
+"""Which peaks are ours: the offsets and couplings near the first guess that explain them.
+
+Many random starts are moved onto the peaks, and ranked by a χ² of the lines' positions and heights
+plus the distance from the guess. The result only starts the line fit. The constants are empirical
+unless a derivation is given, and a "resolution" is `Peaks.resolution_hz`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +15,12 @@ from acquisition.lines.peaks import Peaks
 from acquisition.physics.spins import Lines, SpinSystem
 from nmrqpt.arrays import Array
 
-SHIFT_SIGMA_PPM = 0.02
+# The error of a typed shift, and the least that is assumed at a low Larmor frequency.
+SHIFT_SIGMA_PPM, _LEAST_SHIFT_SIGMA_HZ = 0.02, 2.0
+# The error of a typed coupling, as a share of it, and the least that is assumed.
+_COUPLING_SIGMA_SHARE, _LEAST_COUPLING_SIGMA_HZ = 0.15, 0.7
+# An assignment that moves an offset or a coupling by more of those σ is refused.
+_FARTHEST_SIGMAS = 4.5
 # Solvents' shifts, and so unreferenced scales, differ by up to this.
 REFERENCING_PPM = 0.3
 # Poor shims can give one line maxima this far apart.
@@ -21,16 +31,30 @@ _WORST_SHIMS_HZ = 6.0
 _TRACE = 0.1
 # The parts of a multiplet relax alike to a few per cent, and overlap doubles that.
 _ALIKE = 0.15
-_STARTS_PER_SPIN = 8  # to the power of the number of spins
+# The search has 6 · 8ⁿ starts for n spins, scattered by this share of the guess's σ.
+_STARTS, _STARTS_PER_SPIN, _START_SCATTER = 6, 8, 0.6
+# So many of the best are refined with the exact H, which is too slow for all.
 _FINALISTS = 24
 # Costs are χ²: of a line that a neighbour hides, of one that is not there, and the lead that
-# the best assignment needs.
+# the best assignment needs over the next (a likelihood ratio of e²).
 _HIDDEN, _ABSENT, _LEAD = 6.0, 40.0, 4.0
+# A line whose intensity, its matrix element squared, is below this need not be found.
 _FAINT = 0.05
 # In resolutions: how far a peak attracts a line, step by step.
 _REACHES = (3.0, 2.0, 1.0, 1.0)
 # The logarithm of the height at which a line must have a foreign one under it.
 _TOO_HIGH = 0.4
+# The σ of a line's log(height/predicted height); and the shortfall, a factor of 2, at which a
+# misplaced line counts as absent.
+_LOG_HEIGHT_SIGMA, _TOO_LOW = 0.3, 0.7
+# In resolutions: the σ of a peak's position, for a line alone and for one that has a neighbour
+# within `_CROWDED`, which shifts the maximum.
+_POSITION_SIGMA, _CROWDED_POSITION_SIGMA, _CROWDED = 0.12, 0.5, 1.2
+# A line adds exp(−2.5 x²) of its height x resolutions away: a Gaussian about one resolution wide.
+_PEAK_STEEPNESS = 2.5
+# In resolutions: a peak farther than the first from a line is not its maximum, and a line with no
+# peak within the second is absent.
+_SAME_PEAK, _NO_PEAK = 0.7, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +67,8 @@ class _Assignment:
 
 def guess_sigmas(system: SpinSystem, mhz: float) -> Array:
     """How far a user's first guess of each offset and coupling may be off, in Hz."""
-    sigmas = np.maximum(0.15 * np.abs(system.values_hz), 0.7)
-    sigmas[: len(system)] = max(SHIFT_SIGMA_PPM * mhz, 2.0)
+    sigmas = np.maximum(_COUPLING_SIGMA_SHARE * np.abs(system.values_hz), _LEAST_COUPLING_SIGMA_HZ)
+    sigmas[: len(system)] = max(SHIFT_SIGMA_PPM * mhz, _LEAST_SHIFT_SIGMA_HZ)
     return sigmas
 
 
@@ -81,7 +105,8 @@ def assign(
     heights = [float(peaks.height_at(rival.frequencies_hz).min()) for rival in close]
     close = [r for r, h in zip(close, heights, strict=True) if h >= _TRACE * max(heights)]
     best = close[0]
-    if best.absent.any() or np.abs((best.values_hz - guess.values_hz) / sigmas_hz).max() > 4.5:
+    moved_sigmas = np.abs((best.values_hz - guess.values_hz) / sigmas_hz).max()
+    if best.absent.any() or moved_sigmas > _FARTHEST_SIGMAS:
         raise InputError(
             f"the shifts and couplings put lines at {listed(expected_hz)}, and no such pattern "
             f"lies near them. {found} Correct the shifts and couplings."
@@ -154,7 +179,7 @@ def common_shift_hz(guess: SpinSystem, nucleus: str, peaks: Peaks, mhz: float) -
     expected_hz = lines.frequencies_hz[strong_lines(lines)]
     if len(expected_hz) < 2 or not len(peaks.heights):
         return 0.0
-    reach_hz = max(SHIFT_SIGMA_PPM * mhz, 2.0)
+    reach_hz = max(SHIFT_SIGMA_PPM * mhz, _LEAST_SHIFT_SIGMA_HZ)
     trials_hz = np.linspace(-1, 1, 101) * REFERENCING_PPM * mhz
     gaps = np.abs(trials_hz[:, None, None] + expected_hz[:, None] - peaks.frequencies_hz)
     lowest = np.max(peaks.heights * (gaps < reach_hz), axis=2).min(axis=1)
@@ -170,9 +195,8 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
     at_guess, gradient = lines.frequencies_hz[strong], lines.gradient[strong]
     spins = guess.spins_of(nucleus)
     rng = np.random.default_rng(0)
-    shifts = (
-        0.6 * sigmas_hz * rng.standard_normal((6 * _STARTS_PER_SPIN ** len(spins), len(sigmas_hz)))
-    )
+    starts = _STARTS * _STARTS_PER_SPIN ** len(spins)
+    shifts = _START_SCATTER * sigmas_hz * rng.standard_normal((starts, len(sigmas_hz)))
     for spin in spins:  # start with one of each spin's lines on a peak
         own = rng.choice(
             np.flatnonzero(gradient[:, spin] >= gradient[:, spin].max() / 2), len(shifts)
@@ -180,6 +204,7 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
         gaps = (
             peaks.frequencies_hz - (at_guess[own] + np.sum(gradient[own] * shifts, axis=1))[:, None]
         )
+        # The argmax of log p + Gumbel noise is a draw from p: here the guess's prior, √3 wider.
         preference = (
             rng.gumbel(size=gaps.shape) - ((gaps + shifts[:, [spin]]) / sigmas_hz[spin]) ** 2 / 6
         )
@@ -197,6 +222,7 @@ def _search(guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array) -> 
 def _refined(
     guess: SpinSystem, nucleus: str, peaks: Peaks, sigmas_hz: Array, values_hz: Array
 ) -> _Assignment:
+    """The assignment nearest to `values_hz`, with H diagonalised anew at each step."""
     for reach in (*_REACHES[1:], 0.0):
         lines = guess.with_values(values_hz).lines(nucleus)
         strong = strong_lines(lines)
@@ -211,12 +237,14 @@ def _refined(
 
 
 def _match(frequencies_hz: Array, peaks: Peaks) -> tuple[Array, Array, Array]:
-    """For lines (trials, L): the distance to the nearest peak, its σ, and who overlaps whom."""
+    """For lines (trials, L): the distance to the nearest peak and its σ, in Hz; and the share
+    (trials, L, L) of each line's height that shows at each other line."""
     edges = (peaks.frequencies_hz[1:] + peaks.frequencies_hz[:-1]) / 2
     gaps = peaks.frequencies_hz[np.searchsorted(edges, frequencies_hz)] - frequencies_hz
     apart = (frequencies_hz[:, :, None] - frequencies_hz[:, None, :]) / peaks.resolution_hz
-    crowded = np.sum(np.abs(apart) < 1.2, axis=2) > 1
-    return gaps, np.where(crowded, 0.5, 0.12) * peaks.resolution_hz, np.exp(-2.5 * apart**2)
+    crowded = np.sum(np.abs(apart) < _CROWDED, axis=2) > 1
+    sigmas_hz = np.where(crowded, _CROWDED_POSITION_SIGMA, _POSITION_SIGMA) * peaks.resolution_hz
+    return gaps, sigmas_hz, np.exp(-_PEAK_STEEPNESS * apart**2)
 
 
 def _step(
@@ -227,7 +255,8 @@ def _step(
     sigmas_hz: Array,
     reach: float,
 ) -> Array:
-    """Pull each line toward its nearest peak, unless that is many resolutions away."""
+    """The `shifts` (trials, parameters) from the guess, after one step of reweighted least squares
+    that moves each line toward its nearest peak. A line's weight halves at reach/2 resolutions."""
     gaps, tolerance, _ = _match(frequencies_hz, peaks)
     weights = tolerance**-2 / (1 + (2 * gaps / (reach * peaks.resolution_hz)) ** 4)
     if reach <= 1:  # a peak that is too high is mostly a neighbour's, and not where our line is
@@ -256,9 +285,9 @@ def _cost(frequencies_hz: Array, lines: Lines, peaks: Peaks) -> tuple[Array, Arr
     gaps, tolerance, _ = _match(frequencies_hz, peaks)
     ratios, usual = _heights(frequencies_hz, lines, peaks)
     misplaced = (gaps / tolerance) ** 2
-    absent = (misplaced > _HIDDEN) & (ratios < np.median(ratios, axis=1, keepdims=True) - 0.7)
-    absent |= np.abs(gaps) > 3 * peaks.resolution_hz
-    cost = np.minimum(((ratios - usual) / 0.3) ** 2 + misplaced, _HIDDEN)
+    absent = (misplaced > _HIDDEN) & (ratios < np.median(ratios, axis=1, keepdims=True) - _TOO_LOW)
+    absent |= np.abs(gaps) > _NO_PEAK * peaks.resolution_hz
+    cost = np.minimum(((ratios - usual) / _LOG_HEIGHT_SIGMA) ** 2 + misplaced, _HIDDEN)
     cost += (usual - usual.mean(axis=1, keepdims=True)) ** 2
     return np.where(absent, _ABSENT, cost).sum(axis=1), absent
 
@@ -269,4 +298,4 @@ def foreign_peaks(lines: Lines, peaks: Peaks) -> Array:
     ratios, usual = _heights(ours[None], lines, peaks)
     explained = ours[(ratios - usual)[0] < 1.5 * _TOO_HIGH]
     distances = np.abs(peaks.frequencies_hz[:, None] - explained)
-    return np.asarray(distances.min(axis=1) > peaks.resolution_hz * 0.7)
+    return np.asarray(distances.min(axis=1) > peaks.resolution_hz * _SAME_PEAK)

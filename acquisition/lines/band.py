@@ -21,7 +21,10 @@ Windows = list[tuple[float, float]]
 
 # Tails of lines outside a window are smooth inside it.
 _BASELINE_DEGREE = 3
+# An FID with fewer complex points after the filter's transient is refused. Empirical.
 _FEWEST_POINTS = 32
+# Points skipped beyond the transient's nominal end, as a margin. Empirical.
+_SETTLING_POINTS = 3
 # About the width of an ordinary line.
 _ON_CARRIER_HZ = 1.0
 
@@ -43,9 +46,12 @@ def merged(ranges: Windows) -> Windows:
 
 
 def settled_point(header: Header) -> int:
-    """The first point after the digital filter's transient, which lasts twice its delay."""
+    """The first point after the digital filter's transient, which lasts twice its delay.
+
+    Of a very short FID, the transient's second half may take a quarter at most.
+    """
     delay = header.group_delay
-    first = math.ceil(delay + min(delay, (header.points - delay) / 4)) + 3
+    first = math.ceil(delay + min(delay, (header.points - delay) / 4)) + _SETTLING_POINTS
     if header.points - first < _FEWEST_POINTS:
         raise InputError(
             f"{header.acqus.path}: TD = {2 * header.points} leaves too few points after the "
@@ -115,6 +121,8 @@ def rough_noise(spectra: Array) -> Array:
     """σ of each real number in each row (rows, B), before any line has been fitted.
 
     Fourth differences cancel the lines' tails, and the lower quartile ignores their centres.
+    A fourth difference has 1 + 16 + 36 + 16 + 1 = 70 times the variance, and the power of complex
+    noise is exponential with the mean 2σ², so its lower quartile is 2σ² ln(4/3).
     """
     power = np.abs(np.diff(spectra, 4)) ** 2 / 70
     return np.asarray(np.sqrt(np.quantile(power, 0.25, axis=-1) / (2 * np.log(4 / 3))))

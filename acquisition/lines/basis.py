@@ -12,15 +12,20 @@ from nmrqpt.arrays import Array
 
 # Through so many nodes, a polynomial follows a phase that changes by several radians.
 _NODES = 12
+# The principal components of the lock's wander that are fitted in each FID. Empirical.
 _WANDER_TERMS = 7
 # The kind of those terms. All others are steady changes of frequency.
 WANDER = 1
+# The most changes of shape that a line gets. Empirical.
 _MOST_CHANGE_TERMS = 10
 # The ends of the coil can lie this far off, even if most of the line is narrow.
 _LEAST_SPREAD_HZ = 0.35
 # A foreign line of this share of ours may change in shape by more than our noise.
 _STRONG_FOREIGN = 0.1
+# A multiplet has dephased if its parts add up to less than this share of their sizes. Empirical.
 _LEAST_IN_PHASE = 0.3
+# Noise power is exponential, so capping it at 8 times its mean lowers that by e⁻⁸, or 0.03 %.
+_POWER_CAP = 8
 # Where lines overlap, this keeps their changes apart without amplifying the noise over 25 times.
 _RIDGE = 0.01
 
@@ -125,7 +130,7 @@ class LineBasis:
         power = np.abs(spectra - inside @ span.T)[:, free] ** 2 / np.maximum(self.spare[free], 0.05)
         # The mean is the better estimate, unless something unmodelled stands out of the noise.
         typical = np.median(power, axis=1, keepdims=True) / np.log(2)
-        variance = np.minimum(power, 8 * typical).mean(axis=1) / 2
+        variance = np.minimum(power, _POWER_CAP * typical).mean(axis=1) / 2
         return np.asarray(np.maximum(np.sqrt(variance), 1e-7 * np.abs(inside).max()))
 
 

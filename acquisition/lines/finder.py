@@ -1,4 +1,8 @@
-"""The line finder: assign the reference, then grow the model until the residual is noise."""
+"""The line finder: assign the reference, then grow the model until the residual is noise.
+
+A line is "foreign" if it is not one of the protocol's spins. The constants are empirical unless a
+derivation is given.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -31,15 +35,26 @@ from acquisition.lines.shape import LineShape
 from acquisition.physics.spins import SpinSystem
 from nmrqpt.arrays import Array
 
-_REACH_HZ = 25.0
+# The fitted window reaches this far to each side of a line, and at least so many resolutions.
+_REACH_HZ, _REACH_RESOLUTIONS = 25.0, 8
+# A transition with a smaller matrix element, such as a combination line, is not modelled.
 _VISIBLE_ELEMENT = 2e-3
-_MOST_FOREIGN = 30
-_MOST_COMPONENTS = 32
+# A foreign line is modelled if its tail under ours, as a share of our height, exceeds the first.
+# If it lies outside our windows by more than the margin, its tail must exceed the second.
+_LEAST_TAIL, _LEAST_FAR_TAIL, _WINDOW_MARGIN_HZ = 1e-3, 0.02, 3
+# Limits on the size of the fit: foreign lines, and principal components of the rows.
+_MOST_FOREIGN, _MOST_COMPONENTS = 30, 32
+# A principal component is kept if it exceeds the largest that noise gives by this factor.
+_ABOVE_NOISE_EDGE = 1.2
+# The numbers of envelope terms that are tried, until more bring no gain.
 _ENVELOPE_ORDERS = (2, 4, 6, 9, 12, 16, 22)
 # A shoulder follows its line from row to row, though its own B1 may differ by a tenth or two.
 _SHOULDER_UNLIKENESS = 0.6
-# The fall in χ² that more terms must bring: far beyond chance, and a real share of the misfit.
-_WORTH_CHI2, _WORTH_SHARE = 40.0, 0.02
+# The fall in χ² that more terms must bring. Noise alone gives 1 for each real parameter, and a new
+# line has two in every row; so the limit grows with the rows. It must be a share of the misfit too.
+_WORTH_CHI2, _WORTH_CHI2_PER_ROW, _WORTH_SHARE = 40.0, 3, 0.02
+# The σ of a skewed line's centre, as a share of its width.
+_CENTRE_SIGMA = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +133,14 @@ def locate(
 def _surveyed(
     system: SpinSystem, nucleus: str, peaks: Peaks, covariance_hz2: Array, sweep_hz: float
 ) -> Located:
+    """After the assignment: the lines to model, ours and foreign, and the windows around them."""
     system, shoulder_hz = centred(system, nucleus, peaks)
     lines = system.lines(nucleus)
     visible = (np.abs(lines.elements) > _VISIBLE_ELEMENT) & (
         np.abs(lines.frequencies_hz) < sweep_hz / 2
     )
     ours = lines.frequencies_hz[visible]
-    reach_hz = max(_REACH_HZ, 8 * peaks.resolution_hz)
+    reach_hz = max(_REACH_HZ, _REACH_RESOLUTIONS * peaks.resolution_hz)
     distance = np.abs(peaks.frequencies_hz[:, None] - ours).min(axis=1)
     # A foreign line matters by its tail under ours; one just outside a window is taken in.
     tails = (
@@ -134,7 +150,7 @@ def _surveyed(
     )
     tails = tails / np.maximum(distance, peaks.resolution_hz)
     faint = lines.frequencies_hz[visible & ~strong_lines(lines)]
-    wanted = foreign_peaks(lines, peaks) & (tails > 1e-3)
+    wanted = foreign_peaks(lines, peaks) & (tails > _LEAST_TAIL)
     wanted &= np.all(
         np.abs(peaks.frequencies_hz[:, None] - faint) > peaks.resolution_hz / 2, axis=1
     )
@@ -144,7 +160,8 @@ def _surveyed(
     for peak, line_hz in zip(beside, lines_hz, strict=True):
         unlike = peaks.unlikeness(peaks.frequencies_hz[peak], line_hz) > _SHOULDER_UNLIKENESS
         wanted[peak] = unlike and len(set(lines_hz)) == 1
-    wanted &= (distance < reach_hz + 3) | ((distance < 3 * reach_hz) & (tails > 0.02))
+    near = distance < reach_hz + _WINDOW_MARGIN_HZ
+    wanted &= near | ((distance < 3 * reach_hz) & (tails > _LEAST_FAR_TAIL))
     foreign = peaks.frequencies_hz[wanted][np.argsort(-tails[wanted])][:_MOST_FOREIGN]
     windows = merged(windows_around(ours, reach_hz) + windows_around(foreign, reach_hz / 3))
     frequencies = np.concatenate([ours, foreign])
@@ -156,7 +173,7 @@ def _surveyed(
 
 
 def refine(located: Located, band: Band, spectra: Array) -> LineFit:
-    """Fit rows (rows, B) of unit noise, adding foreign lines and envelope terms as they ask."""
+    """Fit rows (rows, B) of unit noise, adding foreign lines and envelope terms while χ² falls."""
     problem = LineProblem(
         band,
         _principal_rows(spectra),
@@ -168,12 +185,14 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
     duration_s = float(band.times_s[-1])
     best = problem.fit(located.system, replace(located.shape, envelope_s=duration_s))
     best = _with_foreign_lines(problem, best, located.shoulder_hz)
-    # Six decay times. A line with several maxima outlasts what one Lorentzian's width says.
+    # The envelope spans six decay times, after which 0.25 % of the signal is left. The slower of
+    # two rates is taken, since a line with several maxima outlasts a Lorentzian of its width.
     rate_per_s = min(np.pi * best.shape.width_hz, located.decay_per_s)
     span_s = min(duration_s, 6 / max(rate_per_s, 1e-9))
     shaped = _with_envelope(problem, replace(best, shape=replace(best.shape, envelope_s=span_s)))
     if located.shoulder_hz > SHOULDER_HZ:
-        # Beats are out of reach of a few terms. Start them all at once, on a slow decay.
+        # Several maxima make the FID beat, which a few terms cannot follow, so adding them in
+        # steps stops early. Try all terms at once as well, starting from a slow decay.
         rates = np.minimum(best.shape.rates_per_s, 2 / span_s)
         terms = np.zeros(_ENVELOPE_ORDERS[-1], dtype=complex)
         start = replace(best.shape, rates_per_s=rates, coefficients=terms, envelope_s=span_s)
@@ -184,7 +203,8 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
 
 
 def _widened(fit: LineFit, nucleus: str) -> Array:
-    """The covariance of offsets and couplings, with what the line shape leaves open."""
+    """The covariance of offsets and couplings in Hz², times the reduced χ² if that is above 1,
+    plus an error common to the nucleus's offsets if its lines are not Lorentzian."""
     excess = max(fit.cost / (2 * fit.residuals.size), 1.0)
     seen = fit.system.lines(nucleus).gradient.any(axis=0)
     scale = np.where(seen, np.sqrt(excess), 1)
@@ -192,7 +212,9 @@ def _widened(fit: LineFit, nucleus: str) -> Array:
     if len(fit.shape.coefficients):
         # Where the centre of a skewed line lies is partly a matter of definition.
         together = np.isin(np.arange(len(covariance)), fit.system.spins_of(nucleus))
-        covariance = covariance + np.outer(together, together) * (0.1 * fit.shape.width_hz) ** 2
+        covariance = (
+            covariance + np.outer(together, together) * (_CENTRE_SIGMA * fit.shape.width_hz) ** 2
+        )
     return np.asarray(covariance)
 
 
@@ -204,15 +226,18 @@ def _principal_rows(spectra: Array) -> Array:
     for _ in range(2):
         mixing = np.linalg.qr(spectra @ np.linalg.qr(spectra.conj().T @ mixing).Q).Q
     _, sizes, rows = np.linalg.svd(mixing.conj().T @ spectra, full_matrices=False)
+    # The largest singular value of m × n complex noise is √2 (√m + √n) (Marchenko–Pastur).
     noise_edge = np.sqrt(2) * np.sqrt(spectra.shape).sum()
-    kept = max(int(np.sum(sizes > 1.2 * noise_edge)), 1)
+    kept = max(int(np.sum(sizes > _ABOVE_NOISE_EDGE * noise_edge)), 1)
     return np.asarray(sizes[:kept, None] * rows[:kept])
 
 
 def _is_better(trial: LineFit, best: LineFit) -> bool:
+    """Whether the trial's further terms lower χ² by enough to be kept."""
     misfit = best.cost - 2 * best.residuals.size
+    # The residuals' variance, robustly: |r|² of unit complex noise has the median 2 ln 2.
     scale = max(float(np.median(np.abs(best.residuals) ** 2)) / (2 * np.log(2)), 1.0)
-    chance = (_WORTH_CHI2 + 3 * len(best.residuals)) * scale
+    chance = (_WORTH_CHI2 + _WORTH_CHI2_PER_ROW * len(best.residuals)) * scale
     return best.cost - trial.cost > max(chance, _WORTH_SHARE * misfit)
 
 
@@ -250,7 +275,8 @@ def _with_foreign_lines(problem: LineProblem, best: LineFit, shoulder_hz: float)
 
 
 def _unexplained_line(band: Band, fit: LineFit) -> float | None:
-    """The largest peak of the residual that a wrong line shape does not explain."""
+    """The frequency in Hz of the residual's largest peak that neither noise nor a wrong line shape
+    explains; None if there is none. It is only a candidate, which `_is_better` then tests."""
     power = np.sum(np.abs(fit.residuals) ** 2, axis=0) / 2
     rows = len(fit.residuals)
     ours = fit.shape.frequencies_hz[: fit.shape.own]
@@ -259,6 +285,8 @@ def _unexplained_line(band: Band, fit: LineFit) -> float | None:
     # A wrong shape shows at every line alike, and fades away from them.
     at_ours = np.sort([power[column < 1].max(initial=0) for column in distances.T])
     shared = at_ours[-2] if len(ours) > 2 else at_ours[0]
+    # Noise power summed over the rows has a relative σ of 1/√rows. The floor is 5 of those σ, and
+    # an empirical term for the long tail that the sum of a few rows has.
     floor = np.median(power) * (1 + 5 / rows**0.5 + 12 / rows)
     excess = power - floor - 5 * shared / np.maximum(distances.min(axis=1), 1) ** 2
     if excess.max() <= 0:

@@ -14,6 +14,10 @@ from nmrqpt.arrays import Array
 # A fit has stalled if it ends with this share of its misfit still to be gained. Less than that is
 # the slow creep of a width against the envelope, which moves no amplitude.
 _STALLED_SHARE = 0.2
+# The σ of priors that only keep the fit finite where the data say nothing; any wide value would do.
+# They are for a foreign line's frequency, in resolutions; for a decay rate, in units of our lines'
+# own; and for an envelope coefficient.
+_FREQUENCY_SIGMA, _RATE_SIGMA, _ENVELOPE_SIGMA = 10, 100, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +59,15 @@ class LineProblem:
         ]
         cuts = np.cumsum([len(part) for part in parts])[:-1]
         centre = np.concatenate([self.prior.values_hz, *parts[1:3], np.zeros(2 * order)])
-        # Widths of faint lines lean on those of the others; every other prior is only a fence.
+        # Our lines' decay rates may differ from their mean by about the rate itself, at one σ.
+        # That fixes the width of a faint line, and leaves a strong one to its data.
         spread = np.pi * max(shape.width_hz, self.band.resolution_hz / 3)
         precision = block_diag(
             np.linalg.inv(self.prior_covariance_hz2),
-            np.eye(count - own) / (10 * self.band.resolution_hz + spread) ** 2,
-            (np.eye(own) - 1 / own) / spread**2 + np.eye(own) / (100 * spread) ** 2,
-            np.eye(count - own) / (100 * spread) ** 2,
-            np.eye(2 * order) / 10**2,
+            np.eye(count - own) / (_FREQUENCY_SIGMA * self.band.resolution_hz + spread) ** 2,
+            (np.eye(own) - 1 / own) / spread**2 + np.eye(own) / (_RATE_SIGMA * spread) ** 2,
+            np.eye(count - own) / (_RATE_SIGMA * spread) ** 2,
+            np.eye(2 * order) / _ENVELOPE_SIGMA**2,
         )
         centre[cuts[1] : cuts[1] + own] = shape.rates_per_s[:own].mean()
 
@@ -96,6 +101,7 @@ class LineProblem:
         return LineFit(system, known, shape, cost, residuals, promised > _STALLED_SHARE * cost)
 
     def _solve(self, shape: LineShape) -> tuple[Array, Array, Array]:
+        """The lines' spectra (lines, B), their best amplitudes (C, lines), and the residuals."""
         basis = self.band.transform(shape.signals(self.band.times_s))
         amplitudes = solve_amplitudes(basis, self.spectra)
         return basis, amplitudes, self.spectra - amplitudes @ basis

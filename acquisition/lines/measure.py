@@ -21,6 +21,8 @@ from nmrqpt.arrays import Array
 
 # A row whose noise is this many times its EXPNO's is weighted by its own, and named.
 _NOISY_ROW = 2.0
+# Only rows up to this many times the median σ enter the pooled one. Empirical.
+_USUAL_ROW = 1.5
 # Enough rows to show every line, and which peaks rise and fall together.
 _SURVEY_EXPNOS, _SURVEY_ROWS = 4, 48
 # Clipping is cut off only if this share of the FID is left.
@@ -226,11 +228,12 @@ def _reduce(
 
 
 def _pooled(noise: Array, scans: Array, used: Array) -> tuple[Array, Array]:
-    """σ of each row from all rows with as many scans, unless the row's own is far larger."""
+    """(rows,) σ of each row, pooled over all rows with as many scans; and (rows,) whether the
+    row's own σ is so much larger that it is taken instead."""
     pooled = np.ones(len(noise))
     for count in np.unique(scans[used]):
         alike = noise[used & (scans == count)]
-        usual = alike[alike <= 1.5 * np.median(alike)]
+        usual = alike[alike <= _USUAL_ROW * np.median(alike)]
         pooled[scans == count] = np.sqrt(np.mean(usual**2))
     noisy = used & (noise > _NOISY_ROW * pooled)
     return np.where(noisy, noise, pooled), noisy

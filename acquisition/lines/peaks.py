@@ -8,8 +8,20 @@ from scipy.fft import fft, ifft, next_fast_len
 from acquisition.lines.band import Windows
 from nmrqpt.arrays import Array
 
-_NOISE_FACTOR = 4.5
-_MOST_PEAKS = 300
+# All of these are empirical. They decide where the line fit starts, and enter no error bar.
+# A peak must exceed the noise's level, which is this quantile of the spectrum, by the factor
+# 1 + 4.5/√rows: the scatter of a sum over rows falls as that root.
+_NOISE_QUANTILE, _NOISE_FACTOR = 0.3, 4.5
+# Only the tallest peaks, within this margin of the windows, are listed.
+_MOST_PEAKS, _MARGIN_HZ = 300, 60
+# The FID is cut after five lifetimes, when under 1 % of it is left, but not to fewer points.
+_LIFETIMES, _FEWEST_POINTS = 5, 32
+# A grid finer than the resolution lets a parabola through three points find each maximum.
+_ZERO_FILLING = 4
+# A generous bound on the Hann window's side lobes, as a share of their peak: 2/bins³, up to 0.2.
+_SIDE_LOBE, _HIGHEST_SIDE_LOBE = 2, 0.2
+# The mean is a constant offset if the two halves of the FID differ by under this share of the sum.
+_CONSTANT_WITHIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,31 +73,36 @@ def find_peaks(
     """
     fids = fids - fids.mean(axis=1, keepdims=True) * _is_offset(fids)
     lifetime_s = _lifetime(fids, sweep_hz, windows)
-    count = int(np.clip(5 * lifetime_s * sweep_hz, 32, fids.shape[1]))
-    size = next_fast_len(4 * count)
-    # A bell that starts at zero leaves no dispersive tails for small lines to hide under.
+    count = int(np.clip(_LIFETIMES * lifetime_s * sweep_hz, _FEWEST_POINTS, fids.shape[1]))
+    size = next_fast_len(_ZERO_FILLING * count)
+    # A window that starts at zero leaves no dispersive tails for small lines to hide under.
     power = sum(np.abs(fft(fid[:count] * np.hanning(count), size)) ** 2 for fid in fids)
     spectrum = np.fft.fftshift(np.sqrt(power))
     axis_hz = np.fft.fftshift(np.fft.fftfreq(size, 1 / sweep_hz))
 
-    floor = max(np.quantile(spectrum, 0.3) * (1 + _NOISE_FACTOR / len(fids) ** 0.5), 1e-300)
+    floor = max(
+        np.quantile(spectrum, _NOISE_QUANTILE) * (1 + _NOISE_FACTOR / len(fids) ** 0.5), 1e-300
+    )
     middle = spectrum[1:-1]
     tops = 1 + np.flatnonzero(
         (middle > spectrum[:-2]) & (middle >= spectrum[2:]) & (middle > floor)
     )
-    near = np.any([(axis_hz[tops] > a - 60) & (axis_hz[tops] < b + 60) for a, b in windows], axis=0)
+    near = np.any(
+        [(axis_hz[tops] > a - _MARGIN_HZ) & (axis_hz[tops] < b + _MARGIN_HZ) for a, b in windows],
+        axis=0,
+    )
     tops = np.sort(tops[near][np.argsort(-spectrum[tops[near]])][:_MOST_PEAKS])
     left, heights, right = spectrum[tops - 1], spectrum[tops], spectrum[tops + 1]
     between = (right - left) / (2 * (2 * heights - left - right))
     frequencies = axis_hz[tops] + between * sweep_hz / size
-    # The bell's side lobes fall off with the cube of the distance.
+    # A maximum that the side lobes of the others could add up to is not a line.
     distance = np.abs(frequencies[:, None] - frequencies) * count / sweep_hz
-    leakage = heights * np.minimum(2 / np.maximum(distance, 1) ** 3, 0.2)
+    leakage = heights * np.minimum(_SIDE_LOBE / np.maximum(distance, 1) ** 3, _HIGHEST_SIDE_LOBE)
     real = heights > leakage.sum(axis=1) - np.diag(leakage)
-    resolution_hz = 2 * sweep_hz / count
+    resolution_hz = 2 * sweep_hz / count  # the Hann window's full width at half height
     every = fids if others is None else np.vstack([fids, others])
     spectra = np.fft.fftshift(fft(every[:, :count] * np.hanning(count), size), axes=1)
-    # Lines fill little of the sweep, so the median power is that of the noise.
+    # Lines fill little of the sweep, so the median power is that of the noise: ln 2 of its mean.
     noise = float(np.sqrt(np.median(np.abs(spectra[:, ::4]) ** 2) / np.log(2)))
     return Peaks(
         frequencies[real],
@@ -102,7 +119,7 @@ def find_peaks(
 def _is_offset(fids: Array) -> bool:
     """Whether the mean is a constant of the receiver, rather than a line on the carrier."""
     early, late = (part.mean(axis=1) for part in np.array_split(fids, 2, axis=1))
-    return bool(np.linalg.norm(early - late) < 0.05 * np.linalg.norm(early + late))
+    return bool(np.linalg.norm(early - late) < _CONSTANT_WITHIN * np.linalg.norm(early + late))
 
 
 def _lifetime(fids: Array, sweep_hz: float, windows: Windows) -> float:

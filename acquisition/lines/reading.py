@@ -11,6 +11,7 @@ from acquisition.dataset.survey import incomplete
 from acquisition.protocol.load import ProtocolFile
 from nmrqpt.arrays import Array
 
+# A row is clipped if it reaches the EXPNO's extremes this often. Unclipped, each occurs once.
 _FLAT_TOP_POINTS = 3
 
 
@@ -55,7 +56,7 @@ def in_frame(fids: Array, header: Header, carrier_mhz: float) -> Array:
 
 
 def clipped_until(fids: Array) -> int:
-    """The point after the last flat top, or 0. Noise never repeats the largest value in a row."""
+    """The index of the point after the last clipped one in any FID (rows, N); 0 if none is."""
     words = fids.view(np.float64)
     extremes = words.max(), words.min()
     last = 0
