@@ -71,7 +71,8 @@ def find_peaks(
 
     others: more FIDs (·, N), which only add to `Peaks.amplitudes`.
     """
-    fids = fids - fids.mean(axis=1, keepdims=True) * _is_offset(fids)
+    if _is_offset(fids):
+        fids = fids - fids.mean(axis=1, keepdims=True)
     lifetime_s = _lifetime(fids, sweep_hz, windows)
     count = int(np.clip(_LIFETIMES * lifetime_s * sweep_hz, _FEWEST_POINTS, fids.shape[1]))
     size = next_fast_len(_ZERO_FILLING * count)
