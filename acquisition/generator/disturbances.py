@@ -18,12 +18,12 @@ from nmrqpt.superoperators import precession
 # A lock's wander is a mixture of these memories, which span the delays that are used.
 MEMORIES_S = (0.1, 1.0, 10.0)
 # Offsets of B1 at which a lock of some tens of turns ends with unrelated phases.
-_DOUBT_OFFSETS = (-0.017, 0.0, 0.007)
+_TRIAL_B1_OFFSETS = (-0.017, 0.0, 0.007)
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """How long each row's coherences are at the mercy of the field.
+    """How much phase each row's coherences gather from a given change of the field.
 
     angles: (rows, memories + spins, spins), the phase of each spin for 1 rad/s of each kind of
         wander in one scan, and of each spin's own drift.
@@ -64,6 +64,7 @@ class Disturbances:
     """Changes of the spins' own amplitudes `own` (rows, 2L), about one fit.
 
     parts: (rows, 2L, Q) complex, what each of the `orders` (Q, spins) of coherence gives.
+    gammas: (spins,) |γ|, as in `SpinSystem.relative_gammas`.
     unlocked: (rows,) the mean square of what is added if the locks dephase as little as they
         could. Its phase is not known.
     tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
@@ -102,10 +103,10 @@ class Disturbances:
             drifted = (by_offset @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
         unlocked = np.zeros(len(own))
         if len(rows := np.flatnonzero(exposure.locked)):
-            members = len(_DOUBT_OFFSETS)
+            members = len(_TRIAL_B1_OFFSETS)
             few = replace(
                 evolutions.ensemble,
-                b1_offsets=np.array(_DOUBT_OFFSETS),
+                b1_offsets=np.array(_TRIAL_B1_OFFSETS),
                 b0_hz=np.zeros(1),
                 weights=np.ones((members, 1)),
                 reweighting={},

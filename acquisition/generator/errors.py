@@ -27,7 +27,7 @@ class GeneratorErrors:
 
     @classmethod
     def of(cls, fit: Fit, system: SpinSystem) -> Self:
-        """Of the part of G that keeps each nucleus's coherence order."""
+        """The fit's error modes, for the part of G that keeps each nucleus's coherence order."""
         changes = secular_in_the_lab(fit.modes.relaxation, system) + precession(
             fit.modes.hamiltonian
         )
@@ -37,7 +37,8 @@ class GeneratorErrors:
         return cls(np.tensordot(loadings.T, changes, 1), loadings, fit.modes.range_share)
 
     def sigmas(self, slopes: Array) -> tuple[float, float]:
-        """The range's and the noise's part of σ, from a quantity's slopes (directions,)."""
+        """Two parts of a quantity's σ, which add in quadrature: from the range that positivity
+        leaves to R, and from noise. slopes: (directions,) the quantity's derivatives."""
         squares = (self.loadings @ slopes) ** 2
         return float(np.sqrt(squares @ self.range_share)), float(
             np.sqrt(squares @ (1 - self.range_share))

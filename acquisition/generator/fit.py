@@ -104,6 +104,7 @@ class Relaxation:
         if plan is None or places is None:
             return None
         point = self.generator, self.fit.nuisance
+        # Outliers are left out of the states only if they are few enough to be excused.
         kept = ~self.last.noise.outliers[:, None, None] | (not excused(self.last))
         data = self.last.data.whitened(kept * np.eye(2 * self.model.lines))
         return Grid.of(
@@ -118,7 +119,16 @@ class Relaxation:
 def fit_relaxation(
     dataset: Dataset, measurement: Measurement, progress: Callable[[str], None]
 ) -> Relaxation:
-    """Start from the states or from a search, settle the noise, then choose the structure."""
+    """R, H and the apparatus, with their error bars and the verdict's χ².
+
+    1. Search for a start (`start.py`). A grid's states give the first rate.
+    2. Alternate between the fit and the estimate of its noise (`rounds.py`, `noise.py`).
+    3. Fit once more with those weights, which chooses the structure and gives the error bars.
+    4. Without a grid or locks, widen them for other cross-relaxation rates (`rivals.py`).
+    5. Find the verdict's χ² (`judged`).
+
+    Raises InputError if the structure is too large for these spins, or the inputs are incomplete.
+    """
     file, system = dataset.file, measurement.system
     data, size, inputs = joint_data(dataset, measurement), 4 ** len(system), None
     guess = best_guess(data)
@@ -143,7 +153,8 @@ def fit_relaxation(
             raise
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
-    # Under a lock, the kite's flip-flops between unlike nuclei would act as they never can.
+    # The kite has flip-flop terms between unlike nuclei. These oscillate at the difference of the
+    # Larmor frequencies and have no effect, but the model would let them act under a lock.
     untested = options.structure == "auto" and len(system.channels) > 1 and exposure.locked.any()
     final = structure if untested else options.structure
     fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
@@ -160,11 +171,13 @@ def excused(last: Round) -> bool:
 
 
 def judged(fit: Fit, last: Round, limits: Array | None = None) -> Fit:
-    """The fit with the χ² of its own G, for noise within what a working spectrometer can have, or
-    else within these `Noise.limits`.
+    """The fit with the verdict's χ² and p-value. R, H and the error bars stay as they are.
 
-    The weights allow for whatever scatter there is, so that the error bars hold. The verdict must
-    not, or nothing could ever be rejected.
+    χ² = Σ rᵀC⁻¹r + |effects|², for the residuals r of the fit's own G. The fit's weights allow for
+    whatever scatter there is, so that the error bars hold. The verdict must not, or nothing could
+    ever be rejected: if a variance exceeds its limit, C is estimated again within the limits.
+
+    limits: on `Noise.point`. By default `Noise.limits`, those of a working spectrometer.
     """
     assert last.noise_model is not None
     noise, data = last.noise, last.data

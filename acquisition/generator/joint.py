@@ -3,6 +3,10 @@
 Row r has coordinates yᵣ = Oᵣ aᵣ + unit noise, for its line amplitudes aᵣ. The grid's inputs enter
 linearly, so they are solved for at every G and u and never become parameters of the core
 (variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 413, 1973).
+
+Throughout this folder, G = i[H, ·] + R is the generator, and u are the apparatus's parameters in
+units of their prior σ. L counts the lines, K the grid's inputs and J the values of B1; d is the
+dimension of the spins' Hilbert space.
 """
 
 from dataclasses import dataclass, field, replace
@@ -146,7 +150,8 @@ class JointData:
         )
 
     def residuals(self, generator: Array, nuisance: Array) -> Array:
-        """Every row's residuals, and then the amounts of the effects, whose prior they pay."""
+        """Every row's whitened residuals, then `Solution.effects`, whose squares are their prior's
+        part of χ²."""
         solution = self.solve(generator, nuisance)
         return np.append(solution.residuals, solution.effects)
 

@@ -35,13 +35,14 @@ def liquid_bounds(fit: Fit, system: SpinSystem) -> Array:
         for z in map(index.__getitem__, singles):
             bound = np.hypot(_SHARE_OF_CROSS_CORRELATION * size, _SHARE_OF_RATE * fit.matrix[z, z])
             weights = np.zeros_like(fit.matrix)
+            # Four entries of 1/√8 give R between Z and the unit operator (XX + YY)/√2.
             weights[z, flip_flop] = weights[flip_flop, z] = 1 / np.sqrt(8) / max(bound, 1e-12)
             bounds.append(weights)
     return np.array(bounds).reshape(-1, *fit.matrix.shape)
 
 
 def contradicted(bounds: Array, fit: Fit) -> Array:
-    """(b,) whether the data defy each of the bounds that `fit` was made with."""
+    """(b,) whether the data contradict each of the bounds that `fit` was made with, at 3.3 σ."""
     values = np.tensordot(bounds, fit.matrix, 2)
     variances = np.sum(np.tensordot(bounds, fit.modes.relaxation, ((1, 2), (1, 2))) ** 2, axis=1)
     # As for any prior: see `Parameters.conflict`.

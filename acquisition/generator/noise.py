@@ -2,7 +2,11 @@
 
 Row r has the covariance Cᵣ = 1 + Σₖ θₖ uᵣₖ uᵣₖᵀ, with one known column u for each disturbance.
 The variances θ ≥ 0 maximise the likelihood, by Fisher scoring (Harville, J. Am. Stat. Assoc. 72,
-320, 1977).
+320, 1977). Here 1 is the line fit's own noise, and u is the v of `docs/method.md`.
+
+Beside the disturbances there is the "floor": noise without a known cause, equal and independent in
+all line amplitudes. "Wander" is the field's random change during a scan, and "drift" the slow
+change of each spin's shift from row to row. The limits on all of these are empirical.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -37,9 +41,11 @@ _STILL_NUTATING = 0.5
 _OUTLYING = 3.0
 # No more than this share of the rows is ever left out of the estimate: more would be the noise.
 _MOST_TRIMMED = 0.2
+# Steps of Fisher scoring in each round of the fit. The next round goes on from where they end.
 _SCORING_STEPS = 4
 # So many rows fix each variance to a few per cent.
 _MOST_ROWS = 2000
+# The array fields that `_of_rows` must leave whole.
 _NOT_BY_ROW = ("variances", "floors", "orders", "gammas")
 
 Part = TypeVar("Part", "Noise", "NoiseModel", Disturbances, Exposure)
@@ -47,7 +53,10 @@ Part = TypeVar("Part", "Noise", "NoiseModel", Disturbances, Exposure)
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """variances: (k,) of gain, phase, the two tilts, each wander, each spin's drift, and fading.
+    """The estimated variances θ, and what they imply for each row.
+
+    variances: (k,) of gain, phase, the two tilts (`Disturbances.tilted`, in size and in phase),
+        each wander, each spin's drift, and last fading, a loss of coherence beyond R's.
 
     thermal: what is to be added to the line fit's own unit variance.
     floors: (1 + classes,) the variance of every amplitude, then what each class of rows adds.
@@ -67,7 +76,7 @@ class Noise:
 
     @classmethod
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
-        """The most that the verdict allows for. The estimate comes down from there."""
+        """The noise of the worst working spectrometer, at which the estimate of θ starts."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
         sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _FADING]
         return cls(
@@ -141,8 +150,8 @@ class NoiseModel:
         return slice(4, 4 + self._angles.shape[1])
 
     def _linearised(self, noise: Noise) -> tuple[Array, Array]:
-        """The columns (rows, 2L, k + 4L), with the thermal excess and the floor last; and the
-        corrections."""
+        """The columns U (rows, 2L, k + 4L): k disturbances, then 2L each for the thermal excess
+        and the floor. And the corrections (rows, 2L) that `whitening` describes."""
         changes, exposure = self.disturbances, self.disturbances.exposure
         wander = self._angles[:, : len(MEMORIES_S)]
         weighted = wander * noise.variances[self._rotations][: len(MEMORIES_S), None]
@@ -189,6 +198,8 @@ class NoiseModel:
     ) -> tuple[Noise, float]:
         """The noise that `residuals` (rows, 2L) show, and the gain in 2 log L over `noise`.
 
+        The gain is the quadratic estimate ΔθᵀFΔθ, with F the Fisher matrix of θ.
+
         inflation: measurements over degrees of freedom, for the noise that the fit has absorbed.
         upper: limits on `Noise.point`.
         """
@@ -196,6 +207,7 @@ class NoiseModel:
         # The line fit is never further off than this. A larger misfit belongs to the floor.
         upper[len(noise.variances)] = min(upper[len(noise.variances)], _THERMAL)
         noise = noise.at(np.minimum(noise.point, upper))
+        # The χ² that any sound row exceeds in one data set of a thousand (Bonferroni).
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
         # A stride that is prime to the usual numbers of readouts and delays meets them all.
         rows = np.flatnonzero(self.ranks > 0)
@@ -219,7 +231,8 @@ class NoiseModel:
         noise, _, left = self._posterior(noise, residuals, limits)
         excess = np.sum(left**2, axis=(1, 2)) / limits
         outliers = excess > _OUTLYING
-        # An outlier is weighted as if its misfit were its own noise.
+        # A row beyond its limit is weighted down until its χ² is that limit; an outlier further,
+        # until its χ² is its rank, as if its misfit were its own noise.
         trust = np.where(outliers, self.ranks / limits, 1) / np.maximum(excess, 1)
         return replace(noise, trust=trust, outliers=outliers), float(change @ fisher @ change)
 
@@ -243,6 +256,10 @@ class NoiseModel:
         self, noise: Noise, seen: Array, gram: Array, rows: Array, upper: Array
     ) -> tuple[Noise, Array]:
         """One step of Fisher scoring, and the Fisher matrix of `Noise.point`.
+
+        With a = UᵀC⁻¹r and B = UᵀC⁻¹U, the score of θₖ is ½ Σ (aₖ² − Bₖₖ) and the Fisher matrix is
+        Fₖₗ = ½ Σ Bₖₗ², summed over the m rows and over the columns that share a variance. The step
+        solves F θ' = F θ + score within 0 ≤ θ' ≤ upper.
 
         seen: (m, k + 4L), UᵀC⁻¹r. gram: (m, k + 4L, k + 4L), UᵀC⁻¹U.
         """
@@ -275,6 +292,7 @@ def _of_rows(whole: Part, rows: Array) -> Part:
 
 
 def _whiteners(columns: Array, scales: Array) -> Array:
+    """(rows, 2L, 2L) W with W C Wᵀ = 1, for C = 1 + U diag(scales) Uᵀ."""
     covariances = (columns * scales[:, None]) @ columns.swapaxes(1, 2)
     # The share keeps the unit noise above the rounding error of a huge disturbance.
     least = 1 + 1e-13 * np.trace(covariances, axis1=1, axis2=2)[:, None, None]

@@ -12,6 +12,9 @@ from nmrqpt.arrays import Array
 
 # What a parameter is, then whose: ("flip", "1H"), ("weights",), ...
 Key = tuple[Hashable, ...]
+# Where the data say nothing, 1 − var u vanishes, and u is only as near to zero as the fit has
+# converged. This floor keeps a conflict below ten times u.
+_LEAST_SHRINKAGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +68,8 @@ class Parameters:
         That is u / √(1 − var u), since the fitted u is the data's estimate shrunk by 1 − var u.
         """
         variances = np.sum((self.modes(key, fit) / self.sigmas[key]) ** 2, axis=0)
-        # Where the data say nothing, u is only as near to zero as the fit has converged.
-        return np.asarray(fit.nuisance[self.places[key]] / np.sqrt(np.maximum(1 - variances, 0.01)))
+        shrinkage = np.maximum(1 - variances, _LEAST_SHRINKAGE)
+        return np.asarray(fit.nuisance[self.places[key]] / np.sqrt(shrinkage))
 
     def centred(self, means: Mapping[Key, Array]) -> Self:
         """With other means for some keys."""

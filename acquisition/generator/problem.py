@@ -29,7 +29,7 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
     receivers = {n: _receiver(measurement, s) for n, s in measurement.signals.items()}
     headers = (channel.header for channel in dataset.channels.values())
     p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
-    # P2 may be left over from another program, or belong to a soft pulse.
+    # P2 may be left over from another program, or belong to a soft pulse: hence 100 µs at most.
     model = Model(
         Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), _uneven_hz(measurement)),
         BRIEF_S,
@@ -45,7 +45,8 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
 
 
 def knowledge(measurement: Measurement) -> Knowledge:
-    """H as the lines show it, and the symmetry of R."""
+    """The priors: H as the line fit found it, with that covariance plus the floors; the coherence
+    orders that R keeps; and the 180° pulse, which defines the part of R that an echo hides."""
     system = measurement.system
     offsets = np.arange(len(system.values_hz)) < len(system)
     floors = np.diag(np.where(offsets, _OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ) ** 2)

@@ -29,6 +29,7 @@ _LINE_SIGMA = 0.005
 _DEAD_TIME_S, _FILTER_POINTS = 1e-4, 0.05
 # Entries of R between two lines are at most about this share of their decay rate.
 _MIXING_SHARE = 0.3
+# Each pair costs two parameters, so only the closest are fitted. Empirical.
 _MOST_MIXED_PAIRS = 10
 
 
@@ -122,7 +123,11 @@ class Receiver:
 
     @cached_property
     def _mixers(self) -> Array:
-        """(2 pairs, L, L). With modes exp(K), K Hermitian, amplitudes are (eK) ⊙ (K⁻¹c)."""
+        """(2 pairs, L, L). ∂M by the real and the imaginary part of each pair's mixing.
+
+        If the FID's modes are the lines mixed by V = exp(K), with K Hermitian, their amplitudes are
+        (eV) ⊙ (V⁻¹c) for matrix elements e and coherences c. This is the first order in K.
+        """
         elements = self.lines.elements[self.visible]
         count, pairs = len(elements), self._mixed_pairs
         units = np.zeros((2, len(pairs), count, count), dtype=complex)

@@ -21,11 +21,16 @@ from nmrqpt import SIGNIFICANT_SIGMAS, ErrorModes, Fit
 _LARGE_NOE = 0.4
 # A rival's σ is held to this share of its value.
 _HELD = 0.02
-_RIVAL_CHI2 = 0.3
+# A rival's fit ends within this of its minimum χ², which is small against the 3.3² that rejects it.
+_RIVAL_TOLERANCE = 0.3
 
 
 def with_rivals(fit: Fit, last: Round) -> Fit:
-    """The fit, with one more error mode for each rival that is within the significance level."""
+    """The fit, with one more error mode for each rival that is within the significance level.
+
+    The mode is (rival − fit)/n, where n = √max(Δχ², 1) is the number of σ by which the data
+    disfavour the rival. It counts toward `sigma_range`.
+    """
     system, cost = last.data.model.apparatus.system, _cost(fit)
     parts = [fit.modes]
     for pair in combinations(range(len(system)), 2):
@@ -49,7 +54,7 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
             data=replace(last.data, nuisance=fit.nuisance),
             knowledge=replace(last.knowledge, bounds=bounds),
             relaxation=start,
-        ).fit(fit.structure, _RIVAL_CHI2)
+        ).fit(fit.structure, _RIVAL_TOLERANCE)
         if (sigmas := np.sqrt(max(_cost(rival) - cost, 1))) < SIGNIFICANT_SIGMAS:
             changes = (
                 rival.matrix - fit.matrix,
@@ -62,4 +67,5 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
 
 
 def _cost(fit: Fit) -> float:
+    """χ² plus the apparatus's priors. Those on H and R are not included."""
     return fit.chi2 + float(fit.nuisance @ fit.nuisance)

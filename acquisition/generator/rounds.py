@@ -16,6 +16,7 @@ from nmrqpt import SIGNIFICANT_SIGMAS, Fit, Knowledge, fit_signals
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
+# Empirical. After so many rounds the last one is used, whether or not the noise has settled.
 _MOST_ROUNDS = 7
 # The noise has settled when a round raises 2 log L by less than this: its dozen variances have
 # then moved by about one σ each, which changes no error bar by more than a few per cent.
@@ -26,6 +27,9 @@ _ROUGH_CHI2 = 0.5
 # A tight prior that the data contradict gives way to this σ. With dozens of them, the limit is
 # one σ above that of a single test.
 _RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
+# One wrong prior strains its neighbours too, so only those whose conflict is at least this share
+# of the worst are widened in one round. Empirical.
+_SHARE_OF_WORST = 0.7
 # A preparation turns the spins by about this much in all, so that is how fast an input changes
 # with the relative B1. The data then say more, up to what a dozen pulses can do.
 _PREPARATION_RAD, _LONGEST_PREPARATION_RAD = 4.0, 12.0
@@ -36,8 +40,9 @@ class Round:
     """A point of the fit, and the weights that belong to it.
 
     data: with thermal noise alone; its `nuisance` is this point's. released: the keys whose priors
-    the data have overruled. defied: the `liquid_bounds` that they have. preparation_rad: how fast
-    the grid's inputs change with the relative B1.
+    the data contradicted, and which were widened. defied: the indices of the `liquid_bounds` that
+    they contradicted, and which were dropped. preparation_rad: how fast the grid's inputs change
+    with the relative B1.
     """
 
     data: JointData
@@ -83,7 +88,10 @@ class Round:
         )
 
     def fit(self, structure: str, tolerance: float, bootstrap: int = 0, seed: int = 0) -> Fit:
-        """The minimum for these weights."""
+        """The fit of R, H and the apparatus with this round's weights and priors held fixed.
+
+        Its χ² is for those weights. `judged` gives the one that the verdict uses.
+        """
         return fit_signals(
             self.weighted,
             self.knowledge,
@@ -109,7 +117,8 @@ def first_round(
     """At the first guess, with the noise of the worst spectrometer."""
     model, rows = data.model, len(data.coordinates)
     noise = Noise.at_worst(rows, len(model.apparatus.system), row_classes(model).max() + 1)
-    # Nothing is corrected yet, by noise that is only assumed or by a signal that is only guessed.
+    # One scan and no drift make the corrections of `NoiseModel.whitening` zero. They would rest on
+    # noise that is only assumed, and on a signal that is only guessed.
     plain = replace(exposure, scans=np.ones(rows), drifts_hz=0 * exposure.drifts_hz)
     start = Round(data, plain, knowledge, knowledge.hamiltonian, relaxation, noise)
     noise_model = _noise_model(start, data.solve(start.generator, data.nuisance))
@@ -117,7 +126,10 @@ def first_round(
 
 
 def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Round:
-    """Alternate between the fit and its noise, until the noise stays as it is."""
+    """Alternate between the fit and its noise, and return the last round.
+
+    It ends when the noise, the outliers and the priors no longer change, or after `_MOST_ROUNDS`.
+    """
     current = start
     for number in range(1, _MOST_ROUNDS + 1):
         progress(f"Fitting the generator and the spectrometer, round {number}")
@@ -201,7 +213,8 @@ def _input_sizes(current: Round, fit: Fit, solution: Solution) -> Array | None:
 def _released(
     data: JointData, fit: Fit, released: tuple[Key, ...]
 ) -> tuple[JointData, tuple[Key, ...]]:
-    """The data with the starting states and gains set free that contradict their priors."""
+    """The data with the contradicted priors of starting states and gains widened to
+    `_RELEASED_SIGMA`, and the keys of all that have been widened so far."""
     before = parameters = data.model.apparatus.parameters
     nuisance = data.nuisance
     conflicts = {
@@ -209,8 +222,7 @@ def _released(
         for key in before.sigmas
         if key[0] in ("start", "expno") and key not in released
     }
-    # One wrong prior strains its neighbours too, so only the worst give way at a time.
-    limit = max(_CONFLICT_SIGMAS, 0.7 * max(conflicts.values(), default=0))
+    limit = max(_CONFLICT_SIGMAS, _SHARE_OF_WORST * max(conflicts.values(), default=0))
     for key in (key for key, conflict in conflicts.items() if conflict > limit):
         parameters, nuisance = parameters.widened(key, _RELEASED_SIGMA, nuisance)
         released += (key,)

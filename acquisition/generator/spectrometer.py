@@ -47,6 +47,7 @@ def b1_spread(relaxation: Relaxation, nucleus: str) -> Estimate:
     if ("spread", nucleus) in parameters:
         changes = changes + 2 * scale * variance * parameters.modes(("spread", nucleus), fit)[:, 0]
     variance = scale**2 * max(variance, 0.0)
+    # √(v + σ(v)) − √v is the linear error bar for a large variance v, and stays finite at zero.
     sigma = (variance + float(np.linalg.norm(changes))) ** 0.5 - variance**0.5
     return Estimate(variance**0.5, sigma, determined=sigma < _KNOWN_SPREAD)
 

@@ -13,9 +13,10 @@ from acquisition.physics.schedule import Evolutions
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
-# Rates times the longest step. Gauss–Newton finds its way from a factor of two off.
+# Trial rates, times the longest step. They are a factor of 3.6 apart, so one is within a factor of
+# two of any rate in the range, and Gauss–Newton converges from there.
 _RATES = np.geomspace(0.1, 3000, 9)
-# From a pulse 8 % off, it finds its way too.
+# Trial flip angles beside the nominal one. One of the three is within 8 %, which is near enough.
 _FLIP_SCALES = (0.85, 1.15)
 # A guess is tried on so many of the first rows, and as many of the rest.
 _TRIAL_ROWS = 40
