@@ -67,7 +67,11 @@ class Observation:
         return complex(np.vdot(predicted[rows], self.coordinates[rows]) / np.sum(sizes[rows] ** 2))
 
     def curves(self, coordinates: Array, magnitudes: bool, noise: float = 0.0) -> Array:
-        """(rows, L) → (spins, rows), with equilibrium at 1. Magnitudes get the floor of `noise`."""
+        """(rows, L) → (spins, rows), with equilibrium at 1.
+
+        noise: σ of each real coordinate. Noise raises a measured magnitude, so the same mean power
+        is added to a predicted one.
+        """
         parts = self.multiplets @ coordinates.T
         sizes = np.linalg.norm(self.at_rest, axis=1, keepdims=True)
         if magnitudes:

@@ -19,7 +19,9 @@ from nmrqpt.arrays import Array
 
 # One more than the parameters of a recovery.
 _FEWEST_ROWS = 4
+# No echo train waits longer between its pulses, so such a delay is another one, such as D1.
 _LONGEST_ECHO_DELAY_S = 10.0
+# The points of the predicted curve that the reports draw.
 _SMOOTH_POINTS = 40
 
 

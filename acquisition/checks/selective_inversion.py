@@ -43,6 +43,7 @@ def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) ->
     rate = float(np.trace(rates) / 2)
 
     def transfer(point: Array, times_s: Array) -> Array:
+        """(times, 2, 2) from Δz(0) to Δz(t). The cap keeps a trial with a negative rate finite."""
         values, vectors = np.linalg.eigh([[point[0], point[2]], [point[2], point[1]]])
         decay = np.exp(np.minimum(-np.outer(times_s, values), 30))
         return np.asarray((vectors * decay[:, None]) @ vectors.T * gammas / gammas[:, None])
@@ -55,9 +56,10 @@ def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) ->
         change = transfer(point, np.linspace(0, 5 / rate, 200))[:, 1, 0] * point[3]
         return float(change[np.abs(change).argmax()])
 
+    # The parameters: ρ₁, ρ₂, σ, Δz₁(0), Δz₂(0) and A. A full inversion has Δz₁(0) = −2.
     start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1])
     # Without an NOE the partner's own rate is not seen, nor is anything of an unobserved spin.
-    # Those stay near the fit's values; all else is as good as free.
+    # Those stay near the fit's values; all else is as good as free. The scales are empirical.
     scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10])
     if len(seen) == 1:
         scales[[0, 3]] = 0.03 * rate, 0.003

@@ -11,8 +11,9 @@ from acquisition.results.model import CheckResult
 def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Notice]:
     """All warnings of a run, the gravest first.
 
-    A model that fails as a whole sets off the alarms that rest on it, and none of them would be
-    true. Those are given only while it stands.
+    Warnings that are read from fitted values would be false alarms if the fit is wrong. So
+    contradicting readouts suppress those on the field, echoes, pulses, outliers and delays; a named
+    cause of misfit suppresses those on pulses and delays; and a rejected fit those on delays.
     """
     notices = list(misfit.contradicting_readouts(relaxation))
     readable = not notices

@@ -12,11 +12,13 @@ from acquisition.generator.fit import Relaxation
 _CONDITION = 15.0
 # After this many T1, under 1 % of the last scan is left. A little less passes, for D1's rounding.
 _RECYCLE_T1, _ROUNDING = 5.0, 0.97
+# A reference that is off by less is not named, although the fit allows for it. Empirical.
 _REFERENCE_ERROR = 0.01
 # Of a relaxation time. Below the first, an error of 0.1 % in the gain moves T1 by 1 %; after the
 # second, under a tenth of a coherence is left.
 _SHORTEST_SPAN, _LONGEST_STEP = 0.1, 2.5
 # How much longer than in the FIDs a coherence may last in free delays, and in refocused ones.
+# Empirical, and below the factor of 1000 that milliseconds mistaken for seconds give.
 _UNLIKE_THE_FIDS = {False: 20, True: 300}
 
 

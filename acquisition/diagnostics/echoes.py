@@ -67,10 +67,11 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
 
 
 def _is_significant(relaxation: Relaxation, sigmas: float) -> bool:
-    """Whether a loss of this many σ is real.
+    """Whether a loss whose score test gives this many σ is real.
 
-    The fit takes a large loss for noise of the echoes, and n echoes can then show it at √n σ at
-    most. In that case the need for such noise is the evidence, and the test only gives its sign.
+    Above 4.3 σ it is, and below 1 σ it is not. Between the two, the noise model may have absorbed a
+    large loss as "fading", which leaves the test of n echoes √n σ at most. The loss then counts if
+    that fading exceeds 3 %, and the model is rejected without it.
     """
     if sigmas > _SIGMAS or sigmas < 1:
         return sigmas > _SIGMAS
@@ -82,7 +83,11 @@ def _is_significant(relaxation: Relaxation, sigmas: float) -> bool:
 
 def _score_tests(relaxation: Relaxation, columns: Array) -> tuple[Array, Array]:
     """The amount of each change (rows, 2L, k) of the amplitudes, if it alone were added to the
-    model, and its σ: β = zᵀr / v and σ = 1/√v, with v = zᵀz − zᵀJ cov Jᵀz."""
+    model, and its σ: β = zᵀr / v and σ = 1/√v, with v = zᵀz − zᵀJ cov Jᵀz.
+
+    z is the whitened change, r the whitened residual, J the fit's Jacobian and cov its parameters'
+    covariance. A change that the fit can absorb whole gets β = 0 and σ = 1.
+    """
     fit, count = relaxation.fit, columns.shape[2]
     errors = GeneratorErrors.of(fit, relaxation.system)
     assert fit.modes.nuisance is not None

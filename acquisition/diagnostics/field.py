@@ -49,6 +49,8 @@ def inhomogeneity(relaxation: Relaxation, checks: Sequence[CheckResult]) -> Iter
 
 
 def _shape_evidence(signals: Signals, delays_s: Sequence[float]) -> Iterator[str]:
+    """A phrase for each sign of an uneven field: an FID whose logarithm is not straight over its
+    first decay time, and a line shape that depends on the grid's delay."""
     shape, amplitudes = signals.spectra.fit.shape, signals.spectra.amplitudes
     times_s = np.linspace(0, min(shape.envelope_s, 1 / max(np.pi * shape.width_hz, 1e-9)), 30)
     envelope = np.log(np.maximum(np.abs(shape.envelope(times_s)), 1e-9))
@@ -63,6 +65,7 @@ def _shape_evidence(signals: Signals, delays_s: Sequence[float]) -> Iterator[str
     energy = np.median(np.sum(amplitudes.coordinates[grid] ** 2, axis=-1), axis=(1, 2))
     noise = _MEDIAN_SCATTER * np.sqrt(2 * amplitudes.distortion_dof / grid[0].size)
     # The shortest delay shows what wander and drift do; the change must be well beyond that.
+    # The factors 3 and 2 are empirical margins.
     beyond = excess - 3 * max(excess[0], 0) > 2 * SIGNIFICANT_SIGMAS * noise
     if np.any(beyond & (excess > _SHAPE_CHANGE**2 * energy)):
         yield "the lines change shape with the delay"

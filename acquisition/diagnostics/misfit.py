@@ -53,9 +53,11 @@ def of_the_fit(relaxation: Relaxation, explained: bool) -> Iterator[Notice]:
             "be biased.",
             "See the warning above."
             if explained
-            else f"Check {described}; then the temperature, and that no other line lies under ours.",
+            else f"Check {described}; then the temperature, and that no other line lies under "
+            "ours.",
         )
     elif relaxation.misfit > _NOTABLE_SCATTER and not explained:
+        # Warn only if the known disturbances, each at its limit, cannot explain the scatter.
         without = replace(last.noise.at(last.noise.limits), floors=0 * last.noise.floors).point
         if judged(fit, last, without).p_value < SIGNIFICANCE:
             yield Notice(

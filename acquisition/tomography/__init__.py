@@ -1,1 +1,1 @@
-"""From line amplitudes to density matrices, calibrating the spectrometer on the way."""
+"""From line amplitudes to density matrices and propagators, for a given calibration."""

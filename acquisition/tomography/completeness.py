@@ -56,7 +56,7 @@ def check_readouts(
         parts.append(overlap @ both / np.linalg.norm(overlap, axis=0).max())
     detection = np.vstack(parts)
     design = np.vstack([(detection @ dynamics.propagator(steps))[:, 1:] for steps in readouts])
-    sizes, directions = _spectrum(design)
+    sizes, directions = _singular_values(design)
     blind = sizes < sizes[0] / _BLIND_CONDITION
     if blind.any() and seen:
         raise InputError(
@@ -96,8 +96,12 @@ def check_input_count(file: ProtocolFile) -> None:
 
 
 def check_inputs(file: ProtocolFile, departures: Array, covariances: Array) -> Conditioning:
-    """The condition number of measured inputs (K, n), less equilibrium, with noise (K, n, n)."""
-    sizes, directions = _spectrum(departures)
+    """The condition number of measured inputs (K, n), less equilibrium, with noise (K, n, n).
+
+    It is the second largest singular value over the smallest. Raises InputError if one of them is
+    lost in the noise, since the inputs then miss an operator.
+    """
+    sizes, directions = _singular_values(departures)
     noise = np.sqrt(
         np.einsum(
             "ia,ab,ib->i",
@@ -143,7 +147,7 @@ def operator_names(directions: Array, spins: int) -> str:
     return ", ".join(sorted(sums)[:_NAMES_SHOWN]) + (f" and {hidden} more" if hidden > 0 else "")
 
 
-def _spectrum(rows: Array) -> tuple[Array, Array]:
+def _singular_values(rows: Array) -> tuple[Array, Array]:
     """Singular values, largest first and padded with zeros, and their directions."""
     values, vectors = np.linalg.eigh(rows.T @ rows)
     return np.sqrt(np.maximum(values[::-1], 0)), vectors.T[::-1]

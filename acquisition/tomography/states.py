@@ -30,7 +30,7 @@ class Tomography:
     misfit: float
 
     def fading_per_s(self, delays_s: Array) -> float:
-        """One rate for all of R, from how fast the states draw together."""
+        """A first guess of one rate for all of R: −d/dt of the logarithm of the states' spread."""
         spreads = np.linalg.norm(self.states - np.median(self.states, axis=1)[:, None], axis=2)
         present = self.whole.mean(axis=1) > 0.5
         sizes, times_s = np.median(spreads, axis=1)[present], delays_s[present]
@@ -53,6 +53,7 @@ def reconstruct_states(coordinates: Array, designs: Array) -> Tomography:
     size = designs.shape[-1]
     covariances = np.linalg.inv(designs.swapaxes(2, 3) @ designs + np.eye(size) / _STATE_SIGMA**2)
     states = (covariances @ (targets[:, :, None] @ designs).swapaxes(2, 3))[..., 0]
+    # An operator that no FID sees keeps its prior variance, which alone exceeds this limit.
     whole = np.trace(covariances, axis1=2, axis2=3) < _STATE_SIGMA**2 / 2 / size
     chi2 = np.sum((targets - (designs @ states[..., None])[..., 0]) ** 2, axis=2)[whole].sum()
     dof = max(int(np.count_nonzero(coordinates[whole])) - size * int(whole.sum()), 1)
