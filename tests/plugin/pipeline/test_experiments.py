@@ -35,7 +35,9 @@ def write_bloch(folder, expno, delays_s, signals, offset_hz=OFFSET_HZ):
     fids = 1e5 * np.exp(2j) * (np.outer(-1j * signals, decay) + noise)
     console = {"SW_h": 500, "BF1": 400, "O1": 2000, "SFO1": 400.002, "NUC1": "1H", "DIGMOD": 0}
     vdlist = "".join(f"{t:g}\n" for t in delays_s)
-    write_experiment(folder / str(expno), fids, {**console, "NS": 1}, extra_files={"vdlist": vdlist})
+    write_experiment(
+        folder / str(expno), fids, {**console, "NS": 1}, extra_files={"vdlist": vdlist}
+    )
 
 
 def one_spin(folder, text=ONE_SPIN, start=1.0, offset_hz=OFFSET_HZ):
