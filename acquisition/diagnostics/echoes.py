@@ -51,6 +51,8 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     amounts, sigmas = _score_tests(
         relaxation, changes.dephasing[..., None] * times_s[:, None, None] ** powers
     )
+    # Without locks, a loss in proportion to t is simply part of T2.
+    amounts[(powers == 1) & ~changes.exposure.locked.any()] = 0
     best = int(np.argmax(amounts / sigmas))
     typical_s = float(np.average(times_s, weights=sizes))
     rate = np.mean([rate.value for rate in relaxation.spin_rates[1]])

@@ -209,13 +209,7 @@ class NoiseModel:
         noise = noise.at(np.minimum(noise.point, upper))
         # The χ² that any sound row exceeds in one data set of a thousand (Bonferroni).
         limits = chdtri(np.maximum(self.ranks, 1), SIGNIFICANCE / len(self.ranks))
-        # A stride that is prime to the usual numbers of readouts and delays meets them all.
-        rows = np.flatnonzero(self.ranks > 0)
-        rows = rows[
-            :: next(
-                step for step in (1, 7, 11, 23, 97) if len(rows) < step * _MOST_ROWS or step == 97
-            )
-        ]
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.ranks > 0))[:_MOST_ROWS]
         few, sample, fisher = _of_rows(self, rows), _of_rows(noise, rows), np.zeros(0)
         for _ in range(_SCORING_STEPS):
             sample, columns, left = few._posterior(sample, residuals[rows], limits[rows])
@@ -272,10 +266,11 @@ class NoiseModel:
         score = (seen**2 - np.diagonal(gram, axis1=1, axis2=2)).ravel() @ flat / 2
         fisher = flat.T @ (gram**2 @ loadings).reshape(flat.shape) / 2
         target = fisher @ noise.point + score
-        found = _bounded(fisher, target, upper)
-        # A class of few rows would otherwise take its own chance scatter for a floor.
-        kept = found * np.sqrt(np.diag(fisher)) > SIGNIFICANT_SIGMAS
-        kept[: count + 2] = True
+        # A class gets a floor of its own only if it scatters significantly more than the rest. One
+        # of few rows would otherwise take its chance scatter for a floor.
+        kept = np.arange(len(target)) < count + 2
+        excess = target - fisher @ _bounded(fisher, target, np.where(kept, upper, 0))
+        kept |= excess > SIGNIFICANT_SIGMAS * np.sqrt(np.diag(fisher))
         return noise.at(_bounded(fisher, target, np.where(kept, upper, 0))), fisher
 
 

@@ -6,6 +6,7 @@ at either sign, or at zero, where the derivative vanishes and error bars from it
 data do not reject adds its distance to the error modes.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -17,8 +18,9 @@ from acquisition.physics.sequence import Pulse
 from acquisition.physics.spins import spin_pauli
 from nmrqpt import SIGNIFICANT_SIGMAS, ErrorModes, Fit
 
-# σ over the mean 1/T1 of a pair that relaxes mostly by its own dipolar coupling; ½ is the most.
-_LARGE_NOE = 0.4
+# σ over the mean 1/T1 of a pair that relaxes mostly by its own dipolar coupling. The limits are
+# ½ in fast tumbling and −1 in slow.
+_LARGE_NOES = (0.4, -0.7)
 # A rival's σ is held to this share of its value.
 _HELD = 0.02
 # A rival's fit ends within this of its minimum χ², which is small against the 3.3² that rejects it.
@@ -31,39 +33,46 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
     The mode is (rival − fit)/n, where n = √max(Δχ², 1) is the number of σ by which the data
     disfavour the rival. It counts toward `sigma_range`.
     """
-    system, cost = last.data.model.apparatus.system, _cost(fit)
+    rivals = list(_rivals(fit, last))
+    best = min([fit, *rivals], key=_cost)
+    if _cost(best) < _cost(fit) - SIGNIFICANT_SIGMAS**2:
+        # The fit had ended in the worse of two minima.
+        fit = _from(best, last).fit(fit.structure, _RIVAL_TOLERANCE)
+        rivals = list(_rivals(fit, last))
     parts = [fit.modes]
-    for pair in combinations(range(len(system)), 2):
-        a, b = (fit.basis.index(spin_pauli(len(system), "Z", k)) for k in pair)
-        found, mean = (
-            fit.rate(fit.basis[a], fit.basis[b]),
-            (fit.matrix[a, a] + fit.matrix[b, b]) / 2,
-        )
-        seen = abs(found.value) > SIGNIFICANT_SIGMAS * found.sigma
-        share = -found.value / mean if seen else _LARGE_NOE
-        # Turning one spin over reverses its cross-relaxation, and keeps R positive.
-        mirror = Dynamics(system).propagator([Pulse(180, 0, pair[:1])])
-        start = mirror @ fit.matrix @ mirror.T if seen else fit.matrix
-        held = np.zeros((1, *start.shape))
-        held[0, [a, b, a, b], [b, a, a, b]] = np.array([1, 1, -share, -share]) / (
-            2 * _HELD * share * mean
-        )
-        bounds = np.concatenate([last.knowledge.bounds, held])
-        rival = replace(
-            last,
-            data=replace(last.data, nuisance=fit.nuisance),
-            knowledge=replace(last.knowledge, bounds=bounds),
-            relaxation=start,
-        ).fit(fit.structure, _RIVAL_TOLERANCE)
-        if (sigmas := np.sqrt(max(_cost(rival) - cost, 1))) < SIGNIFICANT_SIGMAS:
-            changes = (
-                rival.matrix - fit.matrix,
-                rival.hamiltonian - fit.hamiltonian,
-                rival.nuisance - fit.nuisance,
-            )
-            relaxation, hamiltonian, nuisance = (change[None] / sigmas for change in changes)
+    for rival in rivals:
+        if (sigmas := np.sqrt(max(_cost(rival) - _cost(fit), 1))) < SIGNIFICANT_SIGMAS:
+            relaxation = (rival.matrix - fit.matrix)[None] / sigmas
+            hamiltonian = (rival.hamiltonian - fit.hamiltonian)[None] / sigmas
+            nuisance = (rival.nuisance - fit.nuisance)[None] / sigmas
             parts.append(ErrorModes(relaxation, hamiltonian, np.ones(1), nuisance))
     return replace(fit, modes=ErrorModes.joined(parts))
+
+
+def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
+    """For each pair, the fit with σ reversed; or, if σ was not seen, with each large one."""
+    system, start = last.data.model.apparatus.system, _from(fit, last)
+    for pair in combinations(range(len(system)), 2):
+        a, b = (fit.basis.index(spin_pauli(len(system), "Z", k)) for k in pair)
+        found = fit.rate(fit.basis[a], fit.basis[b])
+        mean = (fit.matrix[a, a] + fit.matrix[b, b]) / 2
+        seen = abs(found.value) > SIGNIFICANT_SIGMAS * found.sigma
+        # Turning one spin over reverses its cross-relaxation, and keeps R positive.
+        mirror = Dynamics(system).propagator([Pulse(180, 0, pair[:1])])
+        relaxation = mirror @ fit.matrix @ mirror.T if seen else fit.matrix
+        for share in [-found.value / mean] if seen else _LARGE_NOES:
+            held = np.zeros((1, *relaxation.shape))
+            held[0, [a, b, a, b], [b, a, a, b]] = 1, 1, -share, -share
+            bounds = np.concatenate([last.knowledge.bounds, held / (2 * _HELD * share * mean)])
+            knowledge = replace(last.knowledge, bounds=bounds)
+            rival = replace(start, knowledge=knowledge, relaxation=relaxation)
+            yield rival.fit(fit.structure, _RIVAL_TOLERANCE)
+
+
+def _from(fit: Fit, last: Round) -> Round:
+    """The same weights, starting from a fit."""
+    data = replace(last.data, nuisance=fit.nuisance)
+    return replace(last, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
 
 
 def _cost(fit: Fit) -> float:

@@ -137,6 +137,8 @@ def _same_lines(first: _Assignment, second: _Assignment, peaks: Peaks) -> bool:
 def _is_shimming(step_hz: float, lines_hz: Array, peaks: Peaks) -> bool:
     """Whether each of several lines has a second maximum this far away, as only the field gives."""
     distances = np.abs(lines_hz[:, None] - peaks.frequencies_hz)
+    # A line's partner in its doublet is no second maximum.
+    distances[:, distances.min(axis=0) < peaks.resolution_hz / 2] = np.inf
     repeated = np.abs(distances - step_hz).min(axis=1) < max(peaks.resolution_hz, step_hz / 4)
     return bool(len(lines_hz) > 1 and step_hz < _WORST_SHIMS_HZ and repeated.all())
 

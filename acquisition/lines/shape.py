@@ -64,5 +64,5 @@ def solve_amplitudes(basis: Array, spectra: Array) -> Array:
     A faint ridge shares the signal between lines that coincide.
     """
     gram = basis @ basis.conj().T
-    gram = gram + 1e-9 * np.abs(gram).max() * np.eye(len(gram))
+    gram = gram + 1e-9 * max(np.abs(gram).max(), 1e-200) * np.eye(len(gram))
     return np.asarray(np.linalg.solve(gram.T, basis.conj() @ spectra.T).T)

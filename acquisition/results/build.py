@@ -39,7 +39,7 @@ def build_summary(
     if any(notice.code in SPOIL_T2 for notice in notices):
         t2_s = [replace(time, determined=False) for time in t2_s]
     z = [spin_pauli(len(system), "Z", k) for k in range(len(system))]
-    failed, sentence = verdict(checks, notices)
+    failed, sentence = verdict(checks, notices, fit.p_value)
     return model.Summary(
         format=1,
         title=protocol.title or dataset.file.path.stem,

@@ -1,9 +1,11 @@
 """Whether a run has failed, and the sentence that says how it went."""
 
 from collections.abc import Sequence
+from math import isnan
 
 from acquisition.common.errors import Notice
 from acquisition.results.model import CheckResult
+from nmrqpt import SIGNIFICANCE
 
 # The warnings that fail a run, the gravest first, with what each means for the generator.
 _FAILURES = {
@@ -18,11 +20,21 @@ _FAILURES = {
 SPOIL_T2 = ("field-inhomogeneity", "convection", "exchange")
 
 
-def verdict(checks: Sequence[CheckResult], notices: Sequence[Notice]) -> tuple[bool, str]:
-    """True if a check failed or the model does not describe the data; and that in words."""
+def verdict(
+    checks: Sequence[CheckResult], notices: Sequence[Notice], p_value: float
+) -> tuple[bool, str]:
+    """True if a check failed or the model does not describe the data; and that in words.
+
+    p_value: of the reported R. Only the paper's method can leave it small without a warning, since
+    the warnings judge the joint fit.
+    """
     codes = {notice.code for notice in notices}
     failure = next((words for code, words in _FAILURES.items() if code in codes), None)
     fitted = failure or "The generator describes the data"
+    if not failure and isnan(p_value):
+        fitted = "The FIDs are too few to test the generator"
+    elif not failure and p_value < SIGNIFICANCE:
+        fitted = "The joint fit describes the data, though the paper's method misses them"
     if failed := list(dict.fromkeys(check.kind for check in checks if not check.passed)):
         which = f"the {' and '.join(failed)} check{'s fail' if len(failed) > 1 else ' fails'}"
         return True, f"{fitted}, {'and' if failure else 'but'} {which}."

@@ -23,7 +23,9 @@ def calibration_protocol(file: ProtocolFile) -> ProtocolFile:
     entries = protocol.experiments[:count]
     if sum(bool(entry.row_steps) for entry in entries) < count:
         raise _not_planned(file)
-    only = {"experiments": entries, "tomography": None, "checks": [], "fit": FitOptions()}
+    # So few rows cannot test a liquid's symmetry, and doubting it would only blur the rough T1.
+    fit = FitOptions(structure="liquid")
+    only = {"experiments": entries, "tomography": None, "checks": [], "fit": fit}
     return replace(file, protocol=protocol.model_copy(update=only))
 
 

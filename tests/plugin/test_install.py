@@ -33,39 +33,20 @@ def test_a_shipped_protocol_runs_as_it_stands(tmp_path, name):
     assert abs(errors(results, SAMPLES[name])[0]).max() < 0.01
 
 
-def test_the_demo_leaves_an_example_that_runs_again(tmp_path, cli):
-    assert cli("demo", "--out", tmp_path).exit_code == 0
-    assert cli("run", tmp_path / "protocol.yaml").exit_code == 0
-    first, again = load_results(tmp_path), load_results(tmp_path / "results")
-    assert again.t1_s["H1"].value == pytest.approx(first.t1_s["H1"].value)
-    assert len({check.kind for check in first.checks}) == 3
-
-
-def test_mistakes_with_the_demos_files(tmp_path, cli):
-    assert cli("demo", "--out", tmp_path).exit_code == 0
-    path = tmp_path / "protocol.yaml"
-    edited = path.read_text(encoding="utf-8").replace("20-24", "20-25")
-    path.write_text(edited, encoding="utf-8")
-    assert cli("demo", "--out", tmp_path).exit_code == 2
-    assert path.read_text(encoding="utf-8") == edited
-    assert "Take 25 out" in cli("validate", path).stderr
-    partner = cli("relax", tmp_path / "4", "--region=7.04:7.08", "--no-plot")
-    assert partner.exit_code == 1
-
-
 def test_the_demo_overwrites_nobodys_data(tmp_path, cli):
-    (tmp_path / "10").mkdir()
+    (tmp_path / "101").mkdir()
     assert cli("demo", "--out", tmp_path).exit_code == 2
-    assert [path.name for path in tmp_path.iterdir()] == ["10"]
+    assert [path.name for path in tmp_path.iterdir()] == ["101"]
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installation_works_away_from_the_checkout(tmp_path, route):
+def install(tmp_path, route):
+    """Install away from the checkout, and return a function that runs Python there."""
+
     def python(*arguments):
-        environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+        paths = {"PYTHONPATH": str(tmp_path / "site"), "PYTHONIOENCODING": "ascii"}
         command = [sys.executable, *map(str, arguments)]
         done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
+            command, cwd=tmp_path, env=os.environ | paths, capture_output=True, encoding="ascii"
         )
         assert done.returncode == 0, done.stderr
         return done.stdout
@@ -82,12 +63,43 @@ def test_an_installation_works_away_from_the_checkout(tmp_path, route):
     found = python(
         "-c", "from acquisition.protocol.shipped import *; print(*shipped_protocols().values())"
     )
-    assert found.count(str(tmp_path / "site")) == len(SAMPLES)
-    assert "every check passes" in python("-X", "utf8", "-m", "acquisition", "demo")
+    assert found.count(str(tmp_path / "site")) == len(shipped_protocols())
+    return python
 
 
-def test_a_terminal_without_greek_gets_plain_letters(tmp_path):
-    command = [sys.executable, "-m", "acquisition", "demo", "--out", str(tmp_path)]
-    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
-    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
-    assert b"chi^2 = " in done.stdout and b" +/- " in done.stdout and b"\\" not in done.stdout
+def test_an_installation_from_git_has_every_file(tmp_path):
+    install(tmp_path, "git")
+    kinds = ("*.jinja", "*.css", "*.jython")
+    wanted, found = (
+        {path.relative_to(root) for kind in kinds for path in (root / "acquisition").rglob(kind)}
+        for root in (ROOT, tmp_path / "site")
+    )
+    assert found == wanted and len(found) > 3
+
+
+def test_the_demo_from_a_wheel_on_a_terminal_without_greek(tmp_path, cli):
+    """One test, since a demo takes many seconds."""
+    screen = install(tmp_path, "wheel")("-m", "acquisition", "demo")
+    assert "every check passes" in screen
+    assert "chi^2 = " in screen and " +/- " in screen and "\\" not in screen
+    out = tmp_path / "nmrqpt-demo"
+    results, path = load_results(out), out / "protocol.yaml"
+    error, sigma = errors(results, dibromothiophene())
+    assert all(abs(error) < 3 * sigma) and sigma.max() < 0.015 and not results.warnings
+    assert max(operator.share_sigma for operator in results.lindblads) < 0.015
+    assert len({check.kind for check in results.checks}) == 3
+    assert "ready to run" in cli("validate", path).stdout
+
+    edited = path.read_text(encoding="utf-8") + "# mine\n"
+    path.write_text(edited, encoding="utf-8")
+    assert cli("demo", "--out", out).exit_code == 2
+    assert path.read_text(encoding="utf-8") == edited
+
+
+def test_mistakes_with_a_shipped_protocols_files(tmp_path, cli):
+    path = Path(shutil.copy(shipped_protocols()["dibromothiophene"], tmp_path / "protocol.yaml"))
+    simulate(load_protocol(path), dibromothiophene(), Spectrometer(), tmp_path)
+    path.write_text(path.read_text(encoding="utf-8").replace("20-24", "20-25"), encoding="utf-8")
+    assert "Take 25 out" in cli("validate", path).stderr
+    partner = cli("relax", tmp_path / "4", "--region=7.04:7.08", "--no-plot")
+    assert partner.exit_code == 1

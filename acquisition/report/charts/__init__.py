@@ -12,10 +12,12 @@ def draw(chart: Chart) -> Figure:
     """One panel. Call this, and render its result, inside `style.styled()`."""
     match chart:
         case Plot():
-            return draw_plot(chart)
+            figure = draw_plot(chart)
         case HeatMap():
-            return draw_heat_map(chart)
+            figure = draw_heat_map(chart)
         case Shares():
-            return draw_shares(chart)
+            figure = draw_shares(chart)
         case Distribution():
-            return draw_distribution(chart)
+            figure = draw_distribution(chart)
+    figure.set_label(chart.title)
+    return figure

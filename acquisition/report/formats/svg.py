@@ -28,7 +28,7 @@ def svg(charts: Sequence[Chart | Figure], standalone: bool = False) -> str:
             parts.append(f'<g transform="translate({left:.0f} {height:.0f})">{markup}</g>')
             left += across
         width, height = max(width, left), height + max(down for _, _, down in row)
-    title = escape(printable("; ".join(chart.title for chart in charts)))
+    title = escape(printable("; ".join(map(_title, charts))))
     namespace = ' xmlns="http://www.w3.org/2000/svg"' if standalone else ""
     paper = '<rect width="100%" height="100%" fill="#fff"/>' if standalone else ""
     return (
@@ -38,13 +38,16 @@ def svg(charts: Sequence[Chart | Figure], standalone: bool = False) -> str:
     )
 
 
+def _title(chart: Chart | Figure) -> str:
+    return str(chart.get_label()) if isinstance(chart, Figure) else chart.title
+
+
 def _panel(chart: Chart | Figure) -> tuple[str, float, float]:
     """Matplotlib's SVG of one chart, made fit to share a page with others; its width and height."""
     stream = io.StringIO()
     with styled():
         figure = chart if isinstance(chart, Figure) else draw(chart)
-        title = str(id(chart)) if isinstance(chart, Figure) else chart.title
-        matplotlib.rcParams["svg.hashsalt"] = printable(title)  # ids: repeatable, yet its own
+        matplotlib.rcParams["svg.hashsalt"] = printable(_title(chart))  # repeatable ids of its own
         width, height = map(float, figure.bbox.size)
         renderer = RendererSVG(width, height, stream)  # type: ignore[no-untyped-call]
         figure.draw(renderer)

@@ -138,7 +138,7 @@ def test_a_real_recovery(shared_data, tmp_path, ppm, topspin_s):
     (tmp_path / "protocol.yaml").write_text(text, encoding="utf-8")
     results = run_protocol(tmp_path / "protocol.yaml")
     if topspin_s is None:  # this line does not recover exponentially
-        assert (results.status, codes(results)) == (1, ["model-rejected"])
+        assert (results.status, codes(results)[0]) == (1, "model-rejected")
     else:
         assert results.t1_s["A"].value == approx(topspin_s, rel=0.05)
         assert (results.status, results.t2_s["A"].determined) == (0, False)

@@ -313,7 +313,8 @@ def test_incomplete_readouts_are_found_with_data_too(path):
 def test_the_shipped_protocols_are_valid_before_any_data(cli):
     for path in shipped_protocols().values():
         result = cli("validate", path)
-        assert result.exit_code == 0 and "complete at 300" in result.stdout
+        grid = load_protocol(path).protocol.tomography is not None
+        assert (result.exit_code, "complete at 300" in result.stdout) == (0, grid)
 
 
 def test_the_reference_experiments_are_valid(shared_data):

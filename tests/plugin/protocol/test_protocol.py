@@ -173,7 +173,7 @@ SKIPS = f"  skip: [&s {{expno: 20, rows: 1-99999}}{', *s' * 2000}]\n"
         "a: " + "[" * 100_000,
         "a: &a [*a]",
         BOMB,
-        f"a: &a {'x' * 20_000}\nb: [{'*a, ' * 200}]",
+        f"a: &a {'x' * 20_000}\nb: [{'*a, ' * 2000}]",
         swap(PROTOCOL, "couplings:", SPINS + "couplings:"),
         swap(PROTOCOL, "checks:", SKIPS + "checks:"),
         swap(PROTOCOL, "[0 s, 0.4 s, 800000 µs]", NAMES).replace("[II,", NAMES[:-1] + ", II,"),
