@@ -117,7 +117,7 @@ class Relaxation:
 
 
 def fit_relaxation(
-    dataset: Dataset, measurement: Measurement, progress: Callable[[str], None]
+    dataset: Dataset, measurement: Measurement, progress: Callable[[str], None], rivals: bool = True
 ) -> Relaxation:
     """R, H and the apparatus, with their error bars and the verdict's χ².
 
@@ -128,6 +128,8 @@ def fit_relaxation(
     5. Find the verdict's χ² (`judged`).
 
     Raises InputError if the structure is too large for these spins, or the inputs are incomplete.
+
+    rivals: whether a few recoveries are also fitted with other cross-relaxation rates.
     """
     file, system = dataset.file, measurement.system
     data, size, inputs = joint_data(dataset, measurement), 4 ** len(system), None
@@ -162,7 +164,7 @@ def fit_relaxation(
     fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
     if untested:
         fit = replace(fit, reason="a wider one is tested under locks only for like pairs")
-    if inputs is None and not current.exposure.locked.any():
+    if rivals and inputs is None and not current.exposure.locked.any():
         fit = with_rivals(fit, current)
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)
 

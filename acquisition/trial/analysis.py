@@ -62,7 +62,8 @@ def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
     if not (trial := Trial([], findings)).go:
         return trial
     try:
-        joint = fit_relaxation(dataset, measurement, progress)
+        # The trial shows how fast the spins recover, not how that divides into T1 and the NOE.
+        joint = fit_relaxation(dataset, measurement, progress, rivals=False)
     except LinAlgError:
         return Trial([], [verdict.misfit([r for c in dataset.channels.values() for r in c.rows])])
     measured = Measured.of(joint)
