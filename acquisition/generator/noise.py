@@ -48,7 +48,7 @@ _MOST_ROWS = 2000
 # The array fields that `_of_rows` must leave whole.
 _NOT_BY_ROW = ("variances", "floors", "orders", "gammas")
 
-Part = TypeVar("Part", "Noise", "NoiseModel", Disturbances, Exposure)
+Part = TypeVar("Part", bound="Noise | NoiseModel | Disturbances | Exposure")
 
 
 @dataclass(frozen=True, eq=False)
