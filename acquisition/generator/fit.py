@@ -145,11 +145,11 @@ def fit_relaxation(
     data = replace(data, model=replace(data.model, brief_s=brief_s))
     scans = np.array([dataset.headers[row.expno].scans for row in data.model.apparatus.rows])
     exposure = Exposure.of(data.model, scans, drifts_hz(measurement))
-    current = first_round(data, knowledge(measurement), guess.relaxation(size), exposure)
+    start = data, knowledge(measurement), guess.relaxation(size), exposure
     options = file.protocol.fit
     structure = "liquid" if options.structure == "auto" else options.structure
     try:
-        current = settle(current, structure, progress)
+        current = settle(first_round(*start), structure, progress)
     except ValueError as error:
         if not str(error).startswith("structure"):
             raise

@@ -15,8 +15,8 @@ from acquisition.generator.parameters import Key
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector
 from nmrqpt.arrays import Array
 
-# Rows × amplitudes in one batch: with 500 parameters, each copy of its Jacobian takes 130 MB.
-_BATCH_SIZE = 32_000
+# Rows × amplitudes in one batch: with 500 parameters, each copy of its Jacobian takes 50 MB.
+_BATCH_SIZE = 12_500
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,16 +121,16 @@ def first_round(
     # noise that is only assumed, and on a signal that is only guessed.
     plain = replace(exposure, scans=np.ones(rows), drifts_hz=0 * exposure.drifts_hz)
     start = Round(data, plain, knowledge, knowledge.hamiltonian, relaxation, noise)
-    noise_model = _noise_model(start, data.solve(start.generator, data.nuisance))
+    # On a copy, since the data would keep that large solution for as long as the fit lasts.
+    noise_model = _noise_model(start, replace(data).solve(start.generator, data.nuisance))
     return replace(start, exposure=exposure, noise_model=noise_model)
 
 
-def settle(start: Round, structure: str, progress: Callable[[str], None]) -> Round:
+def settle(current: Round, structure: str, progress: Callable[[str], None]) -> Round:
     """Alternate between the fit and its noise, and return the last round.
 
     It ends when the noise, the outliers and the priors no longer change, or after `_MOST_ROUNDS`.
     """
-    current = start
     for number in range(1, _MOST_ROUNDS + 1):
         progress(f"Fitting the generator and the spectrometer, round {number}")
         fit, before = current.fit(structure, _ROUGH_CHI2 * len(current.relaxation)), current
