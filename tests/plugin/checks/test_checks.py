@@ -8,6 +8,8 @@ import pytest
 from pytest import approx
 
 from acquisition import run_protocol
+from acquisition.checks.kind import Reading
+from acquisition.checks.verdict import compare
 from acquisition.protocol.load import load_protocol
 from acquisition.simulator.experiments import Recorder, simulate_check
 from acquisition.simulator.sample import dibromothiophene
@@ -100,3 +102,28 @@ def test_a_check_pulses_its_own_nucleus_alone(tmp_path):
     (check,) = run_protocol(path).checks
     # With both inverted, the recovery would take 1/(ρ + σ) = 2.6 s.
     assert check.passed and check.measured.value > 3.3
+
+
+@pytest.mark.parametrize(
+    ("measured_s", "scatter", "errors_s", "allowed_s", "passed", "conclusive"),
+    [
+        (4.4, 0, (0, 0.04), np.hypot(0.4, 3.29 * 0.05), True, True),
+        (4.45, 0, (0, 0.04), np.hypot(0.4, 3.29 * 0.05), False, True),
+        (4.45, 2, (0, 0), np.hypot(0.4, 3.29 * 0.06), False, True),
+        (4.45, 0, (0.3, 0), np.linalg.norm([0.4, 3.29 * 0.03, 3**0.5 * 0.3]), True, True),
+        (4.45, 0, (0.4, 0), np.linalg.norm([0.4, 3.29 * 0.03, 3**0.5 * 0.4]), True, False),
+    ],
+)
+def test_the_rule_by_which_a_check_passes(
+    measured_s, scatter, errors_s, allowed_s, passed, conclusive
+):
+    """A prediction of 4 s with 10 % of tolerance, and nine points whose noise gives ± 0.03 s."""
+    predicted = Reading(0, "time", "s", 4.0, np.ones((1, 9)), np.zeros((1, 9)))
+    residuals = np.full((1, 9), 0.01 * scatter * (6 / 9) ** 0.5)
+    measured = replace(predicted, value=measured_s, residuals=residuals)
+    found = compare(measured, predicted, np.array([0.01]), errors_s, 0.1)
+    assert (found.allowed, found.passed, found.conclusive) == (
+        approx(allowed_s, rel=1e-3),
+        passed,
+        conclusive,
+    )

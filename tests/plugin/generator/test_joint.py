@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from acquisition.dataset.survey import open_dataset
+from acquisition.generator.disturbances import Disturbances
 from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.liquids import contradicted, liquid_bounds
 from acquisition.generator.noise import Noise
@@ -15,6 +16,7 @@ from acquisition.physics.sequence import Delay, Gradient, Pulse
 from acquisition.physics.spread import Spread, smooth_b1
 from acquisition.physics.wander import Precession
 from acquisition.protocol.load import load_protocol
+from nmrqpt.superoperators import precession
 from tests.plugin.bench import acquire, liquid, protocol
 
 
@@ -123,3 +125,20 @@ def test_wander_in_an_echo_and_in_a_free_delay():
     assert (free.net_s, echo.net_s, echo.refocused_s) == (2, 0, 2)
     assert [p.variance_s2(1e-3) for p in (free, echo)] == approx([4e-3] * 2, rel=0.01)
     assert (free.variance_s2(1e3), echo.variance_s2(1e3)) == approx((4, 8 / 6e3), rel=0.01)
+
+
+def test_a_measured_drift_is_taken_out_of_what_the_echo_misses(echoes):
+    last, model, nuisance = echoes.last, echoes.model, echoes.fit.nuisance
+    solution, rows = last.weighted.solve(echoes.generator, nuisance), len(last.noise.trust)
+    drifted = echoes.generator + 0.01 * precession(echoes.system.terms[0])
+    own = model.schedule(np.arange(rows)).signals(
+        model.evolutions(drifted, nuisance), solution.states
+    )
+    exposure = replace(last.exposure, drifts_hz=np.tile([0.01, 0], (rows, 1)), scans=np.ones(rows))
+    changes = Disturbances.of(model, exposure, echoes.generator, nuisance, solution)
+    still = Noise.at_worst(rows, 2, len(last.noise.floors) - 1)
+    _, corrections = replace(last.noise_model, disturbances=changes).whitening(still)
+    transfer = last.noise_model.transfer
+    added = replace(last.data, coordinates=(transfer @ (own - solution.own)[..., None])[..., 0])
+    left = added.whitened(np.tile(np.eye(8), (rows, 1, 1)), corrections).coordinates
+    assert np.linalg.norm(left) < 0.2 * np.linalg.norm(added.coordinates)
