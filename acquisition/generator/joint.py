@@ -17,11 +17,9 @@ import numpy as np
 
 from acquisition.generator.model import Model
 from acquisition.physics.sequence import duration_s
+from acquisition.tomography.states import STATE_SIGMA
 from nmrqpt.arrays import Array
 
-# No state that pulses make from equilibrium has a coefficient near this. It only keeps an input
-# finite whose FIDs were all skipped.
-_INPUT_SIGMA = 30.0
 # A direction that the line fit sees this much more weakly than the best is no measurement.
 _UNSEEN = 1e-4
 
@@ -130,7 +128,7 @@ class JointData:
             )
             design = (transfer[grid] @ linear).reshape(len(grid), -1, linear.shape[2])
             design *= scales.reshape(len(grid), 1, -1)
-            precision = np.where(np.arange(design.shape[2]) < size, _INPUT_SIGMA**-2, 1.0)
+            precision = np.where(np.arange(design.shape[2]) < size, STATE_SIGMA**-2, 1.0)
             covariances = np.linalg.inv(design.swapaxes(1, 2) @ design + np.diag(precision))
             amounts = (covariances @ (design.swapaxes(1, 2) @ targets))[..., 0]
             parts = amounts.reshape(scales.shape) * scales

@@ -1,6 +1,6 @@
 """One description of a pulse sequence, for the fit, the checks, the simulator and the planner."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from nmrqpt.arrays import Array
@@ -80,6 +80,23 @@ def on_spins(steps: Steps, spins: tuple[int, ...]) -> Steps:
         return step
 
     return tuple(map(confined, steps))
+
+
+def with_hard_pulses(steps: Steps, p90_s: Sequence[float]) -> Steps:
+    """The same sequence with each pulse that has no length as long as its slowest channel makes it.
+
+    p90_s: for each spin, the length of its nucleus's 90° pulse.
+    """
+
+    def timed(step: Step) -> Step:
+        if isinstance(step, Repeat):
+            return Repeat(with_hard_pulses(step.steps, p90_s), step.count)
+        if isinstance(step, Pulse) and not step.length_s:
+            slowest_s = max(p90_s[k] for k in step.spins or range(len(p90_s)))
+            return replace(step, length_s=abs(step.angle_deg) / 90 * slowest_s)
+        return step
+
+    return tuple(map(timed, steps))
 
 
 def relaxation_delay(seconds: float, refocus: bool) -> Steps:

@@ -15,7 +15,7 @@ from itertools import product
 import numpy as np
 
 from acquisition.physics.dynamics import Dynamics
-from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps
+from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps, with_hard_pulses
 from acquisition.plan.rates import Rates
 from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import as_run
@@ -236,12 +236,7 @@ def reached_directions(states: Array) -> Array:
 
 def with_lengths(request: Request, steps: Steps) -> Steps:
     """The steps with each hard pulse as long as the request's 90° pulses imply."""
-
-    def timed(pulse: Pulse) -> Pulse:
-        p90_us = max(request.p90_us[k] for k in pulse.spins or range(len(request)))
-        return replace(pulse, length_s=1e-6 * p90_us * pulse.angle_deg / 90)
-
-    return tuple(timed(s) if isinstance(s, Pulse) and not s.length_s else s for s in steps)
+    return with_hard_pulses(steps, [1e-6 * p90_us for p90_us in request.p90_us])
 
 
 def _quarter_turns(steps: Steps) -> float:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from tokenize import TokenError
 
@@ -20,6 +20,7 @@ from acquisition.physics.sequence import (
     Steps,
     Unitary,
     letter_pulses,
+    with_hard_pulses,
 )
 from acquisition.physics.spins import SpinSystem
 from acquisition.protocol import schema
@@ -63,13 +64,8 @@ class Vocabulary:
 
     def pulses(self, pulses: Sequence[Pulse]) -> Steps:
         """Pulses that have no length, each as long as the slowest of its channels makes it."""
-        nuclei = [spin.nucleus for spin in self.protocol.spins.values()]
-
-        def timed(pulse: Pulse) -> Pulse:
-            p90_s = max(self.p90_s.get(nuclei[k], 0.0) for k in pulse.spins or range(len(nuclei)))
-            return replace(pulse, length_s=pulse.length_s or abs(pulse.angle_deg) / 90 * p90_s)
-
-        return tuple(map(timed, pulses))
+        spins = self.protocol.spins.values()
+        return with_hard_pulses(tuple(pulses), [self.p90_s.get(s.nucleus, 0.0) for s in spins])
 
     def _number(self, value: float | str) -> float:
         return self.value(value) if isinstance(value, str) else value

@@ -13,12 +13,10 @@ from acquisition.dataset.rows import grid_rows
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import (
     Delay,
-    Pulse,
-    Repeat,
-    Step,
     Steps,
     on_spins,
     relaxation_delay,
+    with_hard_pulses,
 )
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
 from acquisition.plan.runs import Run, as_run
@@ -74,11 +72,12 @@ def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
             sample=replace(sample, system=system.with_values(values_hz)),
             spectrometer=console,
         )
+        p90_s = [1e-6 * run.p90_us[nucleus] for nucleus in run.nuclei]
         lists = {"vdlist": run.vdlist_s, "vclist": run.vclist}
         here.write(
             [run.expno],
             run.observed,
-            [(system.equilibrium, _with_lengths(as_run(row), run)) for row in run.rows],
+            [(system.equilibrium, with_hard_pulses(as_run(row), p90_s)) for row in run.rows],
             run.scans,
             lists={
                 name: "".join(f"{v:.10g}\n" for v in values)
@@ -86,18 +85,6 @@ def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
                 if values
             },
         )
-
-
-def _with_lengths(steps: Steps, run: Run) -> Steps:
-    def timed(step: Step) -> Step:
-        if isinstance(step, Repeat):
-            return Repeat(_with_lengths(step.steps, run), step.count)
-        if isinstance(step, Pulse) and not step.length_s:
-            p90_us = max(run.p90_us[nucleus] for nucleus in run.channels_of(step))
-            return replace(step, length_s=abs(step.angle_deg) / 90 * p90_us * 1e-6)
-        return step
-
-    return tuple(map(timed, steps))
 
 
 def _simulate_grid(file: ProtocolFile, plan: Tomography, run: "Recorder") -> None:

@@ -11,7 +11,7 @@ from nmrqpt.arrays import Array
 # uncalibrated ordinary probe reaches a third of it, and a wrong `order` several times as much.
 TOMOGRAPHY_MISFIT = 0.15
 # No state has a coefficient near this. It keeps one finite whose FIDs were skipped.
-_STATE_SIGMA = 30.0
+STATE_SIGMA = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,10 @@ def reconstruct_states(coordinates: Array, designs: Array) -> Tomography:
     """
     targets, designs = coordinates - designs[..., 0], designs[..., 1:]
     size = designs.shape[-1]
-    covariances = np.linalg.inv(designs.swapaxes(2, 3) @ designs + np.eye(size) / _STATE_SIGMA**2)
+    covariances = np.linalg.inv(designs.swapaxes(2, 3) @ designs + np.eye(size) / STATE_SIGMA**2)
     states = (covariances @ (targets[:, :, None] @ designs).swapaxes(2, 3))[..., 0]
     # An operator that no FID sees keeps its prior variance, which alone exceeds this limit.
-    whole = np.trace(covariances, axis1=2, axis2=3) < _STATE_SIGMA**2 / 2 / size
+    whole = np.trace(covariances, axis1=2, axis2=3) < STATE_SIGMA**2 / 2 / size
     chi2 = np.sum((targets - (designs @ states[..., None])[..., 0]) ** 2, axis=2)[whole].sum()
     dof = max(int(np.count_nonzero(coordinates[whole])) - size * int(whole.sum()), 1)
     misfit = np.sqrt(max(chi2 - dof, 0) / max(np.sum(coordinates[whole] ** 2), 1))
