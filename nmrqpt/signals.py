@@ -103,12 +103,12 @@ def fit_signals(
     )
     check_structure(structure, wide)
     start = replace(wide, nuisance=signals.nuisance)
-    if structure not in ("auto", start.structure):
-        start = start.as_structure(structure)
+    if structure != "auto" or not trust_liquid:
+        start = start.as_structure("secular" if structure == "auto" else structure)
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
     stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
     if structure == "auto":
-        stage, reason = climb(stage, (_WIDEST,), rejected=False)
+        stage, reason = climb(stage, ("liquid", _WIDEST), rejected=False)
     minimum, generator = stage.minimum, stage.minimum.generator
     variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
     errors_in = generator.structure
