@@ -10,7 +10,7 @@ from acquisition.generator.apparatus import PRECESSION_S, precessions
 from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
 from acquisition.physics.evolution import single_spin_orders
-from acquisition.physics.schedule import Evolutions
+from acquisition.physics.schedule import Evolutions, times_i
 from acquisition.physics.sequence import Lock, flattened
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
@@ -110,6 +110,7 @@ class Disturbances:
                 b0_hz=np.zeros(1),
                 weights=np.ones((members, 1)),
                 reweighting={},
+                quadratures={},
             )
             likely, most = (
                 model.schedule(rows).by_b1(
@@ -135,9 +136,8 @@ class Disturbances:
     @cached_property
     def sizes_and_phases(self) -> Array:
         """(rows, 2L, 4): the amplitudes, and the same times i; then likewise `tilted`."""
-        real, imaginary = np.split(np.stack([self.own, self.tilted], axis=2), 2, axis=1)
-        both = np.stack([np.hstack([real, imaginary]), np.hstack([-imaginary, real])], axis=3)
-        return both.reshape(*self.own.shape, 4)
+        sizes = np.stack([self.own, self.tilted], axis=2)
+        return np.stack([sizes, times_i(sizes)], axis=3).reshape(*self.own.shape, 4)
 
     @cached_property
     def dephasing(self) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from acquisition.generator.apparatus import Apparatus, start_key
 from acquisition.generator.parameters import Key
-from acquisition.physics.schedule import Evolutions, Schedule, real_detector
+from acquisition.physics.schedule import Evolutions, Schedule, real_detector, times_i
 from nmrqpt.arrays import Array
 
 # Rows × amplitudes in one batch: with 500 parameters, each copy of its Jacobian takes 50 MB.
@@ -143,12 +143,16 @@ class Model:
         columns: dict[Key, Array] = {
             ("weights",): np.tensordot(slopes.by_weights, spread.changes, both)
         }
-        for nucleus in ensemble.reweighting:
-            span = self.rows_of[nucleus]
+        for nucleus, span in self.rows_of.items():
             here = ((span.start <= batch.rows) & (batch.rows < span.stop))[:, None, None]
-            columns["reweighting", nucleus] = here * np.tensordot(
-                slopes.by_weights, spread.reweightings, both
-            )
+            if nucleus in ensemble.reweighting:
+                by_reweighting = np.tensordot(slopes.by_weights, spread.reweightings, both)
+                columns["reweighting", nucleus] = here * by_reweighting
+            # The signal s of each value of B1 holds 1 + iq, so ∂s/∂q = s (i + q)/(1 + q²).
+            by_b1 = np.einsum("moji,ji->moj", slopes.by_weights, ensemble.weights_for(nucleus))
+            shares = ensemble.quadratures[nucleus]
+            by_shares = (times_i(by_b1) + shares * by_b1) / (1 + shares**2)
+            columns["quadrature", nucleus] = here * (by_shares @ apparatus.quadrature_terms)
         for (what, whose), slope in slopes.by_pulses.items():
             if what != "b1":
                 columns[what, whose] = slope.sum(axis=2, keepdims=True)

@@ -9,7 +9,7 @@ from acquisition.generator.joint import JointData
 from acquisition.generator.parameters import Key
 from acquisition.generator.receiver import FREE_SIGMA
 from acquisition.physics.ensemble import Channel, Ensemble
-from acquisition.physics.schedule import Evolutions
+from acquisition.physics.schedule import Evolutions, times_i
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
@@ -128,8 +128,8 @@ def _fitted_gains(
     generator = precession(system.hamiltonian) + guess.relaxation(size)
     states = model.states(_nuisance(data, guess), np.zeros((0, size - 1)))
     evolutions = Evolutions(system, generator, Ensemble(channels=channels))
-    real, imaginary = np.split(model.schedule(rows).signals(evolutions, states), 2, axis=1)
-    own = np.stack([np.hstack([real, imaginary]), np.hstack([-imaginary, real])], axis=2)
+    signals = model.schedule(rows).signals(evolutions, states)
+    own = np.stack([signals, times_i(signals)], axis=2)
     columns, measured = data.overlaps[rows] @ own, data.coordinates[rows]
     groups: dict[Key, list[int]] = {}
     for place, row in enumerate(model.apparatus.rows[k] for k in rows):

@@ -36,6 +36,8 @@ class Ensemble:
     fitted_length_s: the duration of pulses that have `fitted_length`.
     reweighting: by observed nucleus, what its signal adds to the weights. Each coil sees the tube
         in its own way, and a narrow line's fit sees more of the ends than a wide one's.
+    quadratures: by observed nucleus, (J,) the q that multiplies a value of B1's signal by 1 + iq.
+        The coil's ends have their own B0, and a line fit sees what is off its centre with a phase.
     """
 
     b1_offsets: Array = field(default_factory=lambda: np.zeros(1))
@@ -44,6 +46,7 @@ class Ensemble:
     channels: Mapping[str, Channel] = field(default_factory=dict)
     fitted_length_s: float = 0.0
     reweighting: Mapping[str, Array] = field(default_factory=dict)
+    quadratures: Mapping[str, Array] = field(default_factory=dict)
 
     def weights_for(self, nucleus: str) -> Array:
         """(J, I) each member's share of one nucleus's signal."""

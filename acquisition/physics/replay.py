@@ -59,7 +59,7 @@ def replay(
 ) -> Replay:
     """Take `starts` (n, K) through `steps`, then through each readout to `detector` (l, n).
 
-    `starts` may be (J, n, K) too, if they depend on B1.
+    `starts` may be (J, n, K) too, and `detector` (J, l, n), if they depend on B1.
     There are o = readouts × l outputs. Derivatives come if `evolution` has directions. That by
     the generator leaves out the readouts, and steps no longer than `brief_s`. `nucleus` is the one
     observed.
@@ -149,10 +149,10 @@ def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
 
 def _stacked(maps: Sequence[Array], detector: Array, members: int) -> Array:
     """(J, readouts × l, n)."""
-    stack = np.empty((members, len(maps), *detector.shape))
+    stack = np.empty((members, len(maps), *detector.shape[-2:]))
     for index, matrix in enumerate(maps):
         stack[:, index] = detector @ matrix
-    return stack.reshape(members, -1, detector.shape[1])
+    return stack.reshape(members, -1, detector.shape[-1])
 
 
 def _times(rows: Array, maps: Array) -> Array:

@@ -126,6 +126,8 @@ class Schedule:
     def _replay(self, run: _Run, evolutions: Evolutions, starts: Array, by_start: bool) -> Replay:
         evolution, nucleus = evolutions[run.first.shifts_hz], run.first.nucleus
         detector = self.detectors[nucleus]
+        if (shares := evolutions.ensemble.quadratures.get(nucleus)) is not None:
+            detector = detector + shares[:, None, None] * times_i(detector, axis=0)
         return replay(
             evolution, starts, run.steps, run.readouts, detector, self.brief_s, by_start, nucleus
         )
@@ -209,6 +211,12 @@ class Schedule:
             if played.by_generator is not None:
                 by_generator[run.rows] = run.pick(played.by_generator)
         return by_order, by_b1, by_generator
+
+
+def times_i(parts: Array, axis: int = 1) -> Array:
+    """i × complex numbers whose real parts, and then imaginary parts, stand along an axis."""
+    real, imaginary = np.split(parts, 2, axis=axis)
+    return np.concatenate([-imaginary, real], axis=axis)
 
 
 def real_detector(detection: Array, lines: int) -> Array:
