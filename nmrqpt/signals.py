@@ -48,7 +48,8 @@ def fit_signals(
     hamiltonian: Array | None = None,
     structure: str = "auto",
     *,
-    trust_liquid: bool = True,
+    driven: bool = True,
+    negligible_chi2: float = 0.0,
     tolerance: float = 0.01,
     bootstrap: int = 0,
     seed: int = 0,
@@ -59,9 +60,12 @@ def fit_signals(
         signals: the measurements and their model. `docs/python.md` has a whole example.
         knowledge: the priors on H and R.
         relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
-        structure: as for `fit_generator`. `auto` is `liquid`, unless a score test asks for more.
-        trust_liquid: if False, the entries that `liquid` sets to zero but `kite` does not get the
-            error bars that the data and positivity leave to them.
+        structure: as for `fit_generator`. `auto` is the narrowest that no score test rejects.
+        driven: whether fields act during the delays, so that the data see all of a liquid's R.
+            If not, `auto` starts from `secular` in place of `liquid`, and the entries that only
+            `kite` has get the error bars that the data and positivity leave to them.
+        negligible_chi2: the part of a gain in χ² that errors of the model f could explain. `auto`
+            leaves `liquid` only for more.
         tolerance: the fit ends when a further step promises less than this fall in χ².
         bootstrap, seed: the number of replicas to refit, and their seed.
 
@@ -88,7 +92,9 @@ def fit_signals(
     (0.5, True, False)
     """
     data = SignalData(signals)
-    setting = Setting(resolution(data.times), knowledge.terms, knowledge.axial, knowledge.echo)
+    setting = Setting(
+        resolution(data.times), knowledge.terms, knowledge.axial, knowledge.echo, driven
+    )
     moved = (
         0 * knowledge.hamiltonian if hamiltonian is None else hamiltonian - knowledge.hamiltonian
     )
@@ -103,17 +109,17 @@ def fit_signals(
     )
     check_structure(structure, wide)
     start = replace(wide, nuisance=signals.nuisance)
-    if structure != "auto" or not trust_liquid:
+    if structure != "auto" or not driven:
         start = start.as_structure("secular" if structure == "auto" else structure)
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
     stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
     if structure == "auto":
-        stage, reason = climb(stage, ("liquid", _WIDEST), rejected=False)
+        stage, reason = climb(stage, ("liquid", _WIDEST), False, negligible_chi2)
     minimum, generator = stage.minimum, stage.minimum.generator
     variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
     errors_in = generator.structure
     if errors_in in ("secular", "liquid"):
-        errors_in = "liquid" if trust_liquid else _WIDEST
+        errors_in = "liquid" if driven or structure == "liquid" else _WIDEST
     return Fit(
         hamiltonian=generator.hamiltonian,
         matrix=generator.relaxation,

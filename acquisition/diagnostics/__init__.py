@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from acquisition.common.errors import Notice
-from acquisition.diagnostics import console, design, echoes, field, misfit
+from acquisition.diagnostics import console, damping, design, echoes, field, misfit
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
 
@@ -12,16 +12,19 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     """All warnings of a run, the gravest first.
 
     Warnings that are read from fitted values would be false alarms if the fit is wrong. So
-    contradicting readouts suppress those on the field, echoes, pulses, outliers and delays; a named
-    cause of misfit suppresses those on pulses and delays; and a rejected fit those on delays.
+    contradicting readouts suppress those on damping, the field, echoes, pulses, outliers and
+    delays; a named cause of misfit suppresses those on pulses and delays; and a rejected fit
+    those on delays.
     """
     notices = list(misfit.contradicting_readouts(relaxation))
     readable = not notices
-    causes = (
-        [*field.inhomogeneity(relaxation, checks), *echoes.extra_loss(relaxation)]
-        if readable
-        else []
-    )
+    causes: list[Notice] = []
+    if readable:
+        # Radiation damping changes line shapes and echoes too, and must not pass for their faults.
+        causes = [*damping.radiation_damping(relaxation, checks)] or [
+            *field.inhomogeneity(relaxation, checks),
+            *echoes.extra_loss(relaxation),
+        ]
     notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
     if readable and not causes:

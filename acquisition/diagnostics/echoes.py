@@ -31,9 +31,8 @@ _SIGNS = {
         "the room's, and shim z.",
     ),
     "exchange": (
-        "at all lengths alike, as chemical exchange makes them, or radiation damping",
-        "For exchange, change the temperature or dry the sample. If the lines are very strong, "
-        "dilute it or detune the probe.",
+        "at all lengths alike, as chemical exchange makes them",
+        "Change the temperature, or dry the sample.",
     ),
 }
 

@@ -21,8 +21,8 @@ from nmrqpt.arrays import Array
 # than a tenth off, a second coil has up to twice the first's spread, and an amplifier's phase
 # moves by some 10° between power levels.
 _FLIP_SIGMA, _SPREAD_SIGMA, _LOW_POWER_SIGMA, _LOW_POWER_PHASE_RAD = 0.1, 0.5, 0.1, 0.2
-# By power of the B1 offset: at one σ, each turns the parts with a fifth less B1 by about a radian.
-_QUADRATURE_SIGMAS = (5.0, 25.0)
+# The parts with a fifth less B1 may lie a line width off, and are then seen turned by a radian.
+_QUADRATURE_SIGMA = 5.0
 # What a few pulses and gradients leave of the polarisation.
 _SATURATION_SIGMA = 0.01
 # A nucleus that is never pulsed is at equilibrium but for the NOE, which is a few tenths of the
@@ -67,7 +67,7 @@ class Apparatus:
         for nucleus in list(receivers)[1:]:
             priors["reweighting", nucleus] = 0.0, np.ones(len(spread.reweightings))
         for nucleus in receivers:
-            priors["quadrature", nucleus] = 0.0, _QUADRATURE_SIGMAS
+            priors["quadrature", nucleus] = 0.0, _QUADRATURE_SIGMA
         for nucleus in system.channels:
             priors["flip", nucleus] = 1.0, _FLIP_SIGMA
             if nucleus != system.channels[0]:
@@ -99,6 +99,7 @@ class Apparatus:
                 self.senses[nucleus],
                 value("low_power_scale", nucleus, 1),
                 value("low_power_phase_rad", nucleus, 0),
+                value("quadrature", nucleus, 0),
             )
             for nucleus in self.system.channels
         }
@@ -111,18 +112,7 @@ class Apparatus:
             )
             for n in list(self.receivers)[1:]
         }
-        quadratures = {
-            n: self.quadrature_terms @ self.parameters.value(("quadrature", n), nuisance)
-            for n in self.receivers
-        }
-        return Ensemble(
-            spread.b1_offsets, spread.b0_hz, weights, channels, length_s, reweighting, quadratures
-        )
-
-    @property
-    def quadrature_terms(self) -> Array:
-        """(J, k) the powers of the B1 offset of which each of `Ensemble.quadratures` is a sum."""
-        return np.asarray(self.spread.b1_offsets[:, None] ** (1 + np.arange(len(_QUADRATURE_SIGMAS))))
+        return Ensemble(spread.b1_offsets, spread.b0_hz, weights, channels, length_s, reweighting)
 
     def start(self, key: Key, nuisance: Array) -> Array:
         """(d²,) the state that rows with this `start_key` begin in, unless it is an input."""

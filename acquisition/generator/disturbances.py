@@ -110,7 +110,6 @@ class Disturbances:
                 b0_hz=np.zeros(1),
                 weights=np.ones((members, 1)),
                 reweighting={},
-                quadratures={},
             )
             likely, most = (
                 model.schedule(rows).by_b1(

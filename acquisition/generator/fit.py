@@ -155,15 +155,13 @@ def fit_relaxation(
             raise
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
-    # The kite has flip-flop terms between unlike nuclei. These oscillate at the difference of the
-    # Larmor frequencies and have no effect, but the model would let them act under a lock. And
-    # for three spins, its 452 rates would take several times as long as the whole fit.
-    like_pair = len(system) <= 2 and len(system.channels) == 1
-    untested = options.structure == "auto" and exposure.locked.any() and not like_pair
+    # Under locks, the kite's up to 452 rates would take several times as long as the whole fit.
+    costly = len(system) == 3 > len(system.channels)
+    untested = options.structure == "auto" and exposure.locked.any() and costly
     final = structure if untested else options.structure
     fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
     if untested:
-        fit = replace(fit, reason="a wider one is tested under locks only for like pairs")
+        fit = replace(fit, reason="for these three spins, a wider one is too costly to test")
     if rivals and inputs is None and not current.exposure.locked.any():
         fit = with_rivals(fit, current)
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)

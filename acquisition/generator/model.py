@@ -103,6 +103,15 @@ class Model:
             self._known[key] = Schedule.of(chosen, self._columns[rows], detectors, brief_s)
         return self._known[key]
 
+    def line_polarisations(self, evolutions: Evolutions, states: Array) -> Array:
+        """(rows, L): `Lines.polarisations` of each row's state at the start of its FID."""
+        detectors = {
+            nucleus: real_detector(receiver.lines.polarisations[receiver.visible], self.lines)
+            for nucleus, receiver in self.apparatus.receivers.items()
+        }
+        schedule = replace(self.schedule(np.arange(len(self._columns))), detectors=detectors)
+        return schedule.signals(evolutions, states)[:, : self.lines]
+
     def evolutions(
         self, generator: Array, nuisance: Array, directions: Array | None = None
     ) -> Evolutions:
@@ -150,9 +159,9 @@ class Model:
                 columns["reweighting", nucleus] = here * by_reweighting
             # The signal s of each value of B1 holds 1 + iq, so ∂s/∂q = s (i + q)/(1 + q²).
             by_b1 = np.einsum("moji,ji->moj", slopes.by_weights, ensemble.weights_for(nucleus))
-            shares = ensemble.quadratures[nucleus]
+            shares = ensemble.quadratures(nucleus)
             by_shares = (times_i(by_b1) + shares * by_b1) / (1 + shares**2)
-            columns["quadrature", nucleus] = here * (by_shares @ apparatus.quadrature_terms)
+            columns["quadrature", nucleus] = here * (by_shares @ ensemble.b1_offsets[:, None])
         for (what, whose), slope in slopes.by_pulses.items():
             if what != "b1":
                 columns[what, whose] = slope.sum(axis=2, keepdims=True)

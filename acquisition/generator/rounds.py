@@ -24,6 +24,9 @@ _SETTLED = 15.0
 # A round whose weights will change anyway need not come nearer to its minimum than this in χ², for
 # each operator of the spins: about half a σ in each rate.
 _ROUGH_CHI2 = 0.5
+# The forward model follows the tube's B0 and B1 to about this share of the signal. With strong
+# lines that is significant, and the entries that a liquid lacks would be used to mend it.
+_MODEL_ERROR = 1e-3
 # A tight prior that the data contradict gives way to this σ. With dozens of them, the limit is
 # one σ above that of a single test.
 _RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
@@ -98,8 +101,8 @@ class Round:
             self.relaxation,
             self.hamiltonian,
             structure,
-            # Only spin locks see enough of R to put a liquid's symmetry to the test.
-            trust_liquid=structure == "liquid" or bool(self.exposure.locked.any()),
+            driven=bool(self.exposure.locked.any()),
+            negligible_chi2=float(np.sum((_MODEL_ERROR * self.weighted.coordinates) ** 2)),
             tolerance=tolerance,
             bootstrap=bootstrap,
             seed=seed,

@@ -59,4 +59,6 @@ def smooth_ensemble(relaxation: Relaxation, nodes: int) -> Ensemble:
     offsets, weights = smooth_b1(
         shares @ fitted.b1_offsets**2, shares @ fitted.b1_offsets**3, nodes
     )
-    return Ensemble(offsets, np.zeros(1), weights[:, None], fitted.channels, fitted.fitted_length_s)
+    return replace(
+        fitted, b1_offsets=offsets, b0_hz=np.zeros(1), weights=weights[:, None], reweighting={}
+    )

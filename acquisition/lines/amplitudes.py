@@ -38,6 +38,8 @@ class Amplitudes:
     distortion: (rows,) the energy, in units of σ², that a change of our lines' width or position
         would explain. Noise alone gives it `distortion_dof`.
     drift_hz: (rows, L) each line's frequency in each FID, less its mean.
+    broadening_per_s: (rows, L) each line's decay rate in each FID, less the line shape's, with the
+        weights 1/σ² in `broadening_weights`.
     """
 
     coordinates: Array
@@ -45,6 +47,8 @@ class Amplitudes:
     distortion: Array
     distortion_dof: int
     drift_hz: Array
+    broadening_per_s: Array
+    broadening_weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +102,17 @@ class RowFits:
             distortion,
             max(2 * lowest[0].size, 1),
             solution.phases @ ramps / (2 * np.pi * basis.span_s),
+            *self._broadening(solution),
         )
+
+    def _broadening(self, solution: _Solution) -> tuple[Array, Array]:
+        """The δΓ for which −δΓ t a s(t) best describes each line's residual, and its 1/σ²."""
+        basis = self.basis
+        slopes = -basis.span_s * (basis.phase_terms[0, :, None] @ basis.pieces)[:, 0]
+        slopes[:, : len(slopes)] = 0  # the first axes span the lines, whose amplitudes are free
+        seen = (self._residuals(solution) @ slopes.conj().T * solution.amplitudes.conj()).real
+        sizes = np.abs(solution.amplitudes) ** 2 * np.sum(np.abs(slopes) ** 2, axis=1)
+        return seen / np.maximum(sizes, 1e-300), sizes * self.weights[:, None] ** 2
 
     @cached_property
     def _data(self) -> Array:

@@ -16,6 +16,8 @@ class Channel:
     spread_scale: this coil's spread of B1 over that of `Ensemble.b1_offsets`.
     sense: whether the console's phase y acts as +y or −y.
     low_power_scale, low_power_phase_rad: the further errors of locks and low-power pulses.
+    quadrature: c, if the signal of the part whose B1 is off by b is seen times 1 + icb. The coil's
+        ends have their own B0, and a line fit sees what lies off the line's centre with a phase.
     """
 
     flip_scale: float = 1.0
@@ -23,6 +25,7 @@ class Channel:
     sense: int = 1
     low_power_scale: float = 1.0
     low_power_phase_rad: float = 0.0
+    quadrature: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,6 @@ class Ensemble:
     fitted_length_s: the duration of pulses that have `fitted_length`.
     reweighting: by observed nucleus, what its signal adds to the weights. Each coil sees the tube
         in its own way, and a narrow line's fit sees more of the ends than a wide one's.
-    quadratures: by observed nucleus, (J,) the q that multiplies a value of B1's signal by 1 + iq.
-        The coil's ends have their own B0, and a line fit sees what is off its centre with a phase.
     """
 
     b1_offsets: Array = field(default_factory=lambda: np.zeros(1))
@@ -46,7 +47,6 @@ class Ensemble:
     channels: Mapping[str, Channel] = field(default_factory=dict)
     fitted_length_s: float = 0.0
     reweighting: Mapping[str, Array] = field(default_factory=dict)
-    quadratures: Mapping[str, Array] = field(default_factory=dict)
 
     def weights_for(self, nucleus: str) -> Array:
         """(J, I) each member's share of one nucleus's signal."""
@@ -55,6 +55,10 @@ class Ensemble:
     def channel(self, nucleus: str) -> Channel:
         """The errors of one nucleus's pulses."""
         return self.channels.get(nucleus, Channel())
+
+    def quadratures(self, nucleus: str) -> Array:
+        """(J,) cb: the share of each value of B1's signal that is seen 90° out of phase."""
+        return self.channel(nucleus).quadrature * self.b1_offsets
 
     def b1(self, nucleus: str) -> Array:
         """(J,) each member's flip angle over the nominal one."""

@@ -126,7 +126,7 @@ class Schedule:
     def _replay(self, run: _Run, evolutions: Evolutions, starts: Array, by_start: bool) -> Replay:
         evolution, nucleus = evolutions[run.first.shifts_hz], run.first.nucleus
         detector = self.detectors[nucleus]
-        if (shares := evolutions.ensemble.quadratures.get(nucleus)) is not None:
+        if (shares := evolutions.ensemble.quadratures(nucleus)).any():
             detector = detector + shares[:, None, None] * times_i(detector, axis=0)
         return replay(
             evolution, starts, run.steps, run.readouts, detector, self.brief_s, by_start, nucleus

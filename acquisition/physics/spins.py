@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from math import isqrt
 from typing import Self
 
 import numpy as np
 
-from nmrqpt.arrays import Array
+from nmrqpt.arrays import Array, dagger
 from nmrqpt.bases import coefficients, hermitian_basis, pauli
 
 GYROMAGNETIC_MHZ_PER_T = {
@@ -54,6 +55,16 @@ class Lines:
     def detection(self) -> Array:
         """(L, d²): from a state to its complex line amplitudes."""
         return np.asarray(self.elements[:, None] * self.coherences)
+
+    @property
+    def polarisations(self) -> Array:
+        """(L, d²): from a state to elements² × the difference of populations across each line.
+
+        That is the line's share of the magnetisation along z: [I₊, I₋] for this transition alone.
+        """
+        basis = hermitian_basis(isqrt(self.coherences.shape[1]))
+        raising = np.tensordot(self.detection, basis, 1)
+        return np.asarray(coefficients(raising @ dagger(raising) - dagger(raising) @ raising).real)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,13 +19,14 @@ _RECOVERIES = (0.02, 0.3, 1.7)
 _ECHOES_T2 = (0.05, 0.4, 0.8, 1.3)
 
 
-def calibration(scan: Scan, nucleus: str) -> Run:
+def calibration(scan: Scan, nucleus: str, hurry: float = 1.0) -> Run:
     """Rows for the line shape, the phase sense, B1, the low-power field and the recovery.
 
     The first is a plain 90° x pulse on nearly relaxed spins, which also has the largest signal.
+    hurry: the factor on every recovery.
     """
     request = scan.request
-    spins, t1_s = request.target(nucleus), request.mean(request.t1_s, nucleus)
+    spins, t1_s = request.target(nucleus), hurry * request.mean(request.t1_s, nucleus)
     recovery_s = request.recycle_s or min(rounded(_NUTATION_RECOVERY * t1_s, 2), scan.recovery_s)
     excitation, field_hz = Pulse(90, 0, spins), strong_field_hz(request, nucleus)
     pulses = [excitation, Pulse(90, 90, spins), *(Pulse(a, 0, spins) for a in _NUTATION_DEG)]

@@ -28,8 +28,9 @@ _MOST_ROWS = {1: 60, 2: 500, 3: 1500}
 _ROW_LIMIT = 3000
 # Time that adds nothing to R. Together these shares widen its error bars by a tenth.
 _CHECKS_SHARE, _CALIBRATION_SHARE = 0.15, 0.05
-# The operator waits for the trial, which is the calibration of each nucleus.
-_LONGEST_CALIBRATION_S = 200.0
+# The operator waits for the trial, which is the calibration of each nucleus. With its analysis it
+# takes five minutes at most, if recoveries of at least these shares of the usual ones allow it.
+_LONGEST_TRIAL_S, _TRIAL_HURRY = 280.0, (1.0, 0.85, 0.7, 0.6, 0.5)
 # With this signal-to-noise ratio, the calibration rows alone give the flip angle to about 1 %.
 _CALIBRATION_SIGNAL_TO_NOISE = 50.0
 # A budget that is tight gets a shorter recovery, down to this share of the best one.
@@ -143,7 +144,7 @@ def _frame(scan: Scan, grid: Grid | None) -> _Frame:
 def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
     """The fixed EXPNOs for this recovery. The time left may be negative."""
     request = scan.request
-    calibrations = [_calibration(scan, nucleus, budget_s) for nucleus in request.channels]
+    calibrations = _calibrations(scan, budget_s)
     once = replace(scan, scans=request.scans or 1)
     fitted = [*grid.references(once), *grid.runs(once.hurried(_GRID_RECOVERY))] if grid else []
     if not (grid and grid.refocus):
@@ -153,15 +154,19 @@ def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
     return replace(frame, driven_s=budget_s - _duration_s(frame.runs))
 
 
-def _calibration(scan: Scan, nucleus: str, budget_s: float) -> Run:
-    """It is also the trial, so it has more than one scan only where the signal is weak."""
-    request = scan.request
-    run = calibration(replace(scan, scans=1), nucleus)
-    wanted = math.ceil((_CALIBRATION_SIGNAL_TO_NOISE / request.mean(request.snr, nucleus)) ** 2)
-    affordable = max(
-        int(min(_CALIBRATION_SHARE * budget_s, _LONGEST_CALIBRATION_S) / run.duration_s), 1
-    )
-    return replace(run, scans=request.scans or min(wanted, affordable))
+def _calibrations(scan: Scan, budget_s: float) -> list[Run]:
+    """They are also the trial, so only a weak signal gets more scans, while time is left."""
+    request, once = scan.request, replace(scan, scans=scan.request.scans or 1)
+    for share in _TRIAL_HURRY:
+        runs = [calibration(once, nucleus, share) for nucleus in request.channels]
+        if _duration_s(runs) <= _LONGEST_TRIAL_S:
+            break
+    for k, run in enumerate(runs if request.scans is None else ()):
+        ratio = _CALIBRATION_SIGNAL_TO_NOISE / request.mean(request.snr, run.observed)
+        spare_s = _LONGEST_TRIAL_S - _duration_s(runs)
+        affordable = min(_CALIBRATION_SHARE * budget_s, run.duration_s + spare_s) // run.duration_s
+        runs[k] = replace(run, scans=max(min(math.ceil(ratio**2), int(affordable)), 1))
+    return runs
 
 
 def _row_s(scan: Scan) -> float:

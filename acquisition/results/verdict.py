@@ -11,6 +11,7 @@ from nmrqpt import SIGNIFICANCE
 _FAILURES = {
     "tomography-misfit": "The readouts contradict each other, so no fit can be trusted",
     "field-inhomogeneity": "The field is too uneven for free delays, so T2 is really T2*",
+    "radiation-damping": "Radiation damping biases the rates",
     "convection": "Convection shortens the echoes",
     "exchange": "Exchange shortens the echoes",
     "not-converged": "The fit did not converge",

@@ -216,10 +216,13 @@ def _clearly_rejected(stage: Stage) -> bool:
     return stage.data.noise_known and p_value < SELECTION_LEVEL
 
 
-def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage, str]:
+def climb(
+    stage: Stage, ladder: tuple[str, ...], rejected: bool, negligible_chi2: float = 0.0
+) -> tuple[Stage, str]:
     """The smallest structure that no wider one in `ladder` improves on, and the reason.
 
-    Structures that are expensive to try are tried only when the first fit was `rejected`.
+    Structures that are expensive to try are tried only when the first fit was `rejected`. Of what
+    the widest structure gains, `negligible_chi2` is put down to the errors of the data's model.
     """
     data, reasons = stage.data, []
     while True:
@@ -231,12 +234,14 @@ def climb(stage: Stage, ladder: tuple[str, ...], rejected: bool) -> tuple[Stage,
             affordable = is_routine(wide) or structure == "thermal" or rejected
             if not (affordable and is_feasible(wide) and contains(wide, current)):
                 continue
-            p_value = f_test(data, baseline, stage.score_step(structure))
+            excused = negligible_chi2 if structure == ladder[-1] else 0.0
+            chi2, dof = stage.score_step(structure)
+            p_value = f_test(data, baseline, (chi2 + excused, dof))
             if p_value < SELECTION_LEVEL:
                 # The score test ignores positivity, so only the real fit can confirm it.
                 wider = stage.refit(structure)
                 before, after = stage.minimum, wider.minimum
-                p_value = f_test(data, (before.chi2, before.dof), (after.chi2, after.dof))
+                p_value = f_test(data, (before.chi2, before.dof), (after.chi2 + excused, after.dof))
                 if p_value < SIGNIFICANCE:
                     reasons.append(
                         f"{structure} fits better than {current.structure} "

@@ -31,12 +31,15 @@ class Setting:
     axial: (c, d) twice the magnetic number of each level, for each kind of spin whose total Z
         H conserves. Secular and liquid R then keep each of those coherence orders too.
     echo: (d², d²) real form of a refocusing pulse, which hides the part of R odd under it.
+    driven: fields act during the delays. The kite then keeps each of those orders too: its
+        flip-flops between kinds are averaged out in the laboratory, but would act in this frame.
     """
 
     resolution: float
     terms: Array | None = None
     axial: Array | None = None
     echo: Array | None = None
+    driven: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +90,10 @@ class Generator:
         else:
             frame = np.eye(dimension, dtype=complex)
             # Transitions mix if they change these alike: by their order, or else all of them.
-            levels = numbers if structure == "kite" else np.zeros(dimension)
+            orders = numbers
+            if setting.driven and setting.axial is not None:
+                orders = order_codes(setting.axial)
+            levels = orders if structure == "kite" else np.zeros(dimension)
             family = family_of(levels, 0.5, symmetric)
         to_lab = _to_lab(frame)[1:, 1:]
         rates = family.cone.clip(family.nearest(to_lab.T @ kossakowski @ to_lab))

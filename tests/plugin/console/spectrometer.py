@@ -33,7 +33,7 @@ class Probe:
     drift_hz_per_h: of the first spin's shift. clip: the receiver's range over the first FID's size.
     overload: the same for a receiver that clips before its digital filter, leaving no flat tops.
     gradients: False if their amplifier is off.
-    damping_per_s: radiation damping, imitated in the FID alone by its tipping of the spins.
+    damping_per_s: radiation damping of the whole equilibrium signal. It acts only in the FID.
     """
 
     b0_hz: object = np.zeros_like
@@ -177,13 +177,29 @@ class Console:
         height = FREQUENCY_RATIOS[sample.nuclei[0]] / 2
         sigma = height * np.linalg.norm(np.exp(-times_s[times_s >= 0] / self.t2_s)) / self.snr
         full = abs(np.vdot(sample.total("z", nucleus), sample.zeeman))
-        tipped = self.probe.damping_per_s * np.cumsum(np.abs(fid)) * np.gradient(times_s) / full
-        fid /= np.cosh(tipped)
+        if self.probe.damping_per_s:
+            fid[times_s >= 0] = self.damped(nucleus, times_s[times_s >= 0], full)
         # The filter passes the fundamental of a clipped sine.
         level = np.minimum(self.probe.overload * full / (np.abs(fid) + 1e-12), 1)
         fid *= 2 / np.pi * (np.arcsin(level) + level * np.sqrt(1 - level**2))
         values = (np.exp(2.2j) * fid).view(float) + self.rng.normal(0, sigma, 2 * len(fid))
         return values.clip(-self.probe.clip * full, self.probe.clip * full).view(complex)
+
+    def damped(self, nucleus, times_s, full):
+        """The FID if the coil's field, 90° behind the signal, turns the spins back toward +z."""
+        raising, rest = self.sample.total("+", nucleus), self.rest[:-1]
+        up, down = turning(raising).T, turning(raising.conj().T).T
+        steps_s = np.diff(times_s, prepend=0)
+        first, later = ((self.modes * np.exp(self.rates * t) @ self.unmix).T for t in steps_s[:2])
+        turns = np.diff(self.turns(times_s), prepend=0).T
+        fields = np.exp(-2j * np.pi * turns[..., None] * self.field_orders[:-1])
+        state, fid = self.state[:, :-1], np.zeros(len(times_s), dtype=complex)
+        for k, field in enumerate(fields):
+            state = rest + (state - rest) @ (later if k else first) * field
+            fid[k] = self.weights @ state @ raising.T.ravel()
+            angle = -0.5j * fid[k] * self.probe.damping_per_s * steps_s[k] / full
+            state = state + angle * state @ down + np.conj(angle) * state @ up
+        return fid
 
     def wait(self, seconds):
         away = (self.state - self.rest)[:, :-1] @ self.unmix.T * np.exp(self.rates * seconds)

@@ -7,9 +7,10 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from acquisition import run_protocol
 from tests.plugin.console.bench import DIPOLAR, acquire, set_up
 from tests.plugin.console.sample import Sample
-from tests.plugin.console.spectrometer import WORN
+from tests.plugin.console.spectrometer import WORN, Probe
 
 
 def results_of(cli, plan, root, sample, **spectrometer):
@@ -58,3 +59,18 @@ def test_a_proton_and_a_carbon_on_two_channels(cli, tmp_path):
     trial = cli("trial", next(tmp_path.glob("my data/*/protocol.yaml")))
     assert trial.exit_code == 0
     assert re.search(r"Flip angle +1H 8[789]°; 13C 8[789]", trial.stdout)
+
+
+def test_radiation_damping_is_measured_and_fails_the_run(quick_plan, tmp_path):
+    topspin, rate_per_s = set_up(quick_plan, tmp_path), 12
+    acquire(topspin, DIPOLAR, snr=200, probe=Probe(damping_per_s=rate_per_s))
+    results = run_protocol(topspin.data / "protocol.yaml")
+    warning = results.warnings[0]
+    assert (results.status, warning.code) == (1, "radiation-damping")
+    # Each of four lines holds a quarter of the magnetisation. It recovers during the FID, so a
+    # line of decay rate Γ shows only 1/(1 + 1/2ΓT1)² of what it started with.
+    decay_per_s = np.pi * results.calibration["1H"].line_width_hz
+    expected = rate_per_s / 4 / decay_per_s / (1 + 0.5 / decay_per_s / DIPOLAR.t1_s[0]) ** 2
+    found = float(re.search(r"by about (\d+)%", warning.message)[1]) / 100
+    # That is the first order, and this damping is as fast as the decay itself.
+    assert expected / 1.5 < found < 1.5 * expected
