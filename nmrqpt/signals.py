@@ -7,7 +7,7 @@ import numpy as np
 from nmrqpt.arrays import Array, combine
 from nmrqpt.data.signals import SignalData, Signals
 from nmrqpt.fitting.gauss_newton import minimise
-from nmrqpt.fitting.selection import Stage, check_structure, climb, resolution
+from nmrqpt.fitting.selection import Stage, check_structure, climb, f_test, resolution
 from nmrqpt.inference.bootstrap import bootstrap_modes
 from nmrqpt.inference.result import Fit
 from nmrqpt.inference.uncertainty import error_modes
@@ -15,7 +15,7 @@ from nmrqpt.inference.verdict import p_value
 from nmrqpt.lindblad import kossakowski_matrix
 from nmrqpt.model.generator import Generator, Setting
 from nmrqpt.model.prior import RangePrior
-from nmrqpt.significance import SIGNIFICANCE
+from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
 from nmrqpt.superoperators import from_real
 
 # In a high field, what changes the total coherence order turns at the Larmor frequency and has no
@@ -62,7 +62,7 @@ def fit_signals(
         relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
         structure: as for `fit_generator`. `auto` is the narrowest that no score test rejects.
         driven: whether fields act during the delays, so that the data see all of a liquid's R.
-            If not, `auto` starts from `secular` in place of `liquid`, and the entries that only
+            If not, `auto` tries `secular` too, beside `liquid` and `kite`, and the entries that only
             `kite` has get the error bars that the data and positivity leave to them.
         negligible_chi2: the part of a gain in χ² that errors of the model f could explain. `auto`
             leaves `liquid` only for more.
@@ -109,11 +109,14 @@ def fit_signals(
     )
     check_structure(structure, wide)
     start = replace(wide, nuisance=signals.nuisance)
-    if structure != "auto" or not driven:
-        start = start.as_structure("secular" if structure == "auto" else structure)
+    if structure not in ("auto", start.structure):
+        start = start.as_structure(structure)
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
     stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
     if structure == "auto":
+        if not driven and _secular_suffices(stage):
+            secular = stage.minimum.generator.as_structure("secular")
+            stage = Stage(data, prior, minimise(data, secular, prior, tolerance))
         stage, reason = climb(stage, ("liquid", _WIDEST), False, negligible_chi2)
     minimum, generator = stage.minimum, stage.minimum.generator
     variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
@@ -138,6 +141,15 @@ def fit_signals(
         replicas=bootstrap_modes(stage, variance, bootstrap, seed) if bootstrap else None,
         nuisance=generator.nuisance,
     )
+
+
+def _secular_suffices(liquid: Stage) -> bool:
+    """Whether the rest of a liquid's R is insignificant. It is then mostly noise, and better zero.
+
+    The test is linear about the liquid's fit, so that data which need it pay for no second fit.
+    """
+    narrow, wide = (liquid.score_step(structure) for structure in ("secular", "liquid"))
+    return f_test(liquid.data, narrow, wide) >= SELECTION_LEVEL
 
 
 @dataclass(frozen=True, eq=False)

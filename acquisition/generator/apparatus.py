@@ -66,7 +66,7 @@ class Apparatus:
         }
         for nucleus in list(receivers)[1:]:
             priors["reweighting", nucleus] = 0.0, np.ones(len(spread.reweightings))
-        for nucleus in receivers:
+        for nucleus in receivers if uneven_hz else ():
             priors["quadrature", nucleus] = 0.0, _QUADRATURE_SIGMA
         for nucleus in system.channels:
             priors["flip", nucleus] = 1.0, _FLIP_SIGMA

@@ -157,6 +157,8 @@ class Model:
             if nucleus in ensemble.reweighting:
                 by_reweighting = np.tensordot(slopes.by_weights, spread.reweightings, both)
                 columns["reweighting", nucleus] = here * by_reweighting
+            if ("quadrature", nucleus) not in parameters:
+                continue
             # The signal s of each value of B1 holds 1 + iq, so ∂s/∂q = s (i + q)/(1 + q²).
             by_b1 = np.einsum("moji,ji->moj", slopes.by_weights, ensemble.weights_for(nucleus))
             shares = ensemble.quadratures(nucleus)

@@ -86,6 +86,22 @@ class Evolution:
             known = self._known[steps, by_generator] = product(parts, len(self.free))
         return known
 
+    def detected(self, readouts: tuple[Steps, ...], detector: Array) -> Factor:
+        """Each readout, then the detector (l, n) or (J, l, n), as one map (J, readouts × l, n)."""
+        if (known := self._known.get(key := (readouts, detector.tobytes()))) is None:
+            ends, members = [self.merged(steps) for steps in readouts], len(self.ensemble.weights)
+
+            def stacked(maps: list[Array]) -> Array:
+                shape = members, *detector.shape[-2:]
+                return np.hstack([np.broadcast_to(detector @ matrix, shape) for matrix in maps])
+
+            by_pulses = {
+                error: stacked([end.by_pulses.get(error, 0 * end.value) for end in ends])
+                for error in dict.fromkeys(error for end in ends for error in end.by_pulses)
+            }
+            known = self._known[key] = Factor(stacked([end.value for end in ends]), by_pulses)
+        return known
+
     def of_stretch(self, stretch: Stretch) -> list[Factor]:
         """The maps of a stretch in time order. A brief one has no derivative by G."""
         if (known := self._stretches.get(stretch)) is None:

@@ -65,8 +65,8 @@ def replay(
     observed.
     """
     weights = evolution.ensemble.weights_for(nucleus)
-    ends = [evolution.merged(readout) for readout in readouts]
-    detectors = _stacked([end.value for end in ends], detector, len(weights))
+    ending = evolution.detected(tuple(readouts), detector)
+    detectors = ending.value
     history, members = _forward(evolution, starts, steps, brief_s)
     if members.shape[1] == 1:
         weights = weights.sum(axis=1, keepdims=True)
@@ -76,11 +76,7 @@ def replay(
     if evolution.directions is None and not by_start:
         return Replay(signal, states, detectors, np.empty(0))
 
-    by_pulses = {
-        key: _stacked([e.by_pulses.get(key, 0 * e.value) for e in ends], detector, len(weights))
-        @ states
-        for key in {key for end in ends for key in end.by_pulses}
-    }
+    by_pulses = {key: slope @ states for key, slope in ending.by_pulses.items()}
     by_generator, back = None, detectors[:, None]
     # The weights go with the states up to the first dephasing, and with the detectors before it.
     pending = sum(isinstance(part, np.ndarray) for part, _ in history)
@@ -145,14 +141,6 @@ def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
         groups = [together] if brief else [(step,) for step in together]
         stretches += [Stretch.of(group, brief) for group in groups]
     return tuple(stretches)
-
-
-def _stacked(maps: Sequence[Array], detector: Array, members: int) -> Array:
-    """(J, readouts × l, n)."""
-    stack = np.empty((members, len(maps), *detector.shape[-2:]))
-    for index, matrix in enumerate(maps):
-        stack[:, index] = detector @ matrix
-    return stack.reshape(members, -1, detector.shape[-1])
 
 
 def _times(rows: Array, maps: Array) -> Array:

@@ -70,6 +70,9 @@ def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
             for e in (likely, forecast.long_singlet_lifetime_s.get(name))
             if e is not None
         ]
+        if name in forecast.long_singlet_lifetime_s:
+            # The slow rate's own error no longer changes, so its share grows with the lifetime.
+            cases.append("and in proportion if longer")
         pair = f" of {name}" if len(request) > 2 else ""
         lines.append((f"Expected singlet lifetime{pair}", ", ".join(cases)))
     return lines

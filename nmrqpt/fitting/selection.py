@@ -234,9 +234,11 @@ def climb(
             affordable = is_routine(wide) or structure == "thermal" or rejected
             if not (affordable and is_feasible(wide) and contains(wide, current)):
                 continue
-            excused = negligible_chi2 if structure == ladder[-1] else 0.0
             chi2, dof = stage.score_step(structure)
-            p_value = f_test(data, baseline, (chi2 + excused, dof))
+            p_value = f_test(data, baseline, (chi2, dof))
+            excused = negligible_chi2 if structure == ladder[-1] else 0.0
+            if p_value < SELECTION_LEVEL:
+                p_value = f_test(data, baseline, (chi2 + excused, dof))
             if p_value < SELECTION_LEVEL:
                 # The score test ignores positivity, so only the real fit can confirm it.
                 wider = stage.refit(structure)

@@ -10,6 +10,11 @@ from nmrqpt.inference.estimate import ErrorModes, Estimate
 from nmrqpt.inference.uncertainty import modes_along
 from nmrqpt.model.spam import SpamModel, probes, slopes
 
+# Flips that the test overlooks are those that noise has made look smaller. With this factor on
+# their estimate, a 95 % interval covers 92 to 98 % whatever their size, as long as fitting them
+# would widen it by no more than a third (by simulation of two normal variables).
+_OVERLOOKED = 1.3
+
 
 @dataclass(frozen=True, eq=False)
 class Spam:
@@ -82,5 +87,6 @@ def with_overlooked_flips(choice: Choice, modes: ErrorModes, variance: float) ->
     """
     narrow, wide = choice.stage.minimum.expansion, choice.flip_test.expansion
     before, after = (np.linalg.solve(*each.system(variance)) for each in (narrow, wide))
-    shift = modes_along(narrow.generator, (after[: len(before)] - before)[None], np.zeros(1))
+    step = _OVERLOOKED * (after[: len(before)] - before)
+    shift = modes_along(narrow.generator, step[None], np.zeros(1))
     return replace(ErrorModes.joined([modes, shift]), nuisance=None)

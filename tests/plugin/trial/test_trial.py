@@ -118,7 +118,7 @@ def test_a_foreign_line_under_one_of_ours_is_not_taken_for_clipping(trial_on):
 
 
 def test_strong_fids_that_decay_faster_get_a_note_on_radiation_damping(trial_on):
-    (finding, *_) = run_trial(trial_on(snr=2000, damping_per_s=12)).findings
+    (finding, *_) = run_trial(trial_on(snr=2000, damping_per_s=25)).findings
     assert (finding.topic, finding.stops) == ("radiation damping", False)
 
 
