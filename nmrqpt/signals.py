@@ -62,8 +62,8 @@ def fit_signals(
         relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
         structure: as for `fit_generator`. `auto` is the narrowest that no score test rejects.
         driven: whether fields act during the delays, so that the data see all of a liquid's R.
-            If not, `auto` tries `secular` too, beside `liquid` and `kite`, and the entries that only
-            `kite` has get the error bars that the data and positivity leave to them.
+            If not, `auto` tries `secular` too, beside `liquid` and `kite`, and the entries that
+            only `kite` has get the error bars that the data and positivity leave to them.
         negligible_chi2: the part of a gain in χ² that errors of the model f could explain. `auto`
             leaves `liquid` only for more.
         tolerance: the fit ends when a further step promises less than this fall in χ².

@@ -36,8 +36,8 @@ def radiation_damping(relaxation: Relaxation, checks: Sequence[CheckResult]) -> 
             yield Notice(
                 "radiation-damping",
                 f"The {nucleus} lines are the wider the more of their magnetisation is along +z, "
-                f"by about {angle.value:.0%} at equilibrium, as radiation damping makes them. It acts "
-                "in the delays too, so T1 and T2 may be off by several error bars.",
+                f"by about {angle.value:.0%} at equilibrium, as radiation damping makes them. "
+                "It acts in the delays too, so T1 and T2 may be off by several error bars.",
                 "Dilute the sample, or detune the probe and calibrate the pulse again.",
             )
 

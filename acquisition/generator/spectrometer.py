@@ -46,9 +46,13 @@ def b1_spread(relaxation: Relaxation, nucleus: str) -> Estimate:
     changes = scale**2 * parameters.modes(("weights",), fit) @ moments
     if ("spread", nucleus) in parameters:
         changes = changes + 2 * scale * variance * parameters.modes(("spread", nucleus), fit)[:, 0]
-    variance = scale**2 * max(variance, 0.0)
+    variance, error = scale**2 * max(variance, 0.0), float(np.linalg.norm(changes))
+    # A grid's inputs show their own change with B1 only as its product with this variance. The fit
+    # can shrink the N that it determines by inflating v, which pulls v up by as much as N σ(v)²/v.
+    effects = relaxation.last.weighted.solve(relaxation.generator, fit.nuisance).effects
+    error = np.hypot(error, min(np.sum(effects**2) * error**2 / (variance + error), variance))
     # √(v + σ(v)) − √v is the linear error bar for a large variance v, and stays finite at zero.
-    sigma = (variance + float(np.linalg.norm(changes))) ** 0.5 - variance**0.5
+    sigma = float((variance + error) ** 0.5 - variance**0.5)
     return Estimate(variance**0.5, sigma, determined=sigma < _KNOWN_SPREAD)
 
 
