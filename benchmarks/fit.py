@@ -213,16 +213,21 @@ def spam():
 
 
 def counts():
-    """Full tomography at five delays, 1,000 shots, misread 2 %/5 %, wrong 2 %: auto"""
+    """Full tomography at five delays, 1,000 shots, misread 2 %/5 %, wrong 2 %"""
     errors = {"misread": (0.02, 0.05), "wrong": 0.02}
-    for system, seeds in ((device.pair(**errors), SEEDS), (device.triple(**errors), 1)):
+    pair, triple = device.pair(**errors), device.triple(**errors)
+    for system, asked, seeds in (
+        (pair, "auto", SEEDS),
+        (pair, "local", SEEDS),
+        (triple, "auto", 1),
+    ):
         runs = [
-            timed(fit_counts, system.counts(1000, seed), 1.02 * system.hamiltonian)
+            timed(fit_counts, system.counts(1000, seed), 1.02 * system.hamiltonian, asked)
             for seed in range(seeds)
         ]
         accepted = sum(fit.accepted for fit, _ in runs)
         figure = f"{np.mean([taken for _, taken in runs]):.2f} s, {accepted} of {seeds} accepted"
-        row(f"{system.qubits} qubits, {runs[0][0].structure}", figure)
+        row(f"{system.qubits} qubits, {asked}: {runs[0][0].structure}", figure)
         if seeds > 1:
             for name, truths in system.lifetimes().items():
                 hits = [

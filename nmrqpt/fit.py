@@ -25,6 +25,7 @@ from nmrqpt.inference.misfit import Part, misfit_note, without_misfit
 from nmrqpt.inference.result import Fit
 from nmrqpt.inference.spam import spam_report, with_overlooked_flips
 from nmrqpt.inference.verdict import conclude, p_value
+from nmrqpt.model.structures import QUBIT_STRUCTURES
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
 
 # Beyond this many radians, rounding error leaves a phase fewer than four digits.
@@ -52,7 +53,7 @@ def fit_generator(
         scatter gives `sigma` if none is given.
     hamiltonian: (d, d) first guess, in radians per unit of time.
     structure: auto, secular, thermal, liquid, kite, symmetric or general; for qubits also
-        idle, local or pairs.
+        idle, local or pairs, which the error bars then take for granted.
     sigma: the standard deviation of each propagator entry between orthonormal Hermitian
         operators: a number, one for each delay, or an array (M, d², d²) with or without the
         trace row. With None it is estimated from the residuals.
@@ -193,8 +194,10 @@ def _fit(
         final, parts = without_misfit(judged, lambda other: search.reweighted(other, start))
 
     reweighted = None if final is judged else final.stage
-    notes = tuple(generator_notes(final, guess))
-    fit = conclude(judged.stage, final.reason, notes, bootstrap, seed, reweighted)
+    # Whoever asks for one of these knows which qubits the noise acts on.
+    assumed = structure if structure in QUBIT_STRUCTURES else None
+    notes = tuple(generator_notes(final, guess, assumed is not None))
+    fit = conclude(judged.stage, final.reason, notes, bootstrap, seed, reweighted, assumed)
     variance = 1.0 if reweighted else fit.noise**2
     report, modes = spam_report(final, fit.modes, variance), fit.modes
     if spam is None and not report.parts:

@@ -21,8 +21,11 @@ _OFF_STEP, _SUBDIVISIONS = 0.01, 10
 _COMMON_FLIPS = 0.05
 
 
-def generator_notes(choice: Choice, guess: Array) -> list[str]:
-    """On frequencies that may be aliases or have the other sign, and on modes never seen."""
+def generator_notes(choice: Choice, guess: Array, assumed: bool) -> list[str]:
+    """On frequencies that may be aliases or have the other sign, and on modes never seen.
+
+    assumed: the caller has asked for one of the qubits' structures.
+    """
     data, stage = choice.data, choice.stage
     generator = stage.minimum.generator
     notes = []
@@ -34,7 +37,7 @@ def generator_notes(choice: Choice, guess: Array) -> list[str]:
             "The results assume that each qubit only decays, is excited and dephases on its own, "
             "with no other drive or exchange than the first guess of H has."
         )
-    elif generator.structure in QUBIT_STRUCTURES and data.spam.qubits > 2:
+    elif generator.structure in QUBIT_STRUCTURES and (assumed or data.spam.qubits > 2):
         notes.append(
             f"The error bars assume the {generator.structure} structure, which only the goodness "
             "of fit has tested."

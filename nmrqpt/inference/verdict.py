@@ -38,11 +38,13 @@ def conclude(
     bootstrap: int = 0,
     seed: int = 0,
     reweighted: Stage | None = None,
+    assumed: str | None = None,
 ) -> Fit:
     """The result of a fit, as the caller sees it.
 
     The verdict is that of `stage`. H, R and their error bars are too, unless the data were fitted
-    again with other weights after a rejection: they then come from `reweighted`.
+    again with other weights after a rejection: they then come from `reweighted`. The error bars
+    take the structure `assumed` for granted; without one they allow for a wider structure.
     """
     data, minimum = stage.data, stage.minimum
     probability = p_value(stage)
@@ -50,7 +52,7 @@ def conclude(
     variance = stage.variance if rejected or not data.noise_known else 1.0
     final, final_variance = (reweighted, 1.0) if reweighted else (stage, variance)
     generator = final.minimum.generator
-    modes = error_modes(final, final_variance)
+    modes = error_modes(final, final_variance, assumed)
 
     time_independent = None if np.isnan(probability) else True
     if rejected:

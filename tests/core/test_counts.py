@@ -57,6 +57,14 @@ def test_two_qubits_in_their_order_with_no_first_guess():
     assert np.mean(np.abs(fit.matrix - to_real(device.relaxation))[1:] < 2 * fit.sigma[1:]) > 0.95
 
 
+def test_only_a_requested_local_structure_is_taken_for_granted():
+    device = pair(**ERRORS)
+    auto, local = (fit_counts(device.counts(), device.hamiltonian, s) for s in ("auto", "local"))
+    assert auto.t2().value == approx(local.t2().value, rel=1e-4)
+    assert auto.t2().sigma > 1.3 * local.t2().sigma
+    assert ["assume the local structure" in str(fit) for fit in (auto, local)] == [False, True]
+
+
 def test_a_jump_of_two_qubits_is_found():
     device = pair()
     relaxation = device.relaxation + jumps(0.04 * pauli("ZZ"))

@@ -90,7 +90,8 @@ def test_correlated_errors_are_weighted_by_their_covariance():
     exact, scores, chances = paper_system.propagators(hamiltonian, relaxation, times), [], []
     for _ in range(30):
         maps = exact + from_real((rng.normal(size=(len(times), 16)) @ mixing.T).reshape(-1, 4, 4))
-        fit = fit_generator(times, maps, hamiltonian, "general", covariance=covariance)
+        # Without the allowance for overlooked flips, the error bars are those of the noise alone.
+        fit = fit_generator(times, maps, hamiltonian, "general", covariance=covariance, spam=False)
         scores += [(fit.rate(name).value - 0.36) / fit.rate(name).sigma for name in "XYZ"]
         chances.append(fit.p_value)
     assert np.sqrt(np.mean(np.square(scores))) == approx(1, abs=0.2)

@@ -86,7 +86,7 @@ def test_flips_too_small_to_find_still_widen_the_error_bars():
     assert auto.spam.total[0].value == approx(0.003, rel=0.05)
     assert auto.spam.total[0].sigma == approx(fitted.spam.total[0].sigma, rel=0.05)
     bias = auto.r2().value - 1 / T2
-    assert auto.r2().sigma ** 2 - ignored.r2().sigma ** 2 == approx(bias**2, rel=0.1)
+    assert auto.r2().sigma ** 2 - ignored.r2().sigma ** 2 == approx((1.3 * bias) ** 2, rel=0.1)
 
 
 def test_the_gauge_is_marked_and_does_not_shrink_with_the_noise():

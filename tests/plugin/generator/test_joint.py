@@ -11,6 +11,7 @@ from acquisition.generator.disturbances import Disturbances
 from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.liquids import contradicted, liquid_bounds
 from acquisition.generator.noise import Noise
+from acquisition.generator.spectrometer import b1_spread
 from acquisition.lines.measure import measure_lines
 from acquisition.physics.sequence import Delay, Gradient, Pulse
 from acquisition.physics.spread import Spread, smooth_b1
@@ -36,9 +37,10 @@ def echoes(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def two_nuclei(tmp_path_factory):
+    """In a field that is uneven too."""
     sample = liquid([30, -40], [209], ["1H", "13C"])
     content = protocol("chloroform", refocus=True)
-    return fitted(tmp_path_factory.mktemp("two"), content, sample, b1_sigma=0.03)
+    return fitted(tmp_path_factory.mktemp("two"), content, sample, b1_sigma=0.03, b0_sigma_hz=0.3)
 
 
 @pytest.mark.parametrize("case", ["echoes", "two_nuclei"])
@@ -51,6 +53,7 @@ def test_every_parameter_has_its_derivative(request, case):
         relaxation.fit.nuisance,
     )
     assert data.input_sizes is not None
+    assert (("quadrature", "1H") in relaxation.model.apparatus.parameters) == (case == "two_nuclei")
     rng, parameters = np.random.default_rng(0), relaxation.model.apparatus.parameters
     direction = relaxation.fit.matrix * 0.01
     point = nuisance + rng.normal(0, 1e-3, len(nuisance))
@@ -100,6 +103,11 @@ def test_an_echo_under_a_spread_of_b1_loses_what_the_closed_form_says(echoes):
     """⟨cos π(1 + ε)⟩ = −exp(−π²σ²/2) for a normal ε."""
     z = echoes.fit.basis.index("ZI") - 1
     assert echoes.grid.echo[z, z] == approx(-np.exp(-((np.pi * 0.04) ** 2) / 2), abs=0.001)
+
+
+def test_the_error_bar_of_the_spread_of_b1_allows_for_a_grids_pull(echoes):
+    found = b1_spread(echoes, "1H")
+    assert abs(found.value - 0.04) < 2 * found.sigma < 0.02
 
 
 def test_the_weights_keep_their_sum_and_the_mean_of_b1():

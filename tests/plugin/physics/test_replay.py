@@ -93,6 +93,15 @@ def test_an_echo_loses_sine_squared_of_half_the_error():
     assert refocused[2] == pytest.approx(2 * np.sin(0.05 * np.pi) ** 2 - 1)
 
 
+def test_a_lines_polarisation_is_its_share_of_the_magnetisation_along_z():
+    """Weakly coupled, a spin's two lines hold Iz (½ ± Sz), times 2."""
+    system = UNLIKE.system
+    (proton, carbon), half = (spin_operator(2, "Z", k) for k in (0, 1)), np.eye(4) / 2
+    found = system.lines("1H").polarisations
+    expected = [coefficients(2 * proton @ (half + sign * carbon)).real for sign in (1, -1)]
+    assert_allclose(sorted(found.round(9).tolist()), sorted(np.round(expected, 9).tolist()))
+
+
 @pytest.mark.parametrize("sample", [PAIR, UNLIKE], ids=["like", "unlike"])
 @pytest.mark.parametrize("name", ROWS)
 def test_derivatives_agree_with_finite_differences(name, sample):

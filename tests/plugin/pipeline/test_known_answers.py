@@ -62,7 +62,9 @@ def test_every_entry_of_r_lies_within_its_error_bar(analysed, name):
 
 
 def test_the_papers_experiment(analysed):
-    results, _ = analysed("dibromothiophene")
+    results, truth = analysed("dibromothiophene")
+    missed = np.array(results.relaxation.matrix) - truth["relaxation"]
+    assert np.linalg.norm(missed) < 0.005 * np.linalg.norm(truth["relaxation"])
     assert results.lindblads[0].share == approx(0.349, abs=0.005)
     assert abs(results.checks[-1].measured.value) < 0.01
     assert (results.calibration["1H"].phase_sense, codes(results)) == (-1, [])

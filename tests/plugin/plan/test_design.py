@@ -72,12 +72,21 @@ def test_unlike_spins_get_all_of_r_and_checks_on_each_nucleus(chloroform_plan):
     assert checks == {(k, n) for k in ("inversion-recovery", "cpmg") for n in ("1H", "13C")}
 
 
+def trial_s(plan):
+    return sum(run.duration_s for run in plan.runs if run.purpose == "calibration")
+
+
+def test_the_trial_takes_under_five_minutes(hour_plan, chloroform_plan):
+    assert max(trial_s(hour_plan), trial_s(chloroform_plan)) < 5 * 60
+
+
 def test_three_unlike_spins_get_all_80_rates():
     nuclei, shifts, couplings = ("1H", "19F", "13C"), (5.3, -195.2, 85.1), (47.6, 161.3, -192)
     plan = make_plan(make_request(shifts, 300.13, couplings, nuclei, 2.8, 2, minutes=60))
     assert plan.duration_s <= 60 * 60
     assert plan.forecast.blind_directions == 0
     assert plan.forecast.relaxation_error < 0.025
+    assert trial_s(plan) < 5 * 60
 
 
 def test_the_default_is_the_papers_grid_with_locks_in_135_minutes(default_plan):
