@@ -20,6 +20,9 @@ from nmrqpt.model.prior import RangePrior
 _ITERATIONS = 80
 # A step that would gain less than this in χ² is shorter than a twentieth of any error bar.
 _CONVERGED_CHI2 = 2e-3
+# Within one σ of the minimum, a fit that gains only this share of what is promised cannot arrive in
+# `_ITERATIONS`, and has no need to.
+_STALLED = 0.01
 # With fewer spare measurements, their scatter is too uncertain (over 60 %) to stand for the noise.
 _FEWEST_SPARE = 5
 # The damping rises tenfold from the first of these, until a step is 1e-7 of the gradient's.
@@ -113,7 +116,8 @@ def minimise(
 ) -> Minimum:
     """The nearest minimum of the cost from `generator`, within its structure.
 
-    It has converged when a full step would lower the cost by less than `tolerance`.
+    It has converged when a full step would lower the cost by less than `tolerance`, or by less
+    than 1 if the steps have stalled.
     """
     damping = 0.0
     converged = False
@@ -135,8 +139,9 @@ def minimise(
             if gain > 0:
                 break
             damping = max(10 * damping, _FIRST_DAMPING)
-        else:
-            converged = promised < 1  # rounding error hides a gain that is within one σ
+        # Rounding error, or a derivative that is not exact, can promise what no step delivers.
+        converged = promised < 1 and gain < _STALLED * promised
+        if converged or gain <= 0:
             break
         generator = trial
         damping = damping / 10 if damping > _FIRST_DAMPING / 100 else 0.0

@@ -62,3 +62,23 @@ def test_under_a_drive_no_structure_exchanges_coherence_between_unlike_spins():
     driven, free = (chosen(LOCAL + TWIST, UNLIKE, driven=driven) for driven in (True, False))
     assert driven.rate("XZ", "ZY").value == pytest.approx(0, abs=1e-9)
     assert free.rate("XZ", "ZY").value == pytest.approx(-0.02, abs=2 * Entries.sigma)
+
+
+class Inexact(Entries):
+    """Its slope is off by half a σ, and rounding error makes every step look like a tiny gain."""
+
+    evaluations = 0
+
+    def residuals(self, generator, nuisance):
+        self.evaluations += 1
+        return super().residuals(generator, nuisance) * (1 - 1e-9 * self.evaluations)
+
+    def normal_equations(self, generator, directions, nuisance):
+        fisher, slope = super().normal_equations(generator, directions, nuisance)
+        return fisher, slope + 0.5 * fisher[0] / fisher[0, 0] ** 0.5
+
+
+def test_a_fit_that_stalls_within_one_sigma_has_converged():
+    data, knowledge = Inexact(LOCAL), Knowledge(HAMILTONIAN, np.array([0.01 * pauli("ZI")]), LIKE)
+    fit = fit_signals(data, knowledge, chosen(LOCAL).matrix, structure="liquid")
+    assert fit.converged and data.evaluations < 100
