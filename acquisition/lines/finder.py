@@ -181,10 +181,11 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
         located.visible,
         located.system,
         located.covariance_hz2,
+        located.shoulder_hz,
     )
     duration_s = float(band.times_s[-1])
     best = problem.fit(located.system, replace(located.shape, envelope_s=duration_s))
-    best = _with_foreign_lines(problem, best, located.shoulder_hz)
+    best = _with_foreign_lines(problem, best)
     # The envelope spans six decay times, after which 0.25 % of the signal is left. The slower of
     # two rates is taken, since a line with several maxima outlasts a Lorentzian of its width.
     rate_per_s = min(np.pi * best.shape.width_hz, located.decay_per_s)
@@ -198,7 +199,7 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
         start = replace(best.shape, rates_per_s=rates, coefficients=terms, envelope_s=span_s)
         shaped = min(shaped, problem.fit(located.system, start), key=lambda fit: fit.cost)
     if len(shaped.shape.coefficients):
-        best = _with_foreign_lines(problem, shaped, located.shoulder_hz)
+        best = _with_foreign_lines(problem, shaped)
     return replace(best, covariance_hz2=_widened(best, located.nucleus))
 
 
@@ -252,8 +253,9 @@ def _with_envelope(problem: LineProblem, best: LineFit) -> LineFit:
     return best
 
 
-def _with_foreign_lines(problem: LineProblem, best: LineFit, shoulder_hz: float) -> LineFit:
+def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
     band = problem.band
+    clear_hz = max(problem.shoulder_hz, band.resolution_hz / 2)
     while len(best.shape.rates_per_s) - best.shape.own < _MOST_FOREIGN:
         frequency_hz = _unexplained_line(band, best)
         if frequency_hz is None:
@@ -267,7 +269,8 @@ def _with_foreign_lines(problem: LineProblem, best: LineFit, shoulder_hz: float)
         trial = problem.fit(best.system, start, iterations=12)
         ours, foreign = np.split(trial.shape.frequencies_hz, [shape.own])
         # A line on top of one of ours would only take over its signal, or its changes of shape.
-        merges = np.abs(ours - foreign[-1]).min() < max(shoulder_hz, band.resolution_hz / 2)
+        merges = len(foreign) < len(start.rates_per_s) - shape.own
+        merges = merges or np.abs(ours - foreign[-1]).min() < clear_hz
         if merges or not _is_better(trial, best):
             break
         best = trial

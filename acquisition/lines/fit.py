@@ -38,6 +38,7 @@ class LineProblem:
 
     visible: which of `system.lines(nucleus)` are modelled.
     prior, prior_covariance_hz2: what is known of the offsets and couplings beforehand.
+    shoulder_hz: a maximum this near to one of our lines is part of its shape.
     """
 
     band: Band
@@ -46,9 +47,28 @@ class LineProblem:
     visible: Array
     prior: SpinSystem
     prior_covariance_hz2: Array
+    shoulder_hz: float
 
     def fit(self, system: SpinSystem, shape: LineShape, iterations: int = 20) -> LineFit:
-        """The best fit near this start, with its number of foreign lines and envelope terms."""
+        """The best fit near this start, with its number of envelope terms.
+
+        A foreign line that has nothing of its own to describe, such as another's shoulder, may
+        stray onto one of ours and take its signal. It is left out.
+        """
+        found = self._nearest(system, shape, iterations)
+        ours, foreign = np.split(found.shape.frequencies_hz, [shape.own])
+        strayed = (np.abs(foreign - shape.frequencies_hz[shape.own :]) > self.shoulder_hz) & (
+            np.abs(foreign[:, None] - ours).min(axis=1) < self.shoulder_hz
+        )
+        if not strayed.any():
+            return found
+        kept = np.append(np.ones(shape.own, dtype=bool), ~strayed)
+        fewer = replace(
+            shape, frequencies_hz=shape.frequencies_hz[kept], rates_per_s=shape.rates_per_s[kept]
+        )
+        return self.fit(system, fewer, iterations)
+
+    def _nearest(self, system: SpinSystem, shape: LineShape, iterations: int) -> LineFit:
         own, count, order = shape.own, len(shape.rates_per_s), len(shape.coefficients)
         parts = [
             system.values_hz,
