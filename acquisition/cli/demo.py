@@ -32,16 +32,21 @@ def command(out: Path) -> None:
         import numpy as np
 
         from acquisition.dataset.survey import wanted_expnos
-        from acquisition.plan.example import default_plan
+        from acquisition.plan.design import make_plan
+        from acquisition.plan.protocol import protocol_text
+        from acquisition.plan.record import FILE_NAME, record_text
+        from acquisition.plan.request import make_request
         from acquisition.protocol.load import parse_protocol
         from acquisition.simulator.experiments import Recorder, simulate_plan
         from acquisition.simulator.sample import dibromothiophene
         from acquisition.simulator.spectrometer import Spectrometer
 
-        text, runs = default_plan()
-        text = re.sub("(?m)^title: .*$", f"title: {_TITLE}", text)
+        # As `nmrqpt plan --shifts 7.599,7.0605 --j 5.77 --mhz 300.13` makes it.
+        plan = make_plan(make_request((7.599, 7.0605), 300.13, 5.77))
+        text = re.sub("(?m)^title: .*$", f"title: {_TITLE}", protocol_text(plan))
         file = parse_protocol(text, path)
-        taken = [p for p in (path, *(out / str(n) for n in wanted_expnos(file))) if p.exists()]
+        names = (path.name, FILE_NAME, *map(str, wanted_expnos(file)))
+        taken = [out / name for name in names if (out / name).exists()]
         if taken and not (out / _MARK).exists():
             raise InputError(
                 f"{taken[0]}: exists, and the demo would overwrite it. Choose another --out."
@@ -53,12 +58,13 @@ def command(out: Path) -> None:
                 f"{path}: has been edited, and the demo would overwrite it. Analyse it with "
                 "`nmrqpt run`, or choose another --out."
             )
-        write_files({out / _MARK: _MARK_TEXT, path: text})
+        record = record_text(plan.request, plan.runs)
+        write_files({out / _MARK: _MARK_TEXT, path: text, out / FILE_NAME: record})
         show("Simulating it as Bruker files")
         # A probe with some spread of B1, and about the signal-to-noise that the plan assumes.
         spectrometer = Spectrometer(b1_sigma=0.04, noise=0.07, jitter=0.001)
         simulate_plan(
-            runs, Recorder(dibromothiophene(), spectrometer, out, np.random.default_rng(0))
+            plan.runs, Recorder(dibromothiophene(), spectrometer, out, np.random.default_rng(0))
         )
     status = run_and_report(path, None, out)
     console(stderr=True).print("To measure your own sample, start with `nmrqpt plan --help`.")

@@ -31,9 +31,7 @@ class GeneratorErrors:
         changes = secular_in_the_lab(fit.modes.relaxation, system) + precession(
             fit.modes.hamiltonian
         )
-        flat = changes.reshape(len(changes), -1)
-        squares, loadings = np.linalg.eigh(flat @ flat.T)
-        loadings = loadings[:, squares >= _NEGLIGIBLE**2 * squares[-1]]
+        loadings = spanning_mixtures(changes)
         return cls(np.tensordot(loadings.T, changes, 1), loadings, fit.modes.range_share)
 
     def sigmas(self, slopes: Array) -> tuple[float, float]:
@@ -43,6 +41,13 @@ class GeneratorErrors:
         return float(np.sqrt(squares @ self.range_share)), float(
             np.sqrt(squares @ (1 - self.range_share))
         )
+
+
+def spanning_mixtures(modes: Array) -> Array:
+    """(K, r): the fewest orthonormal mixtures of K error modes that hold all of their variance."""
+    flat = modes.reshape(len(modes), -1)
+    squares, mixtures = np.linalg.eigh(flat @ flat.T)
+    return np.asarray(mixtures[:, squares >= _NEGLIGIBLE**2 * squares[-1]])
 
 
 def secular_in_the_lab(matrices: Array, system: SpinSystem) -> Array:

@@ -62,7 +62,7 @@ class Located:
     """Where the lines of one nucleus roughly are, and the windows that hold them.
 
     shoulder_hz: a maximum this near to one of our lines is part of its shape.
-    decay_per_s: the rough rate at which the FIDs fade.
+    decay_per_s: the rough rate at which the FIDs fade. known: as for `LineProblem`.
     """
 
     nucleus: str
@@ -73,6 +73,7 @@ class Located:
     shape: LineShape
     shoulder_hz: float
     decay_per_s: float
+    known: int = 0
 
 
 def find_lines(experiment: Experiment, guess: SpinSystem) -> LineFit:
@@ -182,6 +183,7 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
         located.system,
         located.covariance_hz2,
         located.shoulder_hz,
+        located.known,
     )
     duration_s = float(band.times_s[-1])
     best = problem.fit(located.system, replace(located.shape, envelope_s=duration_s))

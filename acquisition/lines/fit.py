@@ -39,6 +39,7 @@ class LineProblem:
     visible: which of `system.lines(nucleus)` are modelled.
     prior, prior_covariance_hz2: what is known of the offsets and couplings beforehand.
     shoulder_hz: a maximum this near to one of our lines is part of its shape.
+    known: how many of the first lines must stay, since they are known as parts of multiplets.
     """
 
     band: Band
@@ -48,6 +49,7 @@ class LineProblem:
     prior: SpinSystem
     prior_covariance_hz2: Array
     shoulder_hz: float
+    known: int
 
     def fit(self, system: SpinSystem, shape: LineShape, iterations: int = 20) -> LineFit:
         """The best fit near this start, with its number of envelope terms.
@@ -60,9 +62,10 @@ class LineProblem:
         strayed = (np.abs(foreign - shape.frequencies_hz[shape.own :]) > self.shoulder_hz) & (
             np.abs(foreign[:, None] - ours).min(axis=1) < self.shoulder_hz
         )
-        if not strayed.any():
-            return found
         kept = np.append(np.ones(shape.own, dtype=bool), ~strayed)
+        kept[: self.known] = True
+        if kept.all():
+            return found
         fewer = replace(
             shape, frequencies_hz=shape.frequencies_hz[kept], rates_per_s=shape.rates_per_s[kept]
         )

@@ -147,6 +147,7 @@ def measure_more(dataset: Dataset, rows: Sequence[Row], signals: Signals) -> Spe
         system=system,
         shape=replace(shape, coefficients=shape.coefficients[:0]),
         covariance_hz2=np.diag(np.where(offsets, _DRIFT_HZ, _COUPLING_DRIFT_HZ) ** 2),
+        known=known.multiplets.shares.shape[1],
     )
     return _measure(dataset, rows, start, known.multiplets)
 

@@ -26,6 +26,7 @@ _ALIKE = 0.05
 class Multiplets:
     """shares: (L, components), each component's part of one of our L lines; each row sums to 1.
 
+    The components end with the last that is such a part.
     centring_hz: what to add to the fit's offsets and couplings to reach the multiplets' centres.
     """
 
@@ -65,6 +66,7 @@ class Multiplets:
                     taken_hz = np.append(taken_hz, step_hz)
             sizes = np.abs(shares[own])
             centring_hz[spin] = np.sum(sizes * steps_hz) / sizes.sum()
+        shares = shares[:, : np.flatnonzero(shares.any(axis=0))[-1] + 1]
         return cls(shares / shares.sum(axis=1, keepdims=True), centring_hz)
 
     def mixing(self, shape: LineShape) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
+from acquisition.generator.errors import spanning_mixtures
 from acquisition.generator.fit import Relaxation
 from acquisition.lines.measure import Signals
 from acquisition.lines.shape import solve_amplitudes
@@ -48,9 +49,7 @@ def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
 def fewest_modes(fit: Fit) -> tuple[Array, Array]:
     """The same errors of R in no more modes than R has parameters; most were the apparatus's."""
     modes, range_share = fit.modes.relaxation[:, 1:, 1:], fit.modes.range_share
-    flat = modes.reshape(len(modes), -1)
-    squares, mixtures = np.linalg.eigh(flat @ flat.T)
-    mixtures = mixtures[:, squares >= 1e-14 * squares[-1]]
+    mixtures = spanning_mixtures(modes)
     shares, turn = np.linalg.eigh((mixtures.T * range_share) @ mixtures)
     return np.tensordot((mixtures @ turn).T, modes, 1), np.clip(shares, 0, 1)
 

@@ -89,6 +89,7 @@ def test_the_demo_from_a_wheel_on_a_terminal_without_greek(tmp_path, cli):
     assert max(operator.share_sigma for operator in results.lindblads) < 0.015
     assert len({check.kind for check in results.checks}) == 3
     assert "ready to run" in cli("validate", path).stdout
+    assert "Expected R" in cli("trial", path).stdout
 
     edited = path.read_text(encoding="utf-8") + "# mine\n"
     path.write_text(edited, encoding="utf-8")
