@@ -21,6 +21,8 @@ from nmrqpt.superoperators import from_real
 # In a high field, what changes the total coherence order turns at the Larmor frequency and has no
 # effect; and at room temperature R is symmetric to one part in 10⁴. So nothing wider is tried.
 _WIDEST = "kite"
+# Missing a bound by this many σ adds an eighth to the errors that rest on it.
+_STRAINED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,7 @@ def fit_signals(
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
     stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
     if structure == "auto":
-        if not driven and _secular_suffices(stage):
+        if not driven and _secular_suffices(stage, knowledge.bounds):
             secular = stage.minimum.generator.as_structure("secular")
             stage = Stage(data, prior, minimise(data, secular, prior, tolerance))
         stage, reason = climb(stage, ("liquid", _WIDEST), False, negligible_chi2)
@@ -143,11 +145,16 @@ def fit_signals(
     )
 
 
-def _secular_suffices(liquid: Stage) -> bool:
+def _secular_suffices(liquid: Stage, bounds: Array) -> bool:
     """Whether the rest of a liquid's R is insignificant. It is then mostly noise, and better zero.
 
     The test is linear about the liquid's fit, so that data which need it pay for no second fit.
+    The rest is also needed if the secular part alone strains one of the caller's bounds, as it does
+    under strong coupling, where it would bias T1.
     """
+    secular = liquid.minimum.generator.as_structure("secular").relaxation
+    if any(abs(np.vdot(weights, secular)) > _STRAINED for weights in bounds):
+        return False
     narrow, wide = (liquid.score_step(structure) for structure in ("secular", "liquid"))
     return f_test(liquid.data, narrow, wide) >= SELECTION_LEVEL
 

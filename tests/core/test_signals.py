@@ -36,8 +36,10 @@ class Entries:
         return slopes @ slopes.T, slopes @ self.residuals(generator, nuisance)
 
 
-def chosen(relaxation, axial=LIKE, **options):
-    knowledge = Knowledge(HAMILTONIAN, np.array([0.01 * pauli("ZI")]), axial)
+def chosen(relaxation, axial=LIKE, bounds=(), **options):
+    knowledge = Knowledge(
+        HAMILTONIAN, np.array([0.01 * pauli("ZI")]), axial, None, np.array(bounds)
+    )
     return fit_signals(Entries(relaxation), knowledge, LOCAL, **options)
 
 
@@ -50,6 +52,13 @@ def test_without_a_drive_only_the_secular_part_is_fitted_if_it_will_do(
 ):
     fit = chosen(relaxation, driven=driven)
     assert (fit.structure, fit.accepted) == (structure, True)
+
+
+def test_a_bound_that_the_secular_part_would_strain_keeps_the_rest():
+    weights = np.zeros((16, 16))
+    weights[4, 4] = 1 / DEPHASING[4, 4]
+    structures = [chosen(DEPHASING, bounds=[k * weights], driven=False).structure for k in (0.3, 1)]
+    assert structures == ["secular", "liquid"]
 
 
 def test_a_liquids_symmetry_is_given_up_only_for_more_than_the_model_could_miss():
