@@ -11,7 +11,7 @@ from acquisition.generator.receiver import GAIN_SIGMA, Receiver
 from acquisition.physics.ensemble import Channel, Ensemble
 from acquisition.physics.replay import split_readout
 from acquisition.physics.row import Row
-from acquisition.physics.sequence import Lock, Pulse, Unitary, flattened
+from acquisition.physics.sequence import Lock, Pulse, Unitary, duration_s, flattened
 from acquisition.physics.spins import SpinSystem
 from acquisition.physics.spread import Spread, is_driven
 from acquisition.physics.wander import Precession
@@ -30,6 +30,8 @@ _SATURATION_SIGMA = 0.01
 _NOE_SHARE = 0.1
 # In a shorter delay, neither the spread of the field nor its wander turns a coherence by much.
 PRECESSION_S = 0.06
+# J times the longest wait of a readout: a half, and a tenth more for a J that was only guessed.
+_TRANSFER = 0.55
 REFERENCE: Key = ("start", "reference", 0)
 
 
@@ -127,14 +129,30 @@ def start_key(row: Row) -> Key:
     return "start", row.start, row.origin
 
 
-def precessions(row: Row, system: SpinSystem) -> list[Precession]:
-    """For each spin, how it has gathered its phase by the end of a row's last long step."""
-    steps, _ = split_readout(row.steps, PRECESSION_S)
+def readout_step_s(row: Row, system: SpinSystem) -> float:
+    """How long a step may be and still belong to the readout that follows a row's relaxation.
+
+    A readout waits up to 1/2J for a coupling to act. If J is small, that outlasts `PRECESSION_S`.
+    """
+    long_s = [seconds for seconds in map(duration_s, row.steps) if seconds > PRECESSION_S]
+    after_recovery_s = long_s if row.start == "input" else long_s[1:]
+    transfer_s = max((_TRANSFER / abs(j) for j in system.values_hz[len(system) :] if j), default=0)
+    return max(PRECESSION_S, min(transfer_s, max(after_recovery_s, default=0) / 2))
+
+
+def precessions(row: Row, system: SpinSystem, readout_s: float) -> list[Precession]:
+    """For each spin, how it has gathered its phase by the end of a row's last step that outlasts
+    `readout_s`."""
+    steps, _ = split_readout(row.steps, readout_s)
     return [Precession.of(steps, k, PRECESSION_S, row.start != "input") for k in range(len(system))]
 
 
 def _has_echo(row: Row, system: SpinSystem) -> bool:
-    return any(precession.refocused_s > PRECESSION_S for precession in precessions(row, system))
+    return any(
+        precession.refocused_s > PRECESSION_S
+        for readout_s in {PRECESSION_S, readout_step_s(row, system)}
+        for precession in precessions(row, system, readout_s)
+    )
 
 
 def _is_weak(step: Pulse | Lock) -> bool:

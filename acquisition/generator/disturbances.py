@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from acquisition.generator.apparatus import PRECESSION_S, precessions
+from acquisition.generator.apparatus import precessions, readout_step_s
 from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
 from acquisition.physics.evolution import single_spin_orders
@@ -45,7 +45,7 @@ class Exposure:
         system, rows = model.apparatus.system, model.apparatus.rows
         gammas, known = np.abs(system.relative_gammas), {}
         for row in {row.steps: row for row in rows}.values():
-            each = precessions(row, system)
+            each = precessions(row, system, readout_step_s(row, system))
             wander = np.sqrt([[max(p.variance_s2(m), 0) for p in each] for m in MEMORIES_S])
             known[row.steps] = (
                 np.vstack([wander * gammas, np.diag([p.net_s for p in each])]),
@@ -94,7 +94,7 @@ class Disturbances:
         orders, spins = single_spin_orders(len(system))[0], len(system)
         offsets = precession(system.terms[:spins]) if exposure.drifts_hz.any() else None
         evolutions = model.evolutions(generator, nuisance, offsets)
-        schedule = model.schedule(np.arange(len(own)), PRECESSION_S)
+        schedule = model.precession_schedule
         parts, by_b1, by_offset = schedule.parts(evolutions, states)
         drifted = np.zeros(own.shape)
         if offsets is not None:

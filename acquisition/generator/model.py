@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from acquisition.generator.apparatus import Apparatus, start_key
+from acquisition.generator.apparatus import PRECESSION_S, Apparatus, readout_step_s, start_key
 from acquisition.generator.parameters import Key
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector, times_i
 from nmrqpt.arrays import Array
@@ -91,16 +91,29 @@ class Model:
         starts = np.broadcast_to(starts, (*inputs.shape[:-2], *starts.shape))
         return np.concatenate([starts, np.insert(inputs, 0, 1, axis=-1)], axis=-2).swapaxes(-1, -2)
 
-    def schedule(self, rows: Array, brief_s: float | None = None) -> Schedule:
+    @property
+    def _detectors(self) -> dict[str, Array]:
+        return {
+            nucleus: real_detector(receiver.detection, self.lines)
+            for nucleus, receiver in self.apparatus.receivers.items()
+        }
+
+    def schedule(self, rows: Array) -> Schedule:
         """For some of the rows."""
-        brief_s = self.brief_s if brief_s is None else brief_s
-        if (key := (rows.tobytes(), brief_s)) not in self._known:
-            detectors = {
-                nucleus: real_detector(receiver.detection, self.lines)
-                for nucleus, receiver in self.apparatus.receivers.items()
-            }
-            chosen = [self.apparatus.rows[k] for k in rows]
-            self._known[key] = Schedule.of(chosen, self._columns[rows], detectors, brief_s)
+        if (key := (rows.tobytes(), self.brief_s)) not in self._known:
+            chosen, columns = [self.apparatus.rows[k] for k in rows], self._columns[rows]
+            self._known[key] = Schedule.of(chosen, columns, self._detectors, self.brief_s)
+        return self._known[key]
+
+    @property
+    def precession_schedule(self) -> Schedule:
+        """For all rows, each split where its coherences have gathered their phase."""
+        if (key := "precession") not in self._known:
+            rows, system = self.apparatus.rows, self.apparatus.system
+            readouts_s = [readout_step_s(row, system) for row in rows]
+            self._known[key] = Schedule.of(
+                rows, self._columns, self._detectors, PRECESSION_S, readouts_s
+            )
         return self._known[key]
 
     def line_polarisations(self, evolutions: Evolutions, states: Array) -> Array:

@@ -102,11 +102,13 @@ class Schedule:
         starts: Sequence[int] | Array,
         detectors: Mapping[str, Array],
         brief_s: float,
+        readouts_s: Sequence[float] = (),
     ) -> Self:
-        """`starts` says for each row which column of a table of states it begins in."""
+        """`starts` says for each row which column of a table of states it begins in, and
+        `readouts_s` how long the steps of its readout may be, if longer than `brief_s`."""
         groups: dict[Hashable, list[tuple[int, Steps, Steps]]] = {}
         for index, row in enumerate(rows):
-            steps, readout = split_readout(row.steps, brief_s)
+            steps, readout = split_readout(row.steps, readouts_s[index] if readouts_s else brief_s)
             key = row.nucleus, row.shifts_hz, row.start == "input", steps
             groups.setdefault(key, []).append((index, steps, readout))
         runs = []

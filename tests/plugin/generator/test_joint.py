@@ -7,12 +7,14 @@ import pytest
 from pytest import approx
 
 from acquisition.dataset.survey import open_dataset
+from acquisition.generator.apparatus import precessions, readout_step_s
 from acquisition.generator.disturbances import Disturbances
 from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.liquids import contradicted, liquid_bounds
 from acquisition.generator.noise import Noise
 from acquisition.generator.spectrometer import b1_spread
 from acquisition.lines.measure import measure_lines
+from acquisition.physics.row import Row
 from acquisition.physics.sequence import Delay, Gradient, Pulse
 from acquisition.physics.spread import Spread, smooth_b1
 from acquisition.physics.wander import Precession
@@ -133,6 +135,21 @@ def test_wander_in_an_echo_and_in_a_free_delay():
     assert (free.net_s, echo.net_s, echo.refocused_s) == (2, 0, 2)
     assert [p.variance_s2(1e-3) for p in (free, echo)] == approx([4e-3] * 2, rel=0.01)
     assert (free.variance_s2(1e3), echo.variance_s2(1e3)) == approx((4, 8 / 6e3), rel=0.01)
+
+
+@pytest.mark.parametrize("j_hz", [1.5, 12])
+def test_zero_quantum_phase_is_gathered_in_the_delay_however_long_the_readout_waits(j_hz):
+    system, wait = liquid([80, -80], [j_hz]).system, Delay(1 / (4 * j_hz))
+    readout = (Pulse(90), wait, Pulse(180), wait, Pulse(90, 45))
+    row = Row("1H", (Delay(9), Pulse(90), Gradient(), Delay(3), *readout))
+    found = precessions(row, system, readout_step_s(row, system))
+    assert [(p.net_s, p.refocused_s) for p in found] == [(3, 0), (3, 0)]
+
+
+def test_a_short_echo_is_not_taken_for_a_readout():
+    system = liquid([80, -80], [1.5]).system
+    row = Row("1H", (Delay(9), Pulse(90), Delay(0.1), Pulse(180), Delay(0.1)))
+    assert precessions(row, system, readout_step_s(row, system))[0].refocused_s == approx(0.2)
 
 
 def test_a_measured_drift_is_taken_out_of_what_the_echo_misses(echoes):
