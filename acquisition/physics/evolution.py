@@ -204,7 +204,7 @@ class Evolution:
             return along_x.between(self.z_rotations(angles_rad))
         if isinstance(step, Lock):
             drive = self._drive(2 * np.pi * step.field_hz, step.spins, low_power)
-            factor = drive.factor(step.seconds, drive.surviving(step.seconds, self.locks_at_most))
+            factor = drive.lock(step.seconds, self.locks_at_most)
         elif step.length_s > _SHORT_PULSE_S:
             drive = self._drive(np.radians(step.angle_deg) / step.length_s, step.spins, low_power)
             factor = drive.factor(step.length_s)

@@ -32,6 +32,7 @@ ECHO = (Delay(0.4), Pulse(180, fitted_length=True), Delay(0.4))
 ROWS = {
     "two echoes": (Delay(2), Pulse(90, 30, length_s=1e-5), *ECHO, Pulse(70, 90), *ECHO),
     "a lock": (Pulse(90, 90), Lock(120, 1.5, 20), Pulse(90), Gradient(), Delay(0.3)),
+    "a brief lock": (Pulse(90, 90), Lock(25, 0.11), Pulse(90)),
     "a train": (Pulse(90), Repeat((Delay(1e-3), Pulse(180, 90, None, 2e-4), Delay(1e-3)), 22)),
     "a soft pulse": (Pulse(120, 45, (0,), 0.02, low_power=True), Delay(0.1)),
 }
