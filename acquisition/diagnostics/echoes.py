@@ -20,6 +20,9 @@ _POWERS = {"exchange": 1, "convection": 3}
 _SIGMAS = SIGNIFICANT_SIGMAS + 1
 # A further loss below this share of 1/T2 moves T2 by about its error bar at most.
 _MATTERS = 0.03
+# How far a lock dephases each mode is only modelled roughly, which can set locks and echoes apart
+# by about this share of 1/T2. Empirical. A loss that matters is still six times as large.
+_MODEL_ERROR = 0.005
 # If the fit can absorb all but this share of a loss, the data do not test it.
 _TESTED = 1e-4
 
@@ -55,8 +58,9 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     best = int(np.argmax(amounts / sigmas))
     typical_s = float(np.average(times_s, weights=sizes))
     rate = np.mean([rate.value for rate in relaxation.spin_rates[1]])
-    share = amounts[best] * typical_s ** (powers[best] - 1) / max(rate, 1e-9)
-    if share > _MATTERS and _is_significant(relaxation, amounts[best] / sigmas[best]):
+    to_share = typical_s ** (powers[best] - 1) / max(rate, 1e-9)
+    share, sigma = to_share * amounts[best], np.hypot(to_share * sigmas[best], _MODEL_ERROR)
+    if share > _MATTERS and _is_significant(relaxation, share / sigma):
         code = list(_POWERS)[best]
         sign, remedy = _SIGNS[code]
         yield Notice(
