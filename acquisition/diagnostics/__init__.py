@@ -38,6 +38,6 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
         *notices,
         *console.lines(relaxation),
         *design.inputs(relaxation),
-        *design.recycling(relaxation, scattered),
+        *design.recycling(relaxation, scattered and not causes),
         *relaxation.dataset.notices,
     ]
