@@ -5,17 +5,14 @@ this repository.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from acquisition import run_protocol
+from benchmarks.lab import analysed, lab_modules
 
-LAB = Path(__file__).resolve().parents[2] / "shared" / "lab"
 BOND = "molecule: {distances: [{spins: [H, C], r: 1.09 Å}]}\n"
 
 
@@ -41,34 +38,12 @@ def cases(labs):
     }
 
 
-def analysed(labs, sample, minutes, known, seed, folder):
-    """The results of one night in the `ordinary` lab. Data that are already there are kept."""
-    if not (folder / "data").exists():
-        plan = ["plan", *sample.plan.split(), "--minutes", str(minutes), "--out", folder / "plan"]
-        subprocess.run(
-            [sys.executable, "-m", "acquisition", *plan], check=True, capture_output=True
-        )
-        console = sys.modules["console"].Console(
-            sample.molecules, replace(labs.ORDINARY, seed=seed)
-        )
-        console.run(folder / "plan", folder / "data")
-    protocol = folder / "told.yaml"
-    planned = (folder / "data" / "protocol.yaml").read_text(encoding="utf-8")
-    protocol.write_text(planned + known, encoding="utf-8")
-    return run_protocol(protocol, folder / "data")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the simulated data")
     options = parser.parse_args()
-    if not LAB.is_dir():
-        sys.exit(f"{LAB} is absent, and this benchmark needs it.")
-    sys.dont_write_bytecode = True
-    sys.path.insert(0, str(LAB))
-    import labs
-
+    labs, _ = lab_modules()
     print(" " * 30, "runs  largest error  mean error  rms error  error bar")
     with tempfile.TemporaryDirectory() as scratch:
         for name, (sample, minutes, time_s, distance, known) in cases(labs).items():
@@ -76,7 +51,8 @@ def main():
             errors = {}
             for seed in range(options.seeds):
                 folder = (options.keep or Path(scratch)) / f"{name}-{seed}"
-                results = analysed(labs, sample, minutes, known, seed, folder)
+                probe = replace(labs.ORDINARY, seed=seed)
+                results = analysed(sample, probe, minutes, folder, known)
                 (dipolar,) = results.mechanisms.dipolar.values()
                 for quantity, estimate, truth in (
                     ("correlation time", results.mechanisms.correlation_time_s, time_s),

@@ -112,8 +112,11 @@ def assign(
             f"lies near them. {found} Correct the shifts and couplings."
         )
     for rival in close[1:]:
-        off_hz = [np.abs(a.values_hz - guess.values_hz)[: len(guess)].max() for a in (best, rival)]
-        typed_exactly = off_hz[0] < peaks.resolution_hz and off_hz[1] > 3 * peaks.resolution_hz
+        ours, theirs = (
+            np.abs(each.values_hz - guess.values_hz) / peaks.resolution_hz for each in (best, rival)
+        )
+        # Either the shifts alone were typed exactly, or the couplings too.
+        typed_exactly = any(ours[:n].max() < 1 and theirs[:n].max() > 3 for n in (len(guess), None))
         if not typed_exactly and not _same_lines(best, rival, peaks):
             raise InputError(
                 f"the assignment is ambiguous: the spins' lines could be those at "

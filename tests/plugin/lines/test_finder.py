@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from pytest import approx
 
-from acquisition import read_experiment
+from acquisition import InputError, read_experiment
 from acquisition.lines.finder import find_lines
 from acquisition.physics.spins import SpinSystem
+from acquisition.simulator.sample import Impurity
 from tests.plugin.bench import liquid, record_recoveries
 
 
@@ -28,3 +30,12 @@ def test_the_shoulder_of_a_foreign_line_does_not_stray_onto_ours(tmp_path):
     guess = SpinSystem(("H", "C"), ("1H", "13C"), ((0, 1),), np.array([0.0, 0.0, 187.0]))
     shape = find_lines(replace(experiment, fids=fids), guess).shape
     assert shape.frequencies_hz == approx(np.array([94.3, -97.6, 82.3]) + field_hz.mean(), abs=0.05)
+
+
+def test_a_coupling_that_is_typed_exactly_tells_a_doublet_from_a_solvent_line(tmp_path):
+    sample = liquid([0, 0], [26], ["1H", "13C"], impurities=[Impurity(17, 0.4, 0.4)])
+    record_recoveries(tmp_path, sample, [("1H", None)], points=1300)
+    experiment, system = read_experiment(tmp_path / "1"), sample.system
+    with pytest.raises(InputError, match=r"ambiguous.* more precisely"):
+        find_lines(experiment, system.with_values(np.array([1.0, 0, 28])))
+    assert find_lines(experiment, system).system.values_hz[2] == approx(26, abs=0.05)
