@@ -84,7 +84,6 @@ def conclude(
         notes=notes,
         modes=modes,
         replicas=bootstrap_modes(final, final_variance, bootstrap, seed) if bootstrap else None,
-        second_order=isinstance(data, Tomography),
     )
 
 

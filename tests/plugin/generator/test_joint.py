@@ -19,7 +19,8 @@ from acquisition.physics.sequence import Delay, Gradient, Pulse
 from acquisition.physics.spread import Spread, smooth_b1
 from acquisition.physics.wander import Precession
 from acquisition.protocol.load import load_protocol
-from nmrqpt.superoperators import precession
+from nmrqpt.lindblad import projected_choi
+from nmrqpt.superoperators import from_real, precession
 from tests.plugin.bench import acquire, liquid, protocol
 
 
@@ -105,6 +106,13 @@ def test_an_echo_under_a_spread_of_b1_loses_what_the_closed_form_says(echoes):
     """⟨cos π(1 + ε)⟩ = −exp(−π²σ²/2) for a normal ε."""
     z = echoes.fit.basis.index("ZI") - 1
     assert echoes.grid.echo[z, z] == approx(-np.exp(-((np.pi * 0.04) ** 2) / 2), abs=0.001)
+
+
+def test_the_lindblad_shares_allow_for_entries_that_free_evolution_does_not_see(echoes):
+    truth = liquid([81, -81], [6], csa=0.05, tilt=0.9).relaxation
+    rates = np.linalg.eigvalsh(projected_choi(from_real(truth)))[::-1]
+    for (_, share), rate in zip(echoes.fit.lindblad_rates(), rates, strict=False):
+        assert abs(share.value - rate / rates.sum()) < 3 * share.sigma
 
 
 def test_the_error_bar_of_the_spread_of_b1_allows_for_a_grids_pull(echoes):
