@@ -111,7 +111,8 @@ def test_an_echo_under_a_spread_of_b1_loses_what_the_closed_form_says(echoes):
 def test_the_lindblad_shares_allow_for_entries_that_free_evolution_does_not_see(echoes):
     truth = liquid([81, -81], [6], csa=0.05, tilt=0.9).relaxation
     rates = np.linalg.eigvalsh(projected_choi(from_real(truth)))[::-1]
-    for (_, share), rate in zip(echoes.fit.lindblad_rates(), rates, strict=False):
+    found = echoes.last.fit("secular", tolerance=0.1).lindblad_rates()
+    for (_, share), rate in zip(found, rates, strict=False):
         assert abs(share.value - rate / rates.sum()) < 3 * share.sigma
 
 
