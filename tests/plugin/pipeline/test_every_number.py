@@ -63,7 +63,8 @@ def test_the_matrix_and_its_operators(results):
     assert [each.share for each in results.lindblads] == approx(rates / rates.sum())
     true = np.linalg.norm(lindblad_operators(from_real(SAMPLE.relaxation)), axis=(1, 2)) ** 2
     first = results.lindblads[0]
-    assert abs(first.rate_per_s - true[0]) < 3 * first.rate_sigma_per_s < 0.1 * true[0]
+    # Without locks, its error bar is mostly the range of the entries that were not seen.
+    assert abs(first.rate_per_s - true[0]) < 0.01 * true[0] < first.rate_sigma_per_s < 0.1 * true[0]
     assert first.share_sigma == approx(first.rate_sigma_per_s / rates.sum(), rel=0.5)
 
 

@@ -155,7 +155,8 @@ def test_the_error_of_a_lindblad_operator_is_its_angle_even_where_rates_cross(re
     turned = of(0.2 * (z1 + 0.05 * z2), 0.199 * xx, 0.1 * (z2 - 0.05 * z1))
     modes = to_real(np.array([turned - r, of(0.05 * xx)]))[:, 1:, 1:]
     arrays = {"relaxation": r, "lindblads": lindblad_operators(r), "error_modes": modes}
-    shown = changed(results, lindblads=results.lindblads[:3])
+    known = [each.model_copy(update={"rate_sigma_per_s": 0.0}) for each in results.lindblads[:3]]
+    shown = changed(results, lindblads=known)
     shown = replace(shown, arrays=results.arrays | arrays | {"error_range_share": np.zeros(2)})
     rows = table(shown, "lindblads", "Lindblad operators").values()
     first, second, third = (row["Error of L"] for row in rows)
