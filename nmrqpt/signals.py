@@ -142,6 +142,7 @@ def fit_signals(
         modes=error_modes(stage, variance, errors_in),
         replicas=bootstrap_modes(stage, variance, bootstrap, seed) if bootstrap else None,
         nuisance=generator.nuisance,
+        second_order=True,
     )
 
 

@@ -42,6 +42,7 @@ class Fit:
     time_independent: whether any time-independent generator describes the data; None if that
         could not be tested.
     notes: whatever else a careful reader should know, in sentences.
+    second_order: whether `lindblad_rates` goes beyond first order in the errors of R.
     nuisance: (q,) the parameters of the apparatus, from `fit_signals`.
     spam: the errors of preparation and readout, from `fit_generator` and `fit_counts`.
     parts: after those are rejected, how each part of the data fares.
@@ -73,6 +74,7 @@ class Fit:
     notes: tuple[str, ...]
     modes: ErrorModes = field(repr=False)
     replicas: ErrorModes | None = field(default=None, repr=False)
+    second_order: bool = field(default=False, repr=False)
     nuisance: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     spam: Spam | None = field(default=None, repr=False)
     parts: tuple[Part, ...] = ()
@@ -224,7 +226,7 @@ class Fit:
         """For each Lindblad operator, its rate ‖L‖² and that rate's share of the sum.
 
         A rate is an eigenvalue of the projected Choi matrix of −R, so to first order it changes
-        by v† δChoi v, with v its eigenvector. The error bars include what that misses.
+        by v† δChoi v, with v its eigenvector.
         """
         rates = np.linalg.norm(self.lindblads, axis=(1, 2)) ** 2
         if not len(rates):
@@ -244,7 +246,7 @@ class Fit:
             )
             for weight, share in zip(weights, shares, strict=True)
         ]
-        if np.isnan(self.modes.relaxation[0, 0, 0]):
+        if not self.second_order or np.isnan(self.modes.relaxation[0, 0, 0]):
             return estimates
         whole, ranged = (
             self._beyond_first_order(rates, weights, amplitudes)

@@ -84,6 +84,7 @@ def conclude(
         notes=notes,
         modes=modes,
         replicas=bootstrap_modes(final, final_variance, bootstrap, seed) if bootstrap else None,
+        second_order=isinstance(data, Tomography),
     )
 
 
