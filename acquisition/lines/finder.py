@@ -271,8 +271,8 @@ def _with_foreign_lines(problem: LineProblem, best: LineFit) -> LineFit:
         trial = problem.fit(best.system, start, iterations=12)
         ours, foreign = np.split(trial.shape.frequencies_hz, [shape.own])
         # A line on top of one of ours would only take over its signal, or its changes of shape.
-        merges = len(foreign) < len(start.rates_per_s) - shape.own
-        merges = merges or np.abs(ours - foreign[-1]).min() < clear_hz
+        strayed = len(trial.shape.rates_per_s) < len(start.rates_per_s)
+        merges = strayed or np.abs(ours - foreign[-1]).min() < clear_hz
         if merges or not _is_better(trial, best):
             break
         best = trial

@@ -80,6 +80,8 @@ class Drive:
         scales = seconds * np.array([1 / _RESOLVED_RAD, 2 * np.pi * _B0_SPREAD_HZ])[:, None, None]
         by_b1, by_b0 = scales * self._sensitivities
         shares = np.exp(-(by_b1**4) - by_b0**2 / 2)
+        if self.directions is None:
+            return self.factor(seconds, shares)
         # Where the fields on two nuclei nearly match, the shares change fast with either.
         slopes = -shares * scales * np.array([4 * by_b1**3, by_b0])
         changes = self._sensitivities_by_pulses.items()
