@@ -6,13 +6,14 @@ from textwrap import wrap
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
+from acquisition.bruker.channels import HARD_PULSES
 from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
 from acquisition.common.files import read_text, write_files
 from acquisition.plan import sheet
 from acquisition.plan.experiments import LONGEST_PULSE, experiment
-from acquisition.plan.pulse_program import HARD_PULSES, UNTESTED
+from acquisition.plan.pulse_program import UNTESTED
 from acquisition.plan.record import FILE_NAME, record_text
 from acquisition.plan.request import Request
 from acquisition.plan.runs import Acquisition
@@ -55,7 +56,7 @@ def acquisition_files(acquisition: Acquisition, record: Request | None = None) -
         "sheet": sheet,
         "untested": UNTESTED,
         "untested_lines": wrap(UNTESTED, 96),
-        "hard_pulses": HARD_PULSES,
+        "hard_pulses": list(HARD_PULSES.values()),
         "longest_pulse": LONGEST_PULSE,
         "channels": {run.observed: run.channels for run in runs},
         "trial": [run for run in runs if run.purpose == "calibration"],

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import count
 from textwrap import wrap
 
+from acquisition.bruker.channels import HARD_PULSES
 from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat, Step, Steps
 from acquisition.plan import gradients, runs
 from acquisition.plan.runs import Run
@@ -14,8 +15,6 @@ UNTESTED = (
     "They were checked in simulation only."
 )
 _FIRST_USE = "On first use, check that ased compiles it without a message, and run the trial."
-# The number of the 90° pulse on f1, f2 and f3, as in Bruker's own programs.
-HARD_PULSES = (1, 3, 21)
 # Every pulse and the receiver turn together, so each scan gives the same signal for any NS.
 _CYCLE_QUARTERS = (0, 2, 1, 3)
 # Low power takes PLW and CNST of the same number. The first few are the hard pulses' levels.
@@ -163,7 +162,7 @@ class _Writer:
                 return [f"  {unblank} UNBLKGRAD", gradient, "  d16", f"  {switch} BLKGRAD"]
             case Pulse(low_power=False, length_s=0) if step.angle_deg > 0:
                 factor = "" if step.angle_deg == 90 else f"*{decimal(step.angle_deg / 90)}"
-                lengths = {f: f"p{HARD_PULSES[f - 1]}{factor}" for f in self._channels(step)}
+                lengths = {f: f"p{HARD_PULSES[f]}{factor}" for f in self._channels(step)}
                 pulses = self._pulses(lengths, step.phase_deg)
                 return [f"  {pulses}" if len(lengths) == 1 else f"  (center {pulses})"]
             case Lock() | Pulse(low_power=True):
@@ -250,9 +249,9 @@ class _Writer:
             yield '"l2=0"'
         # A ratio of two pulses, so that the power does not depend on the unit of a relation.
         for (nucleus, _), number in self.levels.items():
-            channel = self.run.channels.index(nucleus)
+            channel = self.run.channels.index(nucleus) + 1
             yield f'"ninety{number}=1s/(4*cnst{number})"'
-            yield f'"plw{number}=plw{channel + 1}*pow(p{HARD_PULSES[channel]}/ninety{number},2)"'
+            yield f'"plw{number}=plw{channel}*pow(p{HARD_PULSES[channel]}/ninety{number},2)"'
         yield from (f'"{name}={duration(seconds)}"' for seconds, name in self.lengths.items())
 
     def _strengths(self) -> dict[int, float]:
@@ -268,9 +267,9 @@ class _Writer:
         return parameters | {f"CNST {number}": hz for (_, hz), number in self.levels.items()}
 
     def _legend(self) -> Iterator[str]:
-        for channel, nucleus in enumerate(self.run.channels):
-            yield f";pl{channel + 1}: f{channel + 1} channel ({nucleus}) - power of hard pulses"
-            yield f";p{HARD_PULSES[channel]}: f{channel + 1} channel - 90 degree pulse"
+        for channel, nucleus in enumerate(self.run.channels, 1):
+            yield f";pl{channel}: f{channel} channel ({nucleus}) - power of hard pulses"
+            yield f";p{HARD_PULSES[channel]}: f{channel} channel - 90 degree pulse"
         for (nucleus, field_hz), number in self.levels.items():
             yield f";cnst{number}: low-power field on {nucleus} [{decimal(field_hz)} Hz]"
             yield f";pl{number}: its power, derived from the calibrated pulse"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from acquisition.bruker.channels import HARD_PULSES
 from acquisition.bruker.writer import Value, write_experiment
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
@@ -187,9 +188,9 @@ class Recorder:
             "PULPROG": "qpt",
         }
         channels = dict.fromkeys((nucleus, *self.sample.system.channels))
-        for number, (kind, pulse) in enumerate(zip(channels, (1, 3, 21), strict=False), 1):
+        for number, kind in enumerate(channels, 1):
             base_mhz, carrier_ppm = console.base_mhz(kind), console.carriers_ppm[kind]
-            pulses[pulse] = console.p90_us.get(kind, 0)
+            pulses[HARD_PULSES[number]] = console.p90_us.get(kind, 0)
             common |= {
                 f"BF{number}": base_mhz,
                 f"O{number}": base_mhz * carrier_ppm,
