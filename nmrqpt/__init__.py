@@ -3,6 +3,7 @@
 from nmrqpt.data.count_rows import CountRow
 from nmrqpt.data.signals import Signals
 from nmrqpt.fit import fit_counts, fit_generator
+from nmrqpt.fitting.selection import StructureError
 from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined
 from nmrqpt.inference.result import Fit
 from nmrqpt.model.propagator import Propagator
@@ -19,6 +20,7 @@ __all__ = [
     "Knowledge",
     "Propagator",
     "Signals",
+    "StructureError",
     "fit_counts",
     "fit_generator",
     "fit_signals",

@@ -67,8 +67,8 @@ def fit_generator(
     bootstrap: the number of replicas to refit, from `seed`.
 
     Returns a `Fit`, also if the data reject it: see `Fit.accepted`.
-    Raises ValueError, which names the argument, for a wrong shape or value, and for a structure
-    that is too large for this d.
+    Raises ValueError, which names the argument, for a wrong shape or value; for a structure that
+    is unknown or too large for this d, its subclass `StructureError`.
 
     A qubit that dephases with T2 = 2, seen through a readout with 2 % of errors:
 

@@ -75,7 +75,7 @@ def fit_signals(
         The fit, with u in `nuisance` and its errors in `modes.nuisance`.
 
     Raises:
-        ValueError: the structure is unknown, or too large for this dimension.
+        StructureError: the structure is unknown, or too large for this dimension.
 
     A population that decays at 0.5 per unit of time, measured to 0.01 with a known apparatus:
 

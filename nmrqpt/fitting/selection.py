@@ -30,23 +30,35 @@ _MISSED_SHARE = 0.1
 _REPEATS = 4
 
 
+class StructureError(ValueError):
+    """The structure asked for is unknown, or cannot be fitted in this dimension.
+
+    >>> from nmrqpt import fit_generator
+    >>> try:
+    ...     fit_generator([1.0], np.eye(9)[None], np.zeros((3, 3)), structure="idle")
+    ... except StructureError as error:
+    ...     print(error)
+    structure: idle needs qubits, not d = 3
+    """
+
+
 def resolution(times: Array) -> float:
     """Frequencies that drift apart by less than half a radian in the longest delay are equal."""
     return 0.5 / float(times.max())
 
 
 def check_structure(structure: str, generator: Generator) -> None:
-    """Raise ValueError for a structure that is unknown, or too large for this dimension."""
+    """Raise StructureError for a structure that is unknown, or too large for this dimension."""
     if structure == "auto":
         return
     known = (*STRUCTURES, *QUBIT_STRUCTURES)
     if structure not in known:
-        raise ValueError(f"structure: expected auto, {', '.join(known)}; got {structure!r}")
+        raise StructureError(f"structure: expected auto, {', '.join(known)}; got {structure!r}")
     if structure in QUBIT_STRUCTURES and not spin_count(len(generator.frame)):
-        raise ValueError(f"structure: {structure} needs qubits, not d = {len(generator.frame)}")
+        raise StructureError(f"structure: {structure} needs qubits, not d = {len(generator.frame)}")
     asked = generator.as_structure(structure)
     if not is_feasible(asked):
-        raise ValueError(
+        raise StructureError(
             f"structure: {structure} has {asked.size} parameters for d = {len(asked.frame)}, "
             "too many to fit; "
             + ("H must separate more transitions" if structure == "secular" else "use secular")
