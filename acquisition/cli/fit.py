@@ -133,13 +133,14 @@ def command(
     """
     from acquisition.cli.terminal import console, progress
     from acquisition.common.files import write_files
+    from acquisition.qubits.output import check_output
     from acquisition.qubits.source import fit_source, read_source
     from acquisition.qubits.summary import as_json, as_text
 
     source = read_source(file, sigma)
     for option, target in (("--out", out), ("--plot", plot)):
-        if target and target.exists() and target.samefile(file):
-            raise InputError(f"{target}: is the input. Choose another name for {option}.")
+        if target:
+            check_output(target, option, file)
     if out and plot and out.resolve() == plot.resolve():
         raise InputError(f"{out}: is named by both --out and --plot. Choose two names.")
     for notice in source.notices:

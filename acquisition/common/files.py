@@ -3,8 +3,10 @@
 import codecs
 import errno
 import locale
+import os
 import re
 import sys
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,6 +21,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY = re.compile("[\udc80-\udcff]")
+# By these files a folder is known as an EXPNO, or as another vendor's data set.
+_RAW_FILES = ("acqus", "acqu", "fid", "ser", "acqu.par")
+# Windows refuses to replace a file while another process reads it, which takes milliseconds.
+_REPLACE_TRIES, _REPLACE_PAUSE_S = 20, 0.05
 _REMEDIES = {
     errno.EACCES: "Check its permissions, and those of the folders above it.",
     errno.EPERM: "Check its permissions.",
@@ -96,25 +102,47 @@ def _decode_part(part: bytes, code_page: str) -> str:
     return _STRAY.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(code_page, "replace"), text)
 
 
+def raw_data_at(folder: Path) -> Path | None:
+    """The EXPNO that a folder is, or lies in, also by way of a link."""
+    real = Path(os.path.realpath(folder))  # unlike `resolve`, this does not raise on a loop
+    above = (real, *real.parents)
+    return next((f for f in above if any((f / name).is_file() for name in _RAW_FILES)), None)
+
+
 def write_files(contents: Mapping[Path, bytes | str]) -> None:
     """Write every file beside its target, and only then move them all into place."""
     staged: dict[Path, Path] = {}
     path = Path()
     try:
         for path, content in contents.items():
-            if path.is_dir():
-                raise InputError(f"{path}: is a folder. Choose another name for the output.")
+            if path.exists() and not path.is_file():
+                kind = "a folder" if path.is_dir() else "a device or a pipe"
+                raise InputError(f"{path}: is {kind}. Choose another name for the output.")
             path.parent.mkdir(parents=True, exist_ok=True)
             staged[path] = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
             staged[path].write_bytes(content.encode() if isinstance(content, str) else content)
         for path, temporary in staged.items():
-            temporary.replace(path)
+            _replace(temporary, path)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}). Close it if another program has it "
-            "open, or choose a writable folder with --out."
-        ) from None
+        raise unwritable(path, error) from None
     finally:
         for temporary in staged.values():
             with suppress(OSError):
                 temporary.unlink()
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    """The message for a file that the system will not let us write."""
+    return InputError(
+        f"{path}: cannot be written ({error.strerror}). Close it if another program has it "
+        "open, or choose a writable folder with --out."
+    )
+
+
+def _replace(source: Path, target: Path) -> None:
+    for _ in range(_REPLACE_TRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(_REPLACE_PAUSE_S)
+    source.replace(target)

@@ -16,12 +16,15 @@ from pydantic import ValidationError
 from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_bytes, read_text, reading, write_files
+from acquisition.common.folder_lock import sole_writer
 from acquisition.common.npz import unpack_npz
 from acquisition.results.model import FORMAT, Summary
 from nmrqpt.arrays import Array
 
 # Two files cannot be replaced at one stroke, so the old arrays stay until results.json is new.
 _PREVIOUS = ".previous-arrays.npz"
+# A reader takes no lock, since the folder may be read-only. Each save can spoil one reading.
+_READS = 5
 _STATES = ("equilibrium", "inputs", "states", "states_fitted")
 _RUN_AGAIN = "Restore the folder from a copy, or make it again with `nmrqpt run`."
 
@@ -85,19 +88,23 @@ class Results:
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the folder, without any report. If that fails, earlier results stay whole."""
+        """Write the folder, without any report. If that fails, earlier results stay whole.
+
+        Saves into one folder take turns, and the last one stays.
+        """
         folder = Path(folder)
         contents = {folder / name: content for name, content in self.files().items()}
         arrays, summary, previous = (folder / n for n in ("arrays.npz", "results.json", _PREVIOUS))
-        with suppress(InputError):  # there may be no earlier results
-            contents = {previous: _matching_arrays(_read_summary(summary), summary), **contents}
-        try:
-            write_files(contents)
-        finally:
-            with suppress(InputError, OSError):
-                if _sha256(previous) == _read_summary(summary).arrays_sha256:
-                    previous.replace(arrays)
-                previous.unlink()
+        with sole_writer(folder):
+            with suppress(InputError):  # there may be no earlier results
+                contents = {previous: _matching_arrays(_read_summary(summary), summary), **contents}
+            try:
+                write_files(contents)
+            finally:
+                with suppress(InputError, OSError):
+                    if _sha256(previous) == _read_summary(summary).arrays_sha256:
+                        previous.replace(arrays)
+                    previous.unlink()
 
     def __repr__(self) -> str:
         return f"<Results of {self.summary.title!r}: {self.summary.verdict}>"
@@ -119,8 +126,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
             raise InputError(
                 f"{path}: does not exist. Give a folder that `nmrqpt run` wrote{hint}."
             )
-    summary = _read_summary(path)
-    raw = _matching_arrays(summary, path)
+    summary, raw = _summary_and_arrays(path)
     arrays = unpack_npz(raw, path.with_name("arrays.npz"), limits.RESULTS_BYTES, _RUN_AGAIN)
     arrays.pop("allow_pickle", None)  # release 0.1.0 wrote one by mistake under NumPy 2.0
     _check_shapes(summary, arrays, path)
@@ -151,6 +157,16 @@ def _read_summary(path: Path) -> Summary:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"])) or "the file"
         raise InputError(f"{path}: {place}: {fault['msg']}. {_RUN_AGAIN}") from None
+
+
+def _summary_and_arrays(path: Path) -> tuple[Summary, bytes]:
+    """The two files as one save wrote them, even if another replaces them meanwhile."""
+    for _ in range(_READS - 1):
+        with suppress(InputError):
+            summary = _read_summary(path)
+            return summary, _matching_arrays(summary, path)
+    summary = _read_summary(path)
+    return summary, _matching_arrays(summary, path)
 
 
 def _sha256(path: Path) -> str:
