@@ -130,6 +130,8 @@ def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
     if protocol.tomography:
         wanted |= dict.fromkeys(protocol.tomography.reference, file.at("tomography", "reference"))
         wanted |= dict.fromkeys(protocol.tomography.expnos, file.at("tomography", "expnos"))
+        for place, entry in protocol.tomography.prepared.items():
+            wanted |= dict.fromkeys(entry.expnos, file.at("tomography", *place))
     wanted |= {e.expno: file.at("experiments", k) for k, e in enumerate(protocol.experiments)}
     return wanted | {c.expno: file.at("checks", k) for k, c in enumerate(protocol.checks)}
 
@@ -150,10 +152,8 @@ def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
         for nucleus in found.fitted
     }
     rows: list[Row] = []
-    for nucleus in frames if plan else ():
-        rows += tomography_rows(
-            file, found.references[nucleus] + found.series[nucleus], carriers_mhz
-        )
+    for nucleus, reference in found.references.items():
+        rows += tomography_rows(file, reference + found.series[nucleus], carriers_mhz)
     for index, entry in enumerate(file.protocol.experiments):
         rows += experiment_rows(file, index, found.headers[entry.expno], carriers_mhz)
     channels = {
@@ -203,13 +203,17 @@ def _survey_grid(
 ) -> None:
     # After a gap, nobody knows which place in the grid a row has.
     gapless = list(takewhile(found.headers.__contains__, tomography.expnos))
-    for nucleus in nuclei:
+    others = [expno for entry in tomography.prepared.values() for expno in entry.expnos]
+    every = tomography.reference + tomography.expnos + others
+    # Without a fit of relaxation, a nucleus that was never observed only leaves gaps in the states.
+    observed = [nucleus for nucleus in nuclei if found.observed(every, nucleus)]
+    for nucleus in nuclei if tomography.measures_relaxation else observed:
         found.references[nucleus] = reference = found.observed(tomography.reference, nucleus)
         found.series[nucleus] = series = found.observed(tomography.expnos, nucleus)
         found.faults += (miscounts := list(_count_faults(file, tomography, nucleus, found)))
         with noted_in(found.faults):
-            found.faults += setting_faults(reference + series)
-        if not miscounts:
+            found.faults += setting_faults(reference + series + found.observed(others, nucleus))
+        if not miscounts and tomography.measures_relaxation:
             placed = list(takewhile(lambda h: not h.shortfall, found.observed(gapless, nucleus)))
             with noted_in(found.faults):
                 found.doubts += compare_delays(file, placed)
@@ -294,13 +298,23 @@ def _count_faults(
             f"{shape[0]} delays × {shape[1]} inputs × {shape[2]} readouts make "
             f"{math.prod(shape)}. Complete the data, or correct the lists to match them."
         )
+    for (key, index), entry in tomography.prepared.items():
+        needed = shape[2] * (shape[1] if key == "gates" else 1)
+        count = miscounted(found.observed(entry.expnos, nucleus), entry.expnos, needed)
+        if count is not None:
+            yield (
+                f"{file.at('tomography', key, index)}: the EXPNOs of {entry.name} hold {count} "
+                f"FIDs of {nucleus}, but it needs {needed}: one for each "
+                f"{'input and ' * (key == 'gates')}readout. Complete the data, or correct expnos."
+            )
 
 
 def _surplus_faults(file: ProtocolFile, tomography: Tomography, found: Survey) -> Iterator[str]:
     """EXPNOs that seem still to come, although the grid is full without them."""
     needed = math.prod(grid_shape(tomography))
     surplus = [expno for expno in found.absent if expno in tomography.expnos]
-    if surplus and all(sum(h.rows for h in s) == needed for s in found.series.values()):
+    counts = [sum(header.rows for header in series) for series in found.series.values()]
+    if surplus and tomography.measures_relaxation and set(counts) == {needed}:
         yield (
             f"{file.at('tomography', 'expnos')}: the other EXPNOs already hold all {needed} FIDs "
             f"of the grid. Take {short_ranges(surplus)} out of the list."

@@ -1,6 +1,7 @@
 """Quantities as people type them. Each parser raises ValueError with the remedy."""
 
 import re
+from contextlib import suppress
 from decimal import Decimal
 
 from acquisition.common import limits
@@ -137,6 +138,15 @@ def fraction(value: object) -> float:
     if not 0 < share < 1:
         raise ValueError(f"{value} is not between 0 % and 100 %; write it like 10 %")
     return share
+
+
+def complex_number(value: object) -> complex:
+    """Such as 0.7, -i or 0.5-0.5j."""
+    text = str(value).replace("−", "-").replace(" ", "").replace("i", "j")
+    with suppress(ValueError):
+        if abs(number := complex(text)) < 1e100:  # and so not NaN
+            return number
+    raise ValueError(f"{str(value)[:60]!r} is not a number; write it like 0.7, -i or 0.5-0.5i")
 
 
 def switch(value: object) -> bool:

@@ -12,10 +12,12 @@ from typing import Any, TypeVar, get_args
 
 from acquisition.common import limits
 from acquisition.protocol import quantities
-from acquisition.protocol.schema import CheckKind
+from acquisition.protocol.schema import CheckKind, Tomography
 from acquisition.protocol.source import Place, Source
 
 T = TypeVar("T")
+# A console has no delay of zero. In a millisecond, a T2 of a second costs the inputs 0.1 %.
+_LONGEST_INPUT_DELAY_S = 1e-3
 
 
 def check_references(source: Source) -> None:
@@ -49,9 +51,8 @@ def _check_grid(source: Source) -> None:
     place = ("tomography", "delays")
     typed = [str(delay) for _, delay in _entries(source, place)]
     delays = [d for text in typed if (d := _parsed(quantities.seconds, text)) is not None]
+    _check_purpose(source, delays if len(delays) == len(typed) else None)
     if len(delays) == len(typed) > 1:
-        if len(set(delays)) < 2:
-            source.fault(place, "at least two different delays are needed")
         # `[0, 400, 800 ms]`: the numbers rise as typed, but the last time is far the shortest.
         last = _parsed(quantities.seconds, re.sub(r"[^0-9.]+$", "", typed[-1])) or 0
         if all(text[-1].isdigit() for text in typed[:-1]) and 10 * delays[-1] < max(delays) < last:
@@ -71,6 +72,33 @@ def _check_grid(source: Source) -> None:
         )
 
 
+def _check_purpose(source: Source, delays: list[float] | None) -> None:
+    """States need no grid, gates one delay, and relaxation two. delays: None if one is faulty."""
+    plan = source.get(("tomography",))
+    if not isinstance(plan, dict):
+        return
+    place, grid = ("tomography", "delays"), ("delays", "inputs", "expnos")
+    unknown = [str(key).lower() for key in plan if key not in Tomography.model_fields]
+    gridded = plan.get("gates") or not plan.get("states") or any(key in plan for key in grid)
+    for key in grid if gridded else ():
+        # A key that is misspelt, misplaced or left empty has its own message.
+        astray = unknown and (get_close_matches(key, unknown) or {"times", "states"} & {*unknown})
+        known = astray or source.get((key,)) or ("tomography", key) in source.explained
+        if key not in plan and not known:
+            source.fault(("tomography", key), f"tomography.{key}: is missing; add it")
+    if delays is None or (gridded and not isinstance(plan.get("delays"), list)):
+        return
+    if plan.get("gates") and min(delays, default=math.inf) > _LONGEST_INPUT_DELAY_S:
+        source.fault(place, "gates need their inputs as they were prepared; add a delay of 0 s")
+    elif gridded and not plan.get("gates") and len(set(delays)) < 2:
+        source.fault(place, "at least two different delays are needed, unless there are gates")
+    elif len(set(delays)) < 2:
+        if source.get(("checks",)) and not source.get(("experiments",)):
+            source.fault(("checks",), "checks test a fit of relaxation; move them to experiments")
+        if str(source.get(("fit", "method"))).lower() == "paper":
+            source.fault(("fit", "method"), "the paper's method needs two delays; remove it")
+
+
 def _check_spins(source: Source, spins: list[str]) -> None:
     def known(place: Place) -> None:
         names = source.get(place)
@@ -83,6 +111,8 @@ def _check_spins(source: Source, spins: list[str]) -> None:
     for place in _step_lists(source):
         for step, _ in _steps(source, place):
             known((*step, "spins"))
+    for place, _ in _entries(source, ("tomography", "gates")):
+        known((*place, "spins"))
     for part, fault in (
         (("couplings",), "is coupled twice"),
         (("molecule", "distances"), "has two distances"),
@@ -180,9 +210,16 @@ def _check_expnos(source: Source) -> None:
             f"EXPNO {min(grid & reference)} is also among the expnos; the reference needs its own",
         )
     used, skipped = grid | reference, 0
+    for key in ("states", "gates"):
+        for place, _ in _entries(source, ("tomography", key)):
+            if twice := used & (own := numbers(*place, "expnos")):
+                source.fault(place, f"EXPNO {min(twice)} is listed twice; give this its own")
+            if len(used := used | own) > limits.EXPNOS:
+                source.fault(place, f"names over {limits.EXPNOS:,} EXPNOs; correct the ranges")
+                source.raise_faults()  # at once, before every range is written out
     for place, _ in _entries(source, ("tomography", "skip")):
         expno = _parsed(quantities.whole_number, source.get((*place, "expno")))
-        if grid and reference and expno is not None and expno not in used:
+        if used > reference > set() and expno is not None and expno not in used:
             source.fault(place, f"EXPNO {expno} is in neither expnos nor reference; correct it")
         if (skipped := skipped + len(numbers(*place, "rows"))) > limits.ROWS:
             source.fault(place, f"skips more than the limit of {limits.ROWS:,} rows; correct them")

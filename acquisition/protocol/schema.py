@@ -8,6 +8,9 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PlainValidator,
+    TypeAdapter,
+    WithJsonSchema,
     model_validator,
 )
 
@@ -27,6 +30,7 @@ from acquisition.protocol.fields import (
     distinct,
     folded,
 )
+from acquisition.protocol.gates import named_gate
 from acquisition.protocol.steps import Step
 
 FORMAT = 1
@@ -41,6 +45,7 @@ Section = Literal[
     "spectra",
     "calibration",
     "states",
+    "gates",
     "decays",
     "relaxation",
     "estimates",
@@ -130,12 +135,51 @@ class Skip(Part):
     """Counted from 1, as in TopSpin."""
 
 
-class Tomography(Part):
-    """The grid of FIDs."""
+def _state_target(value: object) -> str | tuple[complex, ...]:
+    if isinstance(value, str):
+        return TypeAdapter(FilePath).validate_python(value)
+    if isinstance(value, list | tuple) and value:
+        return tuple(map(quantities.complex_number, value))
+    raise ValueError("expected a state vector, like [1, 0, 0, 1], or the name of a file")
 
-    delays: Annotated[list[Seconds], Field(min_length=2)]
+
+class State(Part):
+    """A prepared state."""
+
+    name: Name
+    expnos: Numbers
+    """The EXPNOs with one FID for each readout and nucleus."""
+    target: (
+        Annotated[
+            str | tuple[complex, ...],
+            PlainValidator(_state_target),
+            WithJsonSchema({"type": ["string", "array"], "items": {"type": ["string", "number"]}}),
+        ]
+        | None
+    ) = None
+    """A state vector, or a file with one or with a density matrix."""
+
+
+class Gate(Part):
+    """A gate, which takes the place of the delay between the inputs and the readouts."""
+
+    name: Name
+    expnos: Numbers
+    """The EXPNOs with one FID for each input, readout and nucleus, in the grid's order."""
+    target: FilePath | None = None
+    """A common gate's name, such as cnot, or a file with the unitary."""
+    spins: Names | None = None
+    """The spins that the target acts on, controls first; all of them by default."""
+    length: Seconds | None = None
+    """How long it lasts. If the run measures R, that gives relaxation's part of the error."""
+
+
+class Tomography(Part):
+    """The grid of FIDs, and the states and gates that share its readouts."""
+
+    delays: list[Seconds] = []
     """The relaxation delays, such as 0.4 s or 400 ms; a bare number is in seconds."""
-    inputs: Annotated[list[Name], Field(min_length=1), distinct("input")]
+    inputs: Annotated[list[Name], Field(min_length=1), distinct("input")] = []
     """Names only: what was prepared is measured."""
     readouts: Annotated[
         list[Readout], Field(min_length=1), distinct("readout", lambda readout: readout.name)
@@ -146,7 +190,7 @@ class Tomography(Part):
         "readout",
     ]
     """Slowest to fastest."""
-    expnos: Numbers
+    expnos: Numbers = []
     """The EXPNOs whose FIDs fill the grid, such as 20-24 or [20, 21]."""
     reference: Numbers
     """EXPNOs with one FID of thermal equilibrium for each readout."""
@@ -157,6 +201,27 @@ class Tomography(Part):
     hard_pulses: Switch = False
     """Pulses without a length last as long as the 90° pulse in acqus implies."""
     skip: list[Skip] = []
+    states: Annotated[list[State], distinct("state", lambda state: state.name)] = []
+    gates: Annotated[list[Gate], distinct("gate", lambda gate: gate.name)] = []
+
+    @property
+    def measures_relaxation(self) -> bool:
+        """Whether the grid has delays to fit R to, and not only the inputs of gates."""
+        return len(set(self.delays)) > 1
+
+    @property
+    def prepared(self) -> dict[tuple[str, int], State | Gate]:
+        """The states and then the gates, by their key and index."""
+        states = {("states", k): state for k, state in enumerate(self.states)}
+        return {**states, **{("gates", k): gate for k, gate in enumerate(self.gates)}}
+
+    @property
+    def files(self) -> list[str]:
+        """Those that the readouts and the targets name, relative to the protocol."""
+        names = [readout.unitary for readout in self.readouts]
+        names += [state.target for state in self.states if isinstance(state.target, str)]
+        names += [g.target for g in self.gates if named_gate(g.target or "", 1) is None]
+        return [name for name in names if name]
 
     def skipped(self, expno: int) -> set[int]:
         """The rows of an EXPNO, counted from 1, that are left out."""

@@ -17,7 +17,7 @@ from acquisition.common.errors import InputError, raise_all
 
 Place = tuple[str | int, ...]
 
-_COUNTING_KEYS = ("expnos", "reference", "rows", "inputs", "spins")
+_COUNTING_KEYS = ("expnos", "reference", "rows", "inputs", "spins", "target")
 # Left empty, as when all of their entries are commented out, these are simply not given.
 _MAY_BE_EMPTY = (
     "title",
@@ -26,6 +26,8 @@ _MAY_BE_EMPTY = (
     "distances",
     "sequences",
     "skip",
+    "states",
+    "gates",
     "experiments",
     "fit",
     "checks",

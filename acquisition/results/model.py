@@ -5,6 +5,7 @@ from typing import Literal
 from acquisition.protocol.schema import ReportFormat, Section
 from acquisition.results.mechanisms import Mechanisms
 from acquisition.results.part import Part
+from acquisition.results.tomography import Gate, State
 from nmrqpt import Estimate
 
 FORMAT = 1
@@ -215,13 +216,21 @@ class Summary(Part):
     checks: list[CheckResult]
     lindblads: list[Lindblad]
     relaxation: RelaxationMatrix
+    """Its matrices are empty if the run has only states or gates."""
     calibration: dict[str, Calibration]
     tomography: Experiment | None
     """Null if the protocol has no grid."""
     curves: list[FittedCurve] = []
     singlet_lifetime_s: dict[str, Estimate] = {}
     mechanisms: Mechanisms | None = None
+    states: dict[str, State] = {}
+    gates: dict[str, Gate] = {}
     reports: list[ReportRequest]
     provenance: Provenance
     arrays_sha256: str = ""
     """Of arrays.npz, which ties the two files together."""
+
+    @property
+    def has_relaxation(self) -> bool:
+        """False if the run has only states or gates. Then all that describes R is empty."""
+        return bool(self.relaxation.matrix)

@@ -81,7 +81,7 @@ def check_readouts(
 
 def check_input_count(file: ProtocolFile) -> None:
     """Refuse too few inputs, whatever they are, before any data are read."""
-    if file.protocol.tomography is None:
+    if not (file.protocol.tomography and file.protocol.tomography.measures_relaxation):
         return
     inputs, spins = file.protocol.tomography.inputs, len(file.protocol.spins)
     names = pauli_names(spins)

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from acquisition.protocol.schema import USUAL_SECTIONS
-from acquisition.report.blocks import Block, Document, Section
+from acquisition.report.blocks import Block, Document, Section, Text
 from acquisition.report.sections import (
     calibration,
     checks,
     decays,
     estimates,
+    gates,
     lindblads,
     mechanisms,
     processes,
@@ -20,6 +21,17 @@ from acquisition.report.sections import (
     summary,
 )
 from acquisition.results.store import Results
+
+_OF_RELAXATION = (
+    "mechanisms",
+    "decays",
+    "relaxation",
+    "estimates",
+    "lindblads",
+    "processes",
+    "checks",
+)
+_NO_RELAXATION = Text("This run has only states or gates, and did not measure relaxation.")
 
 
 class Contents:
@@ -34,6 +46,7 @@ class Contents:
             "spectra": ("Spectra", spectra.blocks),
             "calibration": ("Calibration", calibration.blocks),
             "states": ("States", states.blocks),
+            "gates": ("Gates", gates.blocks),
             "decays": ("Decays", decays.blocks),
             "relaxation": ("Relaxation matrix", relaxation.blocks),
             "estimates": ("The paper's estimates", partial(estimates.blocks, progress=progress)),
@@ -44,12 +57,19 @@ class Contents:
         }
 
     def document(self, names: Sequence[str] | None = None) -> Document:
-        """The named sections in that order; by default all but the slow `estimates`."""
-        names = names or USUAL_SECTIONS
+        """The named sections in that order.
+
+        By default those that the run has something for, but not the slow `estimates`.
+        """
+        found = self.results.summary
+        unfitted = () if found.has_relaxation else _OF_RELAXATION
+        wanted = {"gates": found.gates, "states": found.states or found.has_relaxation}
+        names = names or [n for n in USUAL_SECTIONS if n not in unfitted and wanted.get(n, True)]
         for name in names:
             if name not in self._made:
                 heading, make = self._makers[name]
-                self._made[name] = Section(name, heading, list(make(self.results)))
+                blocks = [_NO_RELAXATION] if name in unfitted else make(self.results)
+                self._made[name] = Section(name, heading, list(blocks))
         origin = self.results.summary.provenance
         byline = (
             f"nmrqpt {origin.versions.get('nmrqpt', '')} · {origin.created[:16].replace('T', ' ')}"

@@ -26,7 +26,8 @@ def test_html_is_self_contained_and_its_title_stays_text(cli, stored, results):
     assert TITLE in page.text and with_error(t1.value, t1.sigma, "s") in page.text
     assert not {"script", "link", "img"} & {tag for tag, _ in page.tags}
     assert all(attributes.get("href", "#").startswith("#") for _, attributes in page.tags)
-    assert page.sections == list(USUAL_SECTIONS) and "estimates" not in page.sections
+    assert page.sections == [name for name in USUAL_SECTIONS if name != "gates"]
+    assert "estimates" not in page.sections
     assert results.provenance.sha256["22/ser"] in page.text
     assert re.search(r"0\.24\d (ZI|IZ) \+ 0\.24\d (ZI|IZ)", page.text)
 
