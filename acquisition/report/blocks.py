@@ -125,7 +125,10 @@ class Trace:
 
 @dataclass(frozen=True)
 class Plot:
-    """Traces on common axes, above a strip with their residuals."""
+    """Traces on common axes, above a strip with their residuals.
+
+    y_range: values that the axis must reach. small: three such panels share a row, and not two.
+    """
 
     title: str
     x_label: str
@@ -133,6 +136,8 @@ class Plot:
     traces: Sequence[Trace]
     x_reversed: bool = False
     y_range: tuple[float, float] | None = None
+    subtitle: str = ""
+    small: bool = False
 
 
 @dataclass(frozen=True, eq=False)

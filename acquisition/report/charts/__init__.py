@@ -1,23 +1,20 @@
-"""Each kind of chart as a Matplotlib figure. Importing this imports Matplotlib."""
-
-from matplotlib.figure import Figure
+"""Each kind of chart as a drawing of shapes and text."""
 
 from acquisition.report.blocks import Chart, Distribution, HeatMap, Plot, Shares
 from acquisition.report.charts.bars import draw_distribution, draw_shares
+from acquisition.report.charts.drawing import Drawing
 from acquisition.report.charts.heat_map import draw_heat_map
 from acquisition.report.charts.plot import draw_plot
 
 
-def draw(chart: Chart) -> Figure:
-    """One panel. Call this, and render its result, inside `style.styled()`."""
+def draw(chart: Chart) -> Drawing:
+    """One panel."""
     match chart:
         case Plot():
-            figure = draw_plot(chart)
+            return draw_plot(chart)
         case HeatMap():
-            figure = draw_heat_map(chart)
+            return draw_heat_map(chart)
         case Shares():
-            figure = draw_shares(chart)
+            return draw_shares(chart)
         case Distribution():
-            figure = draw_distribution(chart)
-    figure.set_label(chart.title)
-    return figure
+            return draw_distribution(chart)

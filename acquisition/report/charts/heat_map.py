@@ -1,23 +1,16 @@
 """A matrix in colour. What is not known is struck through, and gets no colour."""
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
-from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Rectangle
-from matplotlib.path import Path
 
 from acquisition.report.blocks import HeatMap
+from acquisition.report.charts.axes import Axes
+from acquisition.report.charts.drawing import Drawing, Label, Lines, box, panel
 from acquisition.report.charts.style import (
     FAINT,
     INK,
     PANEL_WIDTH,
-    axes_at,
-    legend,
-    panel,
+    WHITE,
+    rgb,
     shortened,
     text_width,
 )
@@ -26,107 +19,89 @@ from nmrqpt.arrays import Array
 
 _LEVELS = 20  # on each side of zero; the eye tells no more apart
 # Negative is orange and positive is blue, which all common kinds of colour blindness tell apart.
-_COLOURS = LinearSegmentedColormap.from_list(
-    "signed", ["#a64605", "#f5aa64", "#ffffff", "#7db4dc", "#084b91"], 2 * _LEVELS + 1
-)
+_SCALE = ("#a64605", "#f5aa64", WHITE, "#7db4dc", "#084b91")
 _GAP, _STRIKE = "#eceef1", "#aab2bc"
 _LARGE_WIDTH, _LARGEST_CELL, _SMALLEST_NUMBERED_CELL, _TOP = 680, 64, 34, 26
-_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]
+_SQUARE = box(0, 0, 1, 1)[:4]
 
 
-def draw_heat_map(chart: HeatMap) -> Figure:
+def draw_heat_map(chart: HeatMap) -> Drawing:
     """One panel. Row i and column j of the matrix is the unit square at x = j, y = i."""
-    width = _LARGE_WIDTH if chart.large and len(chart.columns) > 3 else PANEL_WIDTH
+    across, down = len(chart.columns), len(chart.rows)
+    width = _LARGE_WIDTH if chart.large and across > 3 else PANEL_WIDTH
     size = 11.0 if chart.large else 9.5
     # With three spins there is no room to name every row; the kite's blocks are named instead.
-    by_block = bool(chart.kite) and len(chart.rows) > 16
+    by_block = bool(chart.kite) and down > 16
     rows, columns = (
         [name for name, _ in chart.kite] if by_block else [shortened(name, 10) for name in names]
         for names in (chart.rows, chart.columns)
     )
     left, below = (12 + max(text_width(name, size) for name in names) for names in (rows, columns))
-    cell = min((width - left - 8) / len(chart.columns), _LARGEST_CELL)
-    tall = min(cell, 1.2 * width / len(chart.rows))
-    key_top = _TOP + tall * len(chart.rows) + below + 2
-    figure = panel(chart.title, width, key_top + 34, left)
-    axes = axes_at(figure, left, _TOP, cell * len(chart.columns), tall * len(chart.rows))
-    axes.set(xlim=(0, len(chart.columns)), ylim=(len(chart.rows), 0), xticks=[], yticks=[])
+    cell = min((width - left - 8) / across, _LARGEST_CELL)
+    tall = min(cell, 1.2 * width / down)
+    bottom = _TOP + tall * down
+    key_top = bottom + below + 2
+    drawing = panel(chart.title, width, key_top + 34, left)
+    axes = Axes(drawing, left, _TOP, cell * across, tall * down, (0, across), (down, 0))
 
     nowhere = np.zeros(chart.values.shape, dtype=bool)
     cancelled = nowhere if chart.cancelled is None else chart.cancelled
     unknown = nowhere if chart.known is None else ~chart.known & ~cancelled
-    levels = np.round(_LEVELS * np.clip(chart.values / chart.limit, -1, 1)).astype(int)
-    _colour(axes, np.where(unknown | cancelled, 0, levels))
-    keys: list[tuple[Artist, str]] = []
+    shares = np.where(unknown | cancelled, 0, chart.values / chart.limit)
+    _colour(axes, np.round(_LEVELS * np.clip(shares, -1, 1)).astype(int))
+    key_y = key_top
     for mask, stroke, ink, label in (
-        (unknown, [(0, 1), (1, 0)], _STRIKE, chart.gap),
-        (cancelled, [(0.35, 0.5), (0.65, 0.5)], FAINT, "averaged away by the echo"),
+        (unknown, np.array([(0, 1), (1, 0)]), _STRIKE, chart.gap),
+        (cancelled, np.array([(0.35, 0.5), (0.65, 0.5)]), FAINT, "averaged away by the echo"),
     ):
         if mask.any():
-            _paint(axes, [_repeated(_SQUARE, mask)], facecolors=_GAP, linewidths=0)
-            _paint(axes, [_repeated(stroke, mask)], edgecolors=ink, linewidths=0.7)
-            sign = Path((np.array(stroke) - 0.5) * (1, -1))
-            keys.append((Line2D([], [], lw=0, marker=sign, markersize=9, mec=ink), label))
+            key = Axes(drawing, left + 145, key_y, 10, 10, (0, 1), (1, 0))
+            for place, cells in ((axes, mask), (key, np.ones((1, 1)))):
+                drawing.add(Lines(_in_cells(place, _SQUARE, cells), fill=_GAP))
+                drawing.add(Lines(_in_cells(place, stroke, cells), ink, 0.7))
+            drawing.add(Label(label, left + 160, key_y + 5))
+            key_y += 15
+    drawing.add(Lines([box(left, _TOP, axes.width, axes.height)], FAINT, 0.7))
     if cell >= _SMALLEST_NUMBERED_CELL:
         _write_values(axes, chart, ~unknown & ~cancelled, cell)
 
     sizes = np.array([count for _, count in chart.kite])
     starts = np.cumsum(sizes) - sizes
     for start, count in zip(starts, sizes, strict=True):
-        outline = Rectangle((start, start), count, count, fill=False, ec=INK, lw=1.6, clip_on=False)
-        axes.add_artist(outline)
-    # Plain text, since a tick for each name would take most of the chart's time.
+        drawing.add(Lines([axes.at(*box(start, start, count, count).T)], INK, 1.6))
     for names, step, upright in ((rows, tall, False), (columns, cell, True)):
         centres = starts + sizes / 2 if by_block else np.arange(len(names)) + 0.5
         every = 1 if by_block else int(np.ceil(size / step))
-        for name, centre in list(zip(names, centres, strict=True))[::every]:
-            x, y = (centre, len(chart.rows) + 5 / tall) if upright else (-5 / cell, centre)
-            angle = 90 if upright else 0
-            axes.text(
-                x,
-                y,
-                name,
-                size=size,
-                ha="right",
-                va="center",
-                rotation=angle,
-                rotation_mode="anchor",
-            )
-    _colour_scale(axes_at(figure, left, key_top, 123, 10), chart)
-    if keys:
-        legend(figure, left + 145, key_top, keys, 1)
-    return figure
+        for name, centre in list(zip(names, centres * step, strict=True))[::every]:
+            x, y = (left + centre, bottom + 5) if upright else (left - 5, _TOP + centre)
+            drawing.add(Label(name, x, y, size, anchor="end", upright=upright))
+    _colour_scale(drawing, left, key_top, chart)
+    return drawing
 
 
-def _repeated(outline: object, mask: Array) -> Path:
-    """One path that has the outline in each cell of the mask."""
-    corners = np.array(outline)
-    codes = [Path.MOVETO] + [Path.LINETO] * (len(corners) - 1)
-    vertices = np.argwhere(mask)[:, None, ::-1] + corners
-    return Path(vertices.reshape(-1, 2), np.tile(codes, len(vertices)))
-
-
-def _paint(axes: Axes, paths: list[Path], **style: object) -> None:
-    collection = PathCollection(paths, transform=axes.transData, clip_on=False)
-    collection.update(style)
-    axes.add_collection(collection, autolim=False)
+def _in_cells(axes: Axes, outline: Array, mask: Array) -> Array:
+    """(cells, k, 2): the outline (k, 2) of a unit square, in each cell of the mask."""
+    corners = np.argwhere(mask)[:, None, ::-1] + outline
+    return axes.at(corners[..., 0], corners[..., 1])
 
 
 def _colour(axes: Axes, levels: Array) -> None:
-    """A path for each colour. One for each cell, as from `pcolormesh`, makes megabytes of SVG."""
-    present = np.unique(levels[levels != 0])
-    paths = [_repeated(_SQUARE, levels == level) for level in present]
-    colours = _COLOURS(present + _LEVELS)
-    _paint(axes, paths, facecolors=colours, edgecolors=colours, linewidths=0.3)
+    """One shape for each colour. One for each cell would make megabytes of SVG."""
+    anchors, parts = np.linspace(-_LEVELS, _LEVELS, len(_SCALE)), np.array([*map(rgb, _SCALE)]).T
+    for level in np.unique(levels[levels != 0]):
+        colour = "#" + bytes(round(np.interp(level, anchors, part)) for part in parts).hex()
+        axes.drawing.add(Lines(_in_cells(axes, _SQUARE, levels == level), colour, 0.3, colour))
 
 
-def _colour_scale(axes: Axes, chart: HeatMap) -> None:
+def _colour_scale(drawing: Drawing, left: float, top: float, chart: HeatMap) -> None:
     count = 2 * _LEVELS + 1
-    axes.set(xlim=(0, count), ylim=(1, 0))
-    axes.set_axis_off()
+    axes = Axes(drawing, left, top, 3 * count, 10, (0, count), (1, 0))
     _colour(axes, np.arange(count)[None] - _LEVELS)
-    axes.text(0, 2.3, f"−{chart.limit:.2g}", size=10)
-    axes.text(count, 2.3, f"{chart.limit:.2g} {chart.unit}".strip(), size=10, ha="right")
+    highest = f"{chart.limit:.2g} {chart.unit}".strip()
+    drawing.add(
+        Label(f"−{chart.limit:.2g}", left, top + 20, 10),
+        Label(highest, left + axes.width, top + 20, 10, anchor="end"),
+    )
 
 
 def _write_values(axes: Axes, chart: HeatMap, known: Array, cell: float) -> None:
@@ -141,6 +116,7 @@ def _write_values(axes: Axes, chart: HeatMap, known: Array, cell: float) -> None
         text = f"{value:z.{shown}f}".replace("-", "−")
         ink = FAINT if abs(value) < SIGNIFICANT_SIGMAS * sigma else INK
         if abs(value) > 0.68 * chart.limit:  # where the cell is too dark for black
-            ink = "white"
+            ink = WHITE
+        x, y = axes.at(j + 0.5, i + 0.5)
         size = min(10.5, (cell - 2) / text_width(text, 1))
-        axes.text(j + 0.5, i + 0.5, text, size=size, color=ink, ha="center", va="center")
+        axes.drawing.add(Label(text, x, y, size, ink, "middle"))

@@ -21,6 +21,7 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
+from acquisition.report.formats.svg import svg
 
 
 def escape(text: object) -> str:
@@ -83,8 +84,6 @@ def _block(block: Block) -> str:
             folded = len(text.splitlines()) > LISTED_LINES
             return _titled(title, f"<pre>{escape(text)}</pre>", folded)
         case Figure(charts, caption):
-            from acquisition.report.formats.svg import svg
-
             panels = "".join(svg([chart]) for chart in charts)
             return (
                 f'<figure><div class="panels">{panels}</div>'

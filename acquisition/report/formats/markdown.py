@@ -17,6 +17,7 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
+from acquisition.report.formats.svg import svg
 
 
 def escape(text: object) -> str:
@@ -51,8 +52,6 @@ def section(content: Section, file: str, figures: dict[str, str]) -> str:
                 lines = [_row(columns), "|" + "---|" * len(columns), *map(_row, rows)]
                 parts += [f"### {escape(title)}", "\n".join(lines), escape(note)]
             case Figure(charts, caption):
-                from acquisition.report.formats.svg import svg
-
                 count += 1
                 link = f"{path.name}-figures/{content.name}-{count}.svg"
                 figures[str(path.parent / link)] = svg(charts, standalone=True)

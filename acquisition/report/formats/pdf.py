@@ -29,6 +29,8 @@ from acquisition.report.blocks import (
     Verdict,
     printable,
 )
+from acquisition.report.charts import draw
+from acquisition.report.charts.drawing import rows_of
 from acquisition.report.charts.style import FAINT, INK, RULE, shortened
 from acquisition.report.formats.pdf_charts import Panels
 from acquisition.report.formats.pdf_fonts import BOLD, MONO, PLAIN, SLANTED, covered
@@ -119,9 +121,10 @@ def _groups(block: Block) -> Iterator[list[platypus.Flowable]]:
         case Table():
             yield [_paragraph(block.title, title), _table(block), _paragraph(block.note, small)]
         case Figure(charts, caption):
-            for first in range(0, len(charts), 2):
-                panels = Panels(charts[first : first + 2], _WIDTH)
-                yield [panels] if first + 2 < len(charts) else [panels, _paragraph(caption, small)]
+            rows = [Panels(row, _WIDTH) for row in rows_of([*map(draw, charts)])]
+            for row in rows[:-1]:
+                yield [row]
+            yield [*rows[-1:], _paragraph(caption, small)]
 
 
 def _banner(lines: list[platypus.Paragraph], background: str, edge: str) -> platypus.Table:

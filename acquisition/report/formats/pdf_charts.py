@@ -1,111 +1,90 @@
-"""Matplotlib's figures on ReportLab's pages, as vectors and in the pages' own fonts."""
+"""Charts on ReportLab's pages, as vectors and in the pages' own fonts."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import io
+from collections.abc import Sequence
 
-from matplotlib.backend_bases import GraphicsContextBase, RendererBase
-from matplotlib.font_manager import FontProperties
-from matplotlib.path import Path
-from matplotlib.transforms import Transform
-from reportlab.pdfbase.pdfmetrics import stringWidth
+from reportlab.lib.colors import HexColor
 from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import Flowable
 
-from acquisition.report.blocks import Chart
-from acquisition.report.charts import draw
-from acquisition.report.charts.style import PANEL_WIDTH, styled
+from acquisition.report.blocks import printable
+from acquisition.report.charts.drawing import Drawing, Label, Lines, Markers
+from acquisition.report.charts.style import PANEL_WIDTH
 from acquisition.report.formats.pdf_fonts import BOLD, PLAIN, covered
 
 _GAP_ABOVE = 6
-_FILL_NON_ZERO = 1  # the winding rule that Matplotlib assumes
+_FILL_NON_ZERO = 1  # as in SVG, so that markers that overlap leave no hole
 
 
 class Panels(Flowable):
-    """A row of charts, scaled so that two ordinary ones fill `width`."""
+    """A row of drawings, scaled so that two ordinary ones fill `width`."""
 
-    def __init__(self, charts: Sequence[Chart], width: float) -> None:
+    def __init__(self, drawings: Sequence[Drawing], width: float) -> None:
         super().__init__()
-        with styled():
-            self.figures = [draw(chart) for chart in charts]
-        self.width, self.scale = width, width / (2 * PANEL_WIDTH)
-        self.height = _GAP_ABOVE + self.scale * max(f.bbox.height for f in self.figures)
+        self.drawings, self.width, self.scale = drawings, width, width / (2 * PANEL_WIDTH)
+        self.height = _GAP_ABOVE + self.scale * max(drawing.height for drawing in drawings)
 
     def draw(self) -> None:
         self.canv.translate(0, self.height - _GAP_ABOVE)
         self.canv.scale(self.scale, self.scale)
-        for figure in self.figures:
-            self.canv.translate(0, -figure.bbox.height)
-            with styled():
-                figure.draw(_Renderer(self.canv))
-            self.canv.translate(figure.bbox.width, figure.bbox.height)
+        for drawing in self.drawings:
+            _paint(self.canv, drawing)
+            self.canv.translate(drawing.width, 0)
 
 
-class _Renderer(RendererBase):
-    """The least that Matplotlib asks of a backend. It makes markers and collections from paths."""
-
-    def __init__(self, canvas: Canvas) -> None:
-        super().__init__()
-        self.canvas = canvas
-
-    def flipy(self) -> bool:
-        return False
-
-    def draw_path(
-        self, gc: GraphicsContextBase, path: Path, transform: Transform, rgbFace: Any = None
-    ) -> None:
-        outline = self.canvas.beginPath()
-        steps = {Path.MOVETO: outline.moveTo, Path.LINETO: outline.lineTo}
-        segments = list(path.iter_segments(transform, simplify=rgbFace is None, curves=False))
-        if not segments:
-            return
-        for point, code in segments:
-            if code == Path.CLOSEPOLY:
-                outline.close()
-            else:
-                steps[code](*point)
-        stroke = gc.get_linewidth() > 0 and gc.get_rgb()[3] > 0
-        with self._saved() as canvas:
-            canvas.setLineWidth(gc.get_linewidth())
-            canvas.setLineJoin(1)
-            canvas.setStrokeColorRGB(*gc.get_rgb()[:3])
-            if rgbFace is not None:
-                canvas.setFillColorRGB(*rgbFace[:3])
-            canvas.drawPath(outline, stroke, rgbFace is not None, _FILL_NON_ZERO)
-
-    def draw_text(
-        self,
-        gc: GraphicsContextBase,
-        x: float,
-        y: float,
-        s: str,
-        prop: FontProperties,
-        angle: float,
-        ismath: object = False,
-        mtext: object = None,
-    ) -> None:
-        font = _font(prop)
-        text = covered(s, font)
-        with self._saved() as canvas:
-            canvas.translate(x, y)
-            canvas.rotate(angle)
-            canvas.setFont(font, prop.get_size_in_points())
-            canvas.setFillColorRGB(*gc.get_rgb()[:3])
-            canvas.drawString(0, 0, text)
-
-    def get_text_width_height_descent(
-        self, s: str, prop: FontProperties, ismath: object
-    ) -> tuple[float, float, float]:
-        """Every line counts as reaching from DejaVu's descenders to its ascenders."""
-        font, size = _font(prop), prop.get_size_in_points()
-        return stringWidth(covered(s, font), font, size), 0.97 * size, 0.21 * size
-
-    @contextmanager
-    def _saved(self) -> Iterator[Canvas]:
-        self.canvas.saveState()
-        yield self.canvas
-        self.canvas.restoreState()
+def pdf_figure(drawing: Drawing) -> bytes:
+    """A PDF of one page, which has the size of the drawing."""
+    stream = io.BytesIO()
+    canvas = Canvas(stream, (drawing.width, drawing.height))
+    canvas.setTitle(printable(drawing.title))
+    canvas.translate(0, drawing.height)
+    _paint(canvas, drawing)
+    canvas.save()
+    return stream.getvalue()
 
 
-def _font(properties: FontProperties) -> str:
-    return BOLD if properties.get_weight() == "bold" else PLAIN
+def _paint(canvas: Canvas, drawing: Drawing) -> None:
+    """With its top left corner at the origin. PDF counts y upward."""
+    canvas.setLineJoin(1)
+    for item in drawing.items:
+        canvas.saveState()
+        match item:
+            case Lines():
+                _lines(canvas, item)
+            case Markers(points, colour, 0, radius):
+                canvas.setFillColor(HexColor(colour))
+                for x, y in points.tolist():
+                    canvas.circle(x, -y, radius, stroke=0, fill=1)
+            case Markers(points, colour):
+                _lines(canvas, Lines(points[:, None] + item.corners, fill=colour))
+            case Label():
+                _label(canvas, item)
+        canvas.restoreState()
+
+
+def _lines(canvas: Canvas, lines: Lines) -> None:
+    if not len(lines.pieces):
+        return
+    path = canvas.beginPath()
+    for piece in lines.pieces:
+        for k, (x, y) in enumerate(piece.tolist()):
+            (path.lineTo if k else path.moveTo)(x, -y)
+        if lines.fill:
+            path.close()
+    if lines.stroke:
+        canvas.setStrokeColor(HexColor(lines.stroke))
+        canvas.setLineWidth(lines.width)
+    if lines.fill:
+        canvas.setFillColor(HexColor(lines.fill))
+    canvas.drawPath(path, bool(lines.stroke), bool(lines.fill), _FILL_NON_ZERO)
+
+
+def _label(canvas: Canvas, label: Label) -> None:
+    font = BOLD if label.bold else PLAIN
+    text = covered(label.text, font)
+    before = {"start": 0, "middle": 0.5, "end": 1}[label.anchor]
+    canvas.translate(label.x, -label.y)
+    canvas.rotate(90 if label.upright else 0)
+    canvas.setFont(font, label.size)
+    canvas.setFillColor(HexColor(label.colour))
+    canvas.drawString(-before * canvas.stringWidth(text), -label.baseline, text)

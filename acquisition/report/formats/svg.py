@@ -1,34 +1,33 @@
-"""Charts as SVG. Importing this imports Matplotlib."""
+"""Charts as SVG, whose text stays text."""
 
-import io
-import re
 from collections.abc import Sequence
 from html import escape
 
-import matplotlib
-from matplotlib.backends.backend_svg import RendererSVG
-from matplotlib.figure import Figure
+import numpy as np
 
 from acquisition.report.blocks import Chart, printable
 from acquisition.report.charts import draw
-from acquisition.report.charts.style import styled
+from acquisition.report.charts.drawing import Drawing, Label, Lines, Markers, rows_of
+from nmrqpt.arrays import Array
 
 _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 
-def svg(charts: Sequence[Chart | Figure], standalone: bool = False) -> str:
-    """Charts, or the figures that `draw` made of them, as panels two to a row.
+def svg(charts: Sequence[Chart | Drawing], standalone: bool = False) -> str:
+    """Charts, or the drawings that `draw` made of them, as rows of panels.
 
     Inside HTML, an SVG needs neither a namespace nor a background.
     """
+    drawings = [chart if isinstance(chart, Drawing) else draw(chart) for chart in charts]
     parts, width, height = [], 0.0, 0.0
-    for first in range(0, len(charts), 2):
-        row, left = [_panel(chart) for chart in charts[first : first + 2]], 0.0
-        for markup, across, _ in row:
+    for row in rows_of(drawings):
+        left = 0.0
+        for drawing in row:
+            markup = "".join(map(_element, drawing.items))
             parts.append(f'<g transform="translate({left:.0f} {height:.0f})">{markup}</g>')
-            left += across
-        width, height = max(width, left), height + max(down for _, _, down in row)
-    title = escape(printable("; ".join(map(_title, charts))))
+            left += drawing.width
+        width, height = max(width, left), height + max(drawing.height for drawing in row)
+    title = escape(printable("; ".join(drawing.title for drawing in drawings)))
     namespace = ' xmlns="http://www.w3.org/2000/svg"' if standalone else ""
     paper = '<rect width="100%" height="100%" fill="#fff"/>' if standalone else ""
     return (
@@ -38,29 +37,31 @@ def svg(charts: Sequence[Chart | Figure], standalone: bool = False) -> str:
     )
 
 
-def _title(chart: Chart | Figure) -> str:
-    return str(chart.get_label()) if isinstance(chart, Figure) else chart.title
+def _element(item: Lines | Markers | Label) -> str:
+    match item:
+        case Lines(pieces, stroke, width, fill):
+            path = "".join(f"M{_numbers(piece)}{'z' if fill else ''}" for piece in pieces)
+            pen = f' stroke="{stroke}" stroke-width="{width:g}"' if stroke else ""
+            return f'<path d="{path}" fill="{fill or "none"}"{pen}/>'
+        case Markers(points, colour, sides, radius):
+            r = round(radius, 1)
+            outline = f"m{-r} 0a{r} {r} 0 1 0 {2 * r} 0a{r} {r} 0 1 0 {-2 * r} 0z"
+            if sides:
+                outline = f"m{_numbers(np.diff(item.corners, axis=0, prepend=0))}z"
+            path = "".join(f"M{x:.1f} {y:.1f}{outline}" for x, y in points.tolist())
+            return f'<path d="{path}" fill="{colour}"/>'
+        case Label(text, x, y, size, colour, anchor, bold, upright):
+            options = (
+                (f' text-anchor="{anchor}"' if anchor != "start" else "")
+                + (' font-weight="bold"' if bold else "")
+                + (f' transform="rotate(-90 {x:.1f} {y:.1f})"' if upright else "")
+            )
+            return (
+                f'<text x="{x:.1f}" y="{y + item.baseline:.1f}" font-size="{size:.3g}" '
+                f'fill="{colour}"{options}>{escape(printable(text))}</text>'
+            )
 
 
-def _panel(chart: Chart | Figure) -> tuple[str, float, float]:
-    """Matplotlib's SVG of one chart, made fit to share a page with others; its width and height."""
-    stream = io.StringIO()
-    with styled():
-        figure = chart if isinstance(chart, Figure) else draw(chart)
-        matplotlib.rcParams["svg.hashsalt"] = printable(_title(chart))  # repeatable ids of its own
-        width, height = map(float, figure.bbox.size)
-        renderer = RendererSVG(width, height, stream)  # type: ignore[no-untyped-call]
-        figure.draw(renderer)
-        renderer.finalize()  # type: ignore[no-untyped-call]
-    # What comes before the first group is a header, and a style sheet that would act on the page.
-    markup = stream.getvalue().partition("</defs>")[2].rpartition("</svg>")[0]
-    return re.sub(r"<[^>]*>\s*(?=<)|<[^>]*>", _compact, markup.strip()), width, height
-
-
-def _compact(tag: re.Match[str]) -> str:
-    """Without group ids, which each figure repeats, or the font, and with positions to 0.01 px."""
-    text = re.sub(r'^<g id="[^"]*"', "<g", " ".join(tag[0].split()))
-    text = re.sub(r"(\.\d\d)\d+", r"\1", text)
-    text = re.sub(r' transform="rotate\(-0 [^"]*"', "", text).replace("xlink:href", "href")
-    # Before 3.10, Matplotlib gives the font in one property with its size, which has to stay.
-    return text.replace("; font-family: 'DejaVu Sans'", "").replace("'DejaVu Sans'", _FONTS)
+def _numbers(points: Array) -> str:
+    """To a tenth of a point, which is finer than print."""
+    return " ".join(f"{value:.1f}" for value in points.ravel().tolist())
