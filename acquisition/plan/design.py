@@ -10,7 +10,7 @@ from acquisition.physics.sequence import Steps
 from acquisition.plan.calibration import calibration, plain_echoes
 from acquisition.plan.checks import Check, checks
 from acquisition.plan.curves import Family, families
-from acquisition.plan.driven import driven_runs
+from acquisition.plan.driven import driven_runs, early_and_late
 from acquisition.plan.evolutions import evolutions, refocusing
 from acquisition.plan.forecast import Forecast, forecast
 from acquisition.plan.grid import Grid, make_grid
@@ -107,9 +107,9 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
     _refuse_heating(request, driven)
 
     # The calibration and the checks come first: they are short, and show faults early.
-    runs = tuple(
-        replace(run, expno=n) for n, run in enumerate([*frame.runs, *driven], request.first_expno)
-    )
+    first = [*frame.calibrations, *(check.run for check in frame.checks)]
+    ordered = [*first, *early_and_late(driven, frame.fitted)]
+    runs = tuple(replace(run, expno=n) for n, run in enumerate(ordered, request.first_expno))
     numbered = zip(frame.checks, runs[len(frame.calibrations) :], strict=False)
     return Plan(
         request,

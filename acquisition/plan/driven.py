@@ -1,6 +1,7 @@
 """From all the curves that could be measured to the EXPNOs of those that are."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -39,6 +40,20 @@ def driven_runs(
         )
     runs = [families[k].run(scan, [(p, t, r) for p, r, t in sorted(rows[k])]) for k in rows]
     return sorted(runs, key=lambda run: (run.title, scan.request.channels.index(run.observed)))
+
+
+def early_and_late(driven: Sequence[Run], middle: Sequence[Run]) -> list[Run]:
+    """All these rows in an order in which a drift of the rates shows, and nearly cancels.
+
+    Every second row of a driven EXPNO goes before the `middle`, and the others after it, with the
+    EXPNOs reversed. So each curve is measured early and late, and on average halfway through.
+    An EXPNO with only one curve is not worth the time that TopSpin needs to begin another.
+    """
+    whole = [run for run in driven if len(run.rows) < 2 * FEWEST_POINTS]
+    halved = [run for run in driven if run not in whole]
+    early = [replace(run, rows=run.rows[::2]) for run in halved]
+    late = [replace(run, rows=run.rows[1::2]) for run in reversed(halved)]
+    return [*early, *middle, *whole, *late]
 
 
 def choice_of_curves(

@@ -25,10 +25,11 @@ def experiment(run: Run) -> tuple[dict[str, Any], dict[str, str]]:
     # TopSpin has one library for all users. With names that follow from the contents, setting up
     # a second plan cannot change the programs of one that is still in the queue.
     digest = hashlib.sha256(repr(texts).encode()).hexdigest()[:8]
-    name = f"qpt{digest}_{run.purpose}"
+    # No list with a name of more than 15 characters has been seen on TopSpin 3.
+    names = {"pp": f"qpt{digest}_{run.purpose}", "vd": f"qpt{digest}", "vc": f"qpt{digest}"}
     parameters = {
         **{f"NUC{f}": nucleus for f, nucleus in enumerate(run.channels, 1)},
-        "PULPROG": name,
+        "PULPROG": names["pp"],
         "TD": run.td,
         "SW_h": run.sweep_hz,
         "DIGMOD": "digital",
@@ -36,7 +37,7 @@ def experiment(run: Run) -> tuple[dict[str, Any], dict[str, str]]:
         "NS": run.scans,
         "DS": 0,
         **program.parameters,
-        **{f"{kind.upper()}LIST": name for kind in ("vd", "vc") if texts[kind]},
+        **{f"{kind.upper()}LIST": names[kind] for kind in ("vd", "vc") if texts[kind]},
     }
     entry = {
         "expno": run.expno,
@@ -47,7 +48,7 @@ def experiment(run: Run) -> tuple[dict[str, Any], dict[str, str]]:
         "parameters": parameters,
         "load": _load(run, program),
     }
-    return entry, {f"{kind}/{name}": text for kind, text in texts.items() if text}
+    return entry, {f"{kind}/{names[kind]}": text for kind, text in texts.items() if text}
 
 
 def _load(run: Run, program: Program) -> dict[str, Any]:

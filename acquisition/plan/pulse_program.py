@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, pairwise
 from textwrap import wrap
 
 from acquisition.bruker.channels import HARD_PULSES
-from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat, Step, Steps
+from acquisition.physics.sequence import (
+    Delay,
+    Gradient,
+    Lock,
+    Pulse,
+    Repeat,
+    Step,
+    Steps,
+    duration_s,
+)
 from acquisition.plan import gradients, runs
 from acquisition.plan.runs import Run
 
@@ -21,6 +30,9 @@ _CYCLE_QUARTERS = (0, 2, 1, 3)
 _LEVELS = range(10, 64)
 _PHASE_PROGRAMS = range(31)  # ph31 is the receiver's
 _GRADIENTS = range(1, 32)
+# The deuterium lock is held from the first gradient of a train to the last, since it would chase
+# each of them. Over a longer gap than this it has time to settle, and the field to drift.
+_LONGEST_HOLD_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,16 @@ class _ListedLoop:
     steps: Steps
 
 
-_Row = tuple[Step | _ListedDelay | _ListedLoop, ...]
+@dataclass(frozen=True)
+class _TrainGradient:
+    """A gradient, and whether it is the first and the last of its train."""
+
+    first: bool
+    last: bool
+
+
+_Item = Step | _ListedDelay | _ListedLoop | _TrainGradient
+_Row = tuple[_Item, ...]
 
 
 def write_program(run: Run) -> Program:
@@ -96,7 +117,7 @@ def unrolled(steps: Steps) -> Steps:
 
 def _with_lists(run: Run, rows: Sequence[Steps]) -> list[_Row]:
     """The rows, with a marker at each place where all of them have their entry of a list."""
-    marked: list[list[Step | _ListedDelay | _ListedLoop]] = [list(row) for row in rows]
+    marked: list[list[_Item]] = [list(row) for row in rows]
     delays = tuple(Delay(round(seconds, runs.TIME_DIGITS)) for seconds in run.vdlist_s)
     for place, column in enumerate(zip(*rows, strict=False)):
         loops = [step for step in column if isinstance(step, Repeat)]
@@ -145,11 +166,28 @@ class _Writer:
 
     def lines(self, steps: _Row, first_gradient: int) -> list[str]:
         numbers = count(first_gradient)
-        lines = [line for step in steps for line in self._lines(step, numbers)]
+        lines = [line for step in self._in_trains(steps) for line in self._lines(step, numbers)]
         self.next_gradient = max(self.next_gradient, next(numbers))
         return lines
 
-    def _lines(self, step: Step | _ListedDelay | _ListedLoop, numbers: Iterator[int]) -> list[str]:
+    def _in_trains(self, steps: _Row) -> _Row:
+        """The steps, with each gradient marked by its place in a train."""
+        places = [k for k, step in enumerate(steps) if step == Gradient()]
+        held = [(a, b) for a, b in pairwise(places) if self._is_brief(steps[a + 1 : b])]
+        followed, preceded = {a for a, _ in held}, {b for _, b in held}
+        return tuple(
+            _TrainGradient(k not in preceded, k not in followed) if k in places else step
+            for k, step in enumerate(steps)
+        )
+
+    def _is_brief(self, gap: _Row) -> bool:
+        """Whether the lock may be held through these steps. However short, D1 releases it."""
+        timed = [step for step in gap if isinstance(step, Step)]
+        recovers = "d1" in self.named and Delay(self.named["d1"]) in gap
+        brief = sum(map(duration_s, timed)) <= _LONGEST_HOLD_S
+        return brief and len(timed) == len(gap) and not recovers
+
+    def _lines(self, step: _Item, numbers: Iterator[int]) -> list[str]:
         switch = duration(runs.SWITCH_S)
         match step:
             case _ListedDelay():
@@ -157,22 +195,17 @@ class _Writer:
             case Delay() if step.seconds > 0:
                 names = [name for name, seconds in self.named.items() if seconds == step.seconds]
                 return [f"  {names[0] if names else duration(step.seconds)}"]
-            case Gradient():
-                unblank, gradient = duration(runs.UNBLANK_S), f"  p16:gp{next(numbers)}"
-                return [f"  {unblank} UNBLKGRAD", gradient, "  d16", f"  {switch} BLKGRAD"]
+            case _TrainGradient():
+                before = f"  {duration(runs.UNBLANK_S)}{' UNBLKGRAD' * step.first}"
+                after = f"  {switch}{' BLKGRAD' * step.last}"
+                return [before, f"  p16:gp{next(numbers)}", "  d16", after]
             case Pulse(low_power=False, length_s=0) if step.angle_deg > 0:
                 factor = "" if step.angle_deg == 90 else f"*{decimal(step.angle_deg / 90)}"
                 lengths = {f: f"p{HARD_PULSES[f]}{factor}" for f in self._channels(step)}
                 pulses = self._pulses(lengths, step.phase_deg)
                 return [f"  {pulses}" if len(lengths) == 1 else f"  (center {pulses})"]
             case Lock() | Pulse(low_power=True):
-                field_hz, seconds = runs.low_power_field(step)
-                channels = self._channels(step)
-                name = self.lengths.setdefault(seconds, f"weak{len(self.lengths) + 1}")
-                lower = " ".join(f"pl{self._level(f, field_hz)}:f{f}" for f in channels)
-                restore = " ".join(f"pl{f}:f{f}" for f in channels)
-                pulses = self._pulses(dict.fromkeys(channels, name), step.phase_deg)
-                return [f"  {switch} {lower}", f"  {pulses}", f"  {switch} {restore}"]
+                return self._low_power(step)
             case Repeat() | _ListedLoop() if not isinstance(step.steps[0], Repeat):
                 label = next(self.labels)
                 first, *rest = (line for s in step.steps for line in self._lines(s, numbers))
@@ -180,12 +213,30 @@ class _Writer:
                 return [f"{label} {first.strip()}", *rest, f"  lo to {label} times {times}"]
         raise ValueError(f"EXPNO {self.run.expno}: {step} cannot be written as a pulse program")
 
+    def _low_power(self, step: Pulse | Lock) -> list[str]:
+        field_hz, seconds = runs.low_power_field(step)
+        channels, switch = self._channels(step), duration(runs.SWITCH_S)
+        lower = " ".join(f"pl{self._level(f, field_hz)}:f{f}" for f in channels)
+        restore = " ".join(f"pl{f}:f{f}" for f in channels)
+        if runs.is_irradiation(step):
+            phase = self._phase(step.phase_deg)
+            on = " ".join(f"cw:f{f} {phase}{f':f{f}' * (f > 1)}" for f in channels)
+            off = " ".join(f"do:f{f}" for f in channels)
+            lines = [f"{duration(seconds)} {on}", f"{switch} {off}"]
+        else:
+            name = self.lengths.setdefault(seconds, f"weak{len(self.lengths) + 1}")
+            lines = [self._pulses(dict.fromkeys(channels, name), step.phase_deg)]
+        return [f"  {line}" for line in (f"{switch} {lower}", *lines, f"{switch} {restore}")]
+
     def _channels(self, step: Pulse | Lock) -> list[int]:
         return [self.run.channels.index(nucleus) + 1 for nucleus in self.run.channels_of(step)]
 
     def _pulses(self, lengths: dict[int, str], phase_deg: float) -> str:
-        number = self.phases.setdefault(phase_deg, len(self.phases))
-        return " ".join(f"({length} ph{number}):f{f}" for f, length in lengths.items())
+        phase = self._phase(phase_deg)
+        return " ".join(f"({length} {phase}):f{f}" for f, length in lengths.items())
+
+    def _phase(self, phase_deg: float) -> str:
+        return f"ph{self.phases.setdefault(phase_deg, len(self.phases))}"
 
     def _level(self, channel: int, field_hz: float) -> int:
         key = self.run.channels[channel - 1], round(field_hz, 4)
@@ -228,7 +279,7 @@ class _Writer:
         title = self.run.title.replace("°", " degree").encode("ascii", "ignore").decode()
         paragraphs = (
             f"{title}. Written by nmrqpt plan.",
-            "protocol.yaml describes every row, so change nothing here: plan again.",
+            "The forecast and the load on the probe hold for this text. To change it, plan again.",
             f"{UNTESTED} {_FIRST_USE}",
         )
         lines = [f";{line}" for paragraph in paragraphs for line in (*wrap(paragraph, 78), "")]

@@ -18,6 +18,9 @@ GRADIENT_RECOVERY_S = 200e-6
 UNBLANK_S = 50e-6
 SWITCH_S = 4e-6  # to change a power level, or to blank the gradient amplifier
 GRADIENT_S = UNBLANK_S + GRADIENT_PULSE_S + GRADIENT_RECOVERY_S + SWITCH_S
+# Low power for longer than this is irradiation during a delay, as in Bruker's presaturation. No
+# public program has a single pulse of many seconds.
+_LONGEST_PULSE_S = 0.01
 DISK_S = 0.03  # d11: before each scan, and again after each row
 # Times are whole multiples of 0.1 µs, which the clock of every Avance console can count.
 TIME_DIGITS = 7
@@ -27,13 +30,13 @@ PHASE_DIGITS = 2
 def as_run(steps: Steps) -> Steps:
     """The steps that the pulse program really runs for these, and so those of the protocol.
 
-    A gradient is followed by the time that it takes, and a lock or a low-power pulse has the
-    time to switch the power on each side. Times and phases are rounded as in the program, and
-    whatever lasts no time is dropped. Apply it once: as_run(a + b) is as_run(a) + as_run(b).
+    A gradient is followed by the time that it takes, and low power has the time to switch the
+    power on each side, and to end an irradiation. Times and phases are rounded as in the program,
+    and whatever lasts no time is dropped. Apply it once: as_run(a + b) is as_run(a) + as_run(b).
 
     >>> as_run((Lock(160, 1.5), Delay(0)))
     (Delay(seconds=4e-06), Lock(field_hz=160, seconds=1.5, phase_deg=0.0, spins=None), \
-Delay(seconds=4e-06))
+Delay(seconds=8e-06))
     """
     return tuple(part for step in steps for part in _step_as_run(step))
 
@@ -45,7 +48,7 @@ def _step_as_run(wanted: Step) -> Steps:
         case (Gradient() as step,):
             return step, Delay(round(GRADIENT_S, TIME_DIGITS))
         case (Lock() | Pulse(low_power=True) as step,):
-            return Delay(SWITCH_S), step, Delay(SWITCH_S)
+            return Delay(SWITCH_S), step, Delay((1 + is_irradiation(step)) * SWITCH_S)
         case (Repeat() as step,):
             return (Repeat(as_run(step.steps), step.count),)
         case steps:
@@ -89,6 +92,11 @@ def low_power_field(step: Pulse | Lock) -> tuple[float, float]:
     if isinstance(step, Lock):
         return step.field_hz, step.seconds
     return step.angle_deg / 360 / step.length_s, step.length_s
+
+
+def is_irradiation(step: Pulse | Lock) -> bool:
+    """Whether a low-power step is written as `cw` during a delay, rather than as a pulse."""
+    return low_power_field(step)[1] > _LONGEST_PULSE_S
 
 
 def power_share(field_hz: float, p90_us: float) -> float:
@@ -178,6 +186,22 @@ class Run:
             for energy in energies
         ]
         return np.transpose(spent).reshape(-1, 2, len(self.channels))
+
+    @cached_property
+    def longest_burst(self) -> tuple[float, float]:
+        """The most that hard pulses turn one nucleus without a gap: in degrees, and in s."""
+        bursts = [(0.0, 0.0)]
+        for row in self.rows:
+            turned: dict[str, float] = {}
+            # Twice, since the last pulses of a loop may join its first.
+            twice = [s.steps * min(s.count, 2) if isinstance(s, Repeat) else (s,) for s in row]
+            for step in leaves(on_clock(sum(twice, ()))):
+                if not isinstance(step, Pulse) or step.low_power:
+                    turned = {}
+                    continue
+                turned = {n: turned.get(n, 0) + step.angle_deg for n in self.channels_of(step)}
+                bursts += [(deg, 1e-6 * self.p90_us[n] * deg / 90) for n, deg in turned.items()]
+        return max(bursts)
 
     @property
     def locks(self) -> list[Lock]:

@@ -42,7 +42,15 @@ def load_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
         f"along z; up to {count} of {1e3 * GRADIENT_PULSE_S:g} ms in a scan, "
         f"at up to {STRONGEST_PERCENT} %"
     )
-    return [("Highest duty cycle", duty), *_lock_facts(runs), ("Gradients", gradients)]
+    longest = max(runs, key=lambda run: run.longest_burst)
+    angle_deg, length_s = longest.longest_burst
+    burst = f"{angle_deg:g}° of hard pulses without a gap, {1e6 * length_s:.0f} µs"
+    return [
+        ("Highest duty cycle", duty),
+        ("Longest burst", f"{burst} (EXPNO {longest.expno})"),
+        *_lock_facts(runs),
+        ("Gradients", gradients),
+    ]
 
 
 def _lock_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
@@ -57,9 +65,9 @@ def _lock_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
     )
     text = (
         f"{longest.seconds:.3g} s at {longest.field_hz:.4g} Hz (EXPNO {run.expno}); "
-        f"no lock has more than {100 * share:.2g} % of full power"
+        f"none has more than {100 * share:.2g} % of full power"
     )
-    return [("Longest lock", text)]
+    return [("Longest spin lock", text)]
 
 
 def clock(seconds: float) -> str:

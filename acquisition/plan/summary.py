@@ -15,6 +15,8 @@ from nmrqpt import Estimate
 _GOOD_CONDITION = 4
 # Above this error, most of R's smaller entries and Lindblad operators are lost in their error bars.
 USEFUL_ERROR = 0.1
+# These share a probe's high-frequency coil and amplifier. All other nuclei share its X channel.
+_HIGH_BAND = ("1H", "19F", "3H")
 
 
 def title(request: Request) -> str:
@@ -53,7 +55,7 @@ def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
     error = f"± {_percent(forecast.relaxation_error)}"
     if forecast.blind_directions:
         count = forecast.blind_directions
-        error += f", but for {count} {'direction' if count == 1 else 'directions'} that no row sees"
+        error += f", without {count} unmeasured {'combination' if count == 1 else 'combinations'}"
     lines = [
         ("Expected R", error),
         ("Expected T1", _relative(forecast.t1_s)),
@@ -80,7 +82,22 @@ def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
 
 def warnings(plan: Plan) -> tuple[str, ...]:
     """What the user should know before spending the magnet time."""
-    return (*_on_time(plan), *_on_grid(plan), *_on_accuracy(plan))
+    return (*on_channels(plan.request), *_on_time(plan), *_on_grid(plan), *_on_accuracy(plan))
+
+
+def on_channels(request: Request) -> Iterator[str]:
+    """A warning for nuclei that the usual probe, with one ¹H and one X coil, cannot both pulse."""
+    high = [nucleus for nucleus in request.channels if nucleus in _HIGH_BAND]
+    low = [nucleus for nucleus in request.channels if nucleus not in _HIGH_BAND]
+    for nuclei, need in (
+        (high, "a coil that is tuned to both, or a broadband coil that reaches 19F"),
+        (low, "a probe with a tuned channel for each; a broadband probe has only one"),
+    ):
+        if len(nuclei) > 1:
+            yield (
+                f"The plan pulses {_listed(nuclei)} together. That needs {need}, and usually "
+                "filters between the channels. Check the probe and the routing before you set up."
+            )
 
 
 def _on_time(plan: Plan) -> Iterator[str]:
@@ -124,7 +141,7 @@ def _on_grid(plan: Plan) -> Iterator[str]:
     if not grid.refocus:
         yield (
             "Free delays see the magnet's inhomogeneity: the grid's coherences will decay with "
-            "T2*, and will not match echoes and locks unless the lines have their natural width."
+            "T2*, and will not match echoes unless the lines have their natural width."
         )
 
 

@@ -33,6 +33,7 @@ class Interpreter:
                 unit = 1e-6 if match[1] == "P" else 1
                 self.values[match[1].lower() + match[2]] = float(value) * unit
         self.lists, self.includes, self.declared, self.watts = {}, set(), {}, {}
+        self.irradiated, self.lock_holds = {}, 0
         lines = [line.split(";")[0].strip() for line in text.splitlines()]
         lines = [line for line in lines if line]
         start, end = lines.index("1 ze"), lines.index("exit")
@@ -92,7 +93,7 @@ class Interpreter:
                 assert 0 < abs(percent) <= 100 and self.parameters[f"GPNAM {match[2]}"]
                 events.append(Spoil(self.values[match[1]], percent))
             elif match := re.fullmatch(r"go=(\d+) (ph\d+)", line):
-                assert not unblanked
+                assert not unblanked and not self.irradiated
                 scans.append(Scan(tuple(events), self.phase(match[2], len(scans))))
                 events = []
                 if len(scans) < int(self.parameters["NS"]):
@@ -105,19 +106,22 @@ class Interpreter:
                 elif (rounds := rounds + 1) < count:
                     place = target
             else:
-                duration, *commands = line.replace(" #0", "#0").split()
+                duration, *commands = re.sub(r" (#0|ph\d+)", r"\1", line).split()
                 assert self.declared.get(duration) != "pulse"
                 seconds = self.evaluate(duration)
                 assert seconds > 0, line
-                events.append(Wait(seconds))
                 for command in commands:
                     if command == "wr#0":
                         assert "if#0" in commands
                         rows.append(list(scans))
                     elif command.endswith("BLKGRAD"):
-                        unblanked = {"UNBLKGRAD": True, "BLKGRAD": False}[command]
+                        assert unblanked == {"UNBLKGRAD": False, "BLKGRAD": True}[command]
+                        unblanked = not unblanked
+                        self.lock_holds += unblanked
                     else:
-                        self.obey(command)
+                        self.obey(command, len(scans))
+                drives = tuple(self.irradiated.values())
+                events.append(Rf(seconds, drives) if drives else Wait(seconds))
         return rows, events
 
     def pulses(self, line, scan):
@@ -130,7 +134,7 @@ class Interpreter:
             assert re.fullmatch(r"p\d+", name) or self.declared[name] == "pulse"
             seconds = self.values[name] * float(factor or 1)
             nucleus = self.parameters[f"NUC{channel}"]
-            assert seconds > 0 and nucleus != "off"
+            assert 0 < seconds < 1 and nucleus != "off" and not self.irradiated
             drive = Drive(nucleus, self.watts[channel], self.phase(phase, scan))
             spans.append((-seconds / 2, seconds / 2, drive) if centred else (0, seconds, drive))
         edges = sorted({edge for span in spans for edge in span[:2]})
@@ -139,11 +143,19 @@ class Interpreter:
             for a, b in pairwise(edges)
         ]
 
-    def obey(self, command):
+    def obey(self, command, scan):
         if match := re.fullmatch(r"iu(\d+)", command):
             self.values["l" + match[1]] += 1
         elif match := re.fullmatch(r"pl(\d+):f([123])", command):
+            assert match[2] not in self.irradiated
             self.watts[match[2]] = self.values["plw" + match[1]]
+        elif match := re.fullmatch(r"cw:f([123])(ph\d+)(?::f([123]))?", command):
+            f = match[1]
+            assert (match[3] or "1") == f, "a phase without a channel is that of f1"
+            phase = self.phase(match[2], scan)
+            self.irradiated[f] = Drive(self.parameters[f"NUC{f}"], self.watts[f], phase)
+        elif match := re.fullmatch(r"do:f([123])", command):
+            self.irradiated.pop(match[1], None)
         elif match := re.fullmatch(r"(\w+)\.inc", command):
             entries = self.lists[match[1]]
             entries.append(entries.pop(0))

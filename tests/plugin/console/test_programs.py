@@ -34,13 +34,17 @@ def three_channels(rows, observed="13C", **options):
 
 
 def interpreted(run):
+    return interpreter(run).run()
+
+
+def interpreter(run):
     entry, files = experiment(run)
     texts = {name.split("/")[0]: text for name, text in files.items()}
     parameters = dict(entry["parameters"])
     for f, (nucleus, pulse) in enumerate(zip(run.channels, (1, 3, 21), strict=False), 1):
         parameters |= {f"P {pulse}": run.p90_us[nucleus], f"PLW {f}": FULL_WATTS[nucleus]}
     lists = {"VDLIST": texts.get("vd"), "VCLIST": texts.get("vc")}
-    return Interpreter(texts["pp"], parameters, lists).run()
+    return Interpreter(texts["pp"], parameters, lists)
 
 
 def pulses_played(events, turn_deg):
@@ -128,7 +132,8 @@ def test_the_lists_drive_the_rows_of_a_check():
         entry, files = experiment(run)
         name = entry["parameters"][f"{kind.upper()}LIST"]
         assert files[f"{kind}/{name}"].split()[0] == first
-        assert 'if "' not in files[f"pp/{name}"]
+        assert len(name) <= 15
+        assert 'if "' not in files[f"pp/{entry['parameters']['PULPROG']}"]
         played = [length_s(scans[0].events) for scans in interpreted(run)[0]]
         assert np.diff(played[1:]) == pytest.approx(np.diff([run.row_s(r) for r in run.rows[1:]]))
 
@@ -170,6 +175,24 @@ def test_gradients_in_a_row_differ_also_in_loops_branches_and_across_scans():
     assert all(before[-1] != after[0] for before, after in pairwise(scans))
 
 
+@pytest.mark.parametrize(("gap_s", "d1_s", "holds"), [(0.1, 3, 1), (0.1, 0.1, 2), (2, 3, 2)])
+def test_the_lock_is_held_once_around_a_train_of_gradients_but_never_through_d1(gap_s, d1_s, holds):
+    train = (Gradient(), Repeat((Pulse(90), Gradient(), Delay(0.002)), 8))
+    program = interpreter(three_channels(((*train, Delay(gap_s), Gradient()),), d1_s=d1_s))
+    program.run()
+    assert program.lock_holds == holds
+
+
+def test_a_burst_is_what_one_nucleus_gets_without_a_gap():
+    carbon, proton = Pulse(180, 0, (2,)), Pulse(180, 0, (0,))
+    for row, expected in {
+        (Pulse(90), carbon, Delay(0), carbon, Delay(1e-3), carbon): (450, 85e-6),
+        (carbon, proton, carbon, Lock(1000, 1), Pulse(720, 0, None, 2e-3, True)): (180, 34e-6),
+        (Repeat((proton, Delay(1e-3), proton), 9),): (360, 40e-6),
+    }.items():
+        assert three_channels((row,)).longest_burst == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -204,7 +227,8 @@ def test_the_sheet_gives_the_load_on_the_probe_and_the_cautions():
     text = " ".join(re.sub("<[^>]*>", " ", files["sheet.html"]).split())
     for expected in (
         "Highest duty cycle 0.8 % of full power in any second (EXPNO 14)",
-        "Longest lock 2.5 s at 1400 Hz (EXPNO 13); no lock has more than 0.61 % of full power",
+        "Longest burst 450° of hard pulses without a gap, 70 µs (EXPNO 11)",
+        "Longest spin lock 2.5 s at 1400 Hz (EXPNO 13); none has more than 0.61 % of full power",
         "Gradients along z; up to 2 of 1 ms in a scan, at up to 70 %",
         "Nothing is decoupled",
         *("Convection", "Exchange", "Radiation damping", "&lt;b&gt;CHCl3"),

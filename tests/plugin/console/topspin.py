@@ -45,14 +45,21 @@ class TopSpin:
             change(folder / "pdata/1/proc", zero)
             (folder / "pdata/1/procs").write_text(parameter_text(zero), "ascii")
 
-    def job(self, script, *arguments, expno="2", dropped=()):
+    def job(self, script, *arguments, expno="2", dropped=(), **more):
         return {
             "home": str(self.home),
             "script": str(script),
             "arguments": list(arguments),
             "open": expno and [self.data.name, expno, "1", str(self.data.parent)],
             "dropped": list(dropped),
+            **more,
         }
+
+    def spooled(self, calls, **job):
+        """The jobs that these calls have queued. Other data are displayed when they begin."""
+        queued = [call[1] for call in calls if call[0] == "XCMD"]
+        jobs = [re.fullmatch(r"qu xpy (.*\.py) (.*)", command).groups() for command in queued]
+        return [self.job(script, *words.split(), **job) for script, words in jobs]
 
     def expnos(self):
         folders = (path for path in self.data.iterdir() if path.name.isdigit())

@@ -1,6 +1,7 @@
 """The rows that the planner chooses: their time, their load, and what they can measure."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pytest
@@ -50,6 +51,18 @@ def test_a_plan_serves_a_sample_that_relaxes_twice_as_fast_or_slowly(hour_plan, 
     found = forecast(request, hour_plan.runs, relaxation=factor * rough_relaxation(request))
     assert found.blind_directions == 1
     assert found.relaxation_error < 0.02
+
+
+def test_the_rates_are_measured_both_early_and_late_so_that_a_drift_shows(hour_plan):
+    driven = [run for run in hour_plan.runs if run.purpose == "driven"]
+    ends_s = np.cumsum([run.duration_s for run in driven])
+    middles = (ends_s - [run.duration_s / 2 for run in driven]) / ends_s[-1]
+    for half in (middles < 0.5, middles >= 0.5):
+        found = forecast(hour_plan.request, [hour_plan.runs[0], *compress(driven, half)])
+        assert max(relative(found.t1_s), relative(found.t2_s)) < 0.01
+    for title in ("Echoes", "Free delays", "Spin locks"):
+        weights = [run.duration_s * (run.title == title) for run in driven]
+        assert np.average(middles, weights=weights) == pytest.approx(0.5, abs=0.08)
 
 
 def test_without_its_locks_a_plan_is_blind_to_much_of_r(hour_plan):

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from acquisition.plan.request import PAPER_DELAYS_S, make_request
+from acquisition.plan.summary import on_channels
 
 PAIR = ("--shifts", "7.599,7.0605", "--j", "5.77", "--mhz", "300.13")
 SINGLE = ("--shifts", "2.1", "--mhz", "400", "--t1", "2")
@@ -101,6 +102,21 @@ def test_bad_input_gets_one_message_and_writes_nothing(cli, tmp_path, options, m
     assert result.exit_code == 2
     assert message in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("nuclei", "named"),
+    [
+        (("1H", "13C"), []),
+        (("19F", "19F", "13C"), []),
+        (("1H", "19F", "13C"), ["1H and 19F"]),
+        (("13C", "1H", "15N"), ["13C and 15N"]),
+    ],
+)
+def test_nuclei_that_share_a_coil_of_the_usual_probe_are_named(nuclei, named):
+    shifts, couplings = (1, 2, 3)[: len(nuclei)], (20,) * (2 * len(nuclei) - 3)
+    found = on_channels(make_request(shifts, 300, couplings, nuclei))
+    assert [text.split(" together")[0].removeprefix("The plan pulses ") for text in found] == named
 
 
 def test_the_spins_must_be_given_somehow(cli):

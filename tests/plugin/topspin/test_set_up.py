@@ -41,7 +41,8 @@ def after_trial(plan, tmp_path):
 def run(topspin, plan, *arguments, **job):
     """The EXPNOs that were queued, and the last thing that the operator is told."""
     calls = run_in_python(topspin.job(plan / "nmrqpt_setup.py", *arguments, **job))
-    return [int(call[2]) for call in calls if call[:2] == ["XCMD", "qu zg"]], calls[-1][1]
+    later = [call for job in topspin.spooled(calls) for call in run_in_python(job)]
+    return [int(call[2]) for call in later if call[:2] == ["XCMD", "zg"]], calls[-1][1]
 
 
 def files(folder):
@@ -225,3 +226,31 @@ def test_nothing_is_queued_if_topspin_drops_a_parameter(plan, topspin, name):
     queued, message = run(topspin, plan, "queue", dropped=[name])
     assert not queued
     assert f": {name} is" in message
+
+
+@pytest.mark.parametrize("digits", [4, 6])
+def test_parameters_that_are_read_back_rounded_are_accepted_and_move_no_carrier(
+    plan, topspin, tmp_path, digits
+):
+    (topspin.templates["1H"] / "pdata/1/procs").unlink()
+    assert run(topspin, plan, "queue", digits=digits)[1] == "nmrqpt: 4 EXPNOs queued"
+    unrounded = set_up(plan, tmp_path / "unrounded", p90_us=PULSES_US)
+    for ours, theirs in zip(topspin.expnos(), unrounded.expnos(), strict=True):
+        assert stored_parameters(ours) == stored_parameters(theirs)
+
+
+def test_rounding_does_not_excuse_a_short_delay_that_stays_zero(plan, topspin):
+    change(topspin.templates["1H"] / "acqu", {"D 16": 0})
+    assert "D 16 is 0 instead of 0.0002" in run(topspin, plan, "queue", dropped=["D 16"])[1]
+
+
+def test_the_queued_job_needs_no_displayed_data_and_ends_at_a_stop(plan, topspin):
+    calls = run_in_python(topspin.job(plan / "nmrqpt_setup.py", "queue"))
+    (job,) = topspin.spooled(calls, expno=None, stopped="12")
+    *acquired, message = run_in_python(job)
+    assert acquired == [["XCMD", "zg", "11"], ["XCMD", "zg", "12"]]
+    assert message[1].startswith("EXPNO 12 was stopped")
+    shutil.rmtree(topspin.data / "13")
+    *acquired, message = run_in_python(*topspin.spooled(calls))
+    assert [call[2] for call in acquired] == ["11", "12"]
+    assert "13 could not be opened" in message[1]

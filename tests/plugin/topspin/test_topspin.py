@@ -174,20 +174,21 @@ def test_the_set_up_script_queues_what_is_missing_and_then_the_analysis(
 
     shutil.copytree(acquired / "101", topspin.data / "101", dirs_exist_ok=True)
     before = files(topspin.data / "101")
-    *queued, analysis, status = run(topspin.job(script, "queue"))
-    assert queued[::2] == [["sleep", 1, str(expno)] for expno in range(102, 121)]
-    assert queued[1::2] == [["XCMD", "qu zg", str(expno)] for expno in range(102, 121)]
+    *calls, status = run(topspin.job(script, "queue"))
+    *queued, analysis = run(*topspin.spooled(calls))
+    assert queued == [["XCMD", "zg", str(expno)] for expno in range(102, 121)]
     assert status[:2] == ["SHOW_STATUS", "nmrqpt: 19 EXPNOs queued"]
     assert files(topspin.data / "101") == before
-    assert analysis[1] == f"qu xpy nmrqpt --after {str(topspin.data).encode().hex()}"
+    assert analysis[1] == f"xpy nmrqpt --after {str(topspin.data).encode().hex()}"
 
 
 def test_the_trial_is_queued_with_its_verdict(run, quick_plan, topspin):
     plugin.install(topspin.home)
-    _, queued, analysis, _ = run(topspin.job(quick_plan / "nmrqpt_setup.py", "trial"))
-    assert queued == ["XCMD", "qu zg", "101"]
+    calls = run(topspin.job(quick_plan / "nmrqpt_setup.py", "trial"))
+    queued, analysis = run(*topspin.spooled(calls))
+    assert queued == ["XCMD", "zg", "101"]
     acquire(topspin, QUICK, snr=200, expnos=(101,), probe=Probe(clip=0.5))
-    shown = run(topspin.job(command(topspin), *analysis[1].split()[3:], expno=None))[-1]
+    shown = run(topspin.job(command(topspin), *analysis[1].split()[2:], expno=None))[-1]
     assert shown[0] == "ERRMSG"
     assert shown[1].startswith("No-go: clipping.\nPut right: The receiver clips the 1H signal")
 
@@ -200,8 +201,9 @@ def test_two_nuclei_are_set_up_under_jython_as_under_python(run, tmp_path):
     for name, runner in (("Müller", run), ("python", run_in_python)):
         topspin = TopSpin(tmp_path / name, p90_us={"1H": 10, "13C": 14})
         plugin.install(topspin.home)
-        *_, trial, status = runner(topspin.job(script, "trial"))
-        assert trial[1] == f"qu xpy nmrqpt --trial {str(topspin.data).encode().hex()}"
+        *calls, status = runner(topspin.job(script, "trial"))
+        trial = runner(*topspin.spooled(calls))[-1]
+        assert trial[1] == f"xpy nmrqpt --trial {str(topspin.data).encode().hex()}"
         (topspin.data / "11" / "ser").write_bytes(b"halted")
         change(topspin.templates["13C"] / "acqu", {"P 1": 13})
         again = runner(topspin.job(script, "queue", "3"))[-1]
