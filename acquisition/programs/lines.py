@@ -1,0 +1,262 @@
+"""One line of a pulse program as timed events, and what it leaves switched on."""
+
+import re
+from functools import cache, lru_cache
+from typing import Literal
+
+from acquisition.programs.events import Event, Irradiation, Line
+from acquisition.programs.expressions import TIME
+from acquisition.programs.files import gradient_area, offset_hz
+from acquisition.programs.phases import PhaseProgram
+from acquisition.programs.variables import Variables
+
+_WORD = re.compile(r"(?:[^\s()=]|=\s*\(?[^\s()]*\)?|(?<=[*/])\([^()]*\))+|[()]")
+_FREQUENCY = re.compile(r"\bfq\s*=\s*([^\s:]+?)\s*(?:\(\s*((?:bf|sfo|ppm|hz)[\w\s]*)\))?\s*:f(\d)")
+_DURATION = re.compile(r"([\w.]+)(\[[^\]]*\])?(\^?)((?:[*/][^:]+)?)((?::.*)?)")
+_SWITCH = re.compile(r"(cw|do|cpd(?:n?g?s?)(\d)|pl(\d+)):f(\d)")
+_PHASE = re.compile(r"(ph\d+)(\^?)((?::\w+)*)")
+_STEP = re.compile(r"([idr])(d|u|pu|pp|p)(\d+)(?:\*(\S+))?|([idr])(v[dcp])|(\w+)\.(inc|dec|res)")
+_GRADIENT_STEP = re.compile(r"\b([idr])grad\s+(\w+)")
+_GRADIENT = re.compile(r"(?:gp|gron)(\d+)([*/].*)?")
+_SIGNS = {"i": 1.0, "inc": 1.0, "d": -1.0, "dec": -1.0}
+_ALIGNMENTS = {"center": 0.5, "ralign": 1.0, "lalign": 0.0}
+# Switches of the amplifiers, the lock and the receiver, and notes to the compiler.
+_HARMLESS = re.compile(
+    r"(UN)?BLKGRA(D|MP)|LOCK\w*|H2_\w+|SWITO_\w+|set(nmr|rtp|f\d)\S*|ctrlgrad|\d+|prosol|relations=.*"
+    r"|aqseq|dccorr|baseopt_echo|print|reset:f\d|syrec|sytra|exit"
+)
+
+
+class Channels:
+    """The RF channels, the gradient coil and the phase programs, as lines leave them.
+
+    unread: the words that mean nothing here, each with its line number.
+    """
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables, self.program = variables, variables.program
+        self.unread: dict[str, int] = {}
+        self._watts: dict[int, float] = {}
+        self._offsets_hz: dict[int, float] = {}
+        self._phases_deg: dict[int, tuple[float, ...]] = {}
+        self._background: dict[int, tuple[str, int | None]] = {}
+        self._percent = 0.0
+        text = " ".join(statement.text for statement in self.program.statements)
+        # `go` no longer advances a phase program whose pointer the program moves itself.
+        self._by_hand = {a or b for a, b in re.findall(r"\b[id]pp(\d+)|\bph(\d+)\^", text)}
+        self._gradient_area = cache(lambda slot: gradient_area(variables.header, slot))
+
+    @property
+    def state(self) -> tuple[object, ...]:
+        """All that decides what the next lines do."""
+        tables = self._watts, self._offsets_hz, self._phases_deg, self._background
+        return self._percent, *(tuple(table.items()) for table in (*tables, self.variables.changed))
+
+    def phases_deg(self, name: str) -> tuple[float, ...]:
+        """A phase program as it now stands. One that the program lacks is zero."""
+        phases, changed = (
+            self.program.phases.get(name, PhaseProgram((0.0,))),
+            self.variables.changed,
+        )
+        degrees = phases.degrees
+        if name[2:] in self._by_hand:
+            degrees = (degrees[round(changed.get(f"{name}.idx", 0)) % len(degrees)],)
+        if added_deg := changed.get(f"{name}.added", 0):
+            return tuple((entry + added_deg) % 360 for entry in degrees)
+        return degrees
+
+    def reset_phases(self) -> None:
+        """As `ze` and `zd` do."""
+        for number in self._by_hand:
+            self.variables.changed[f"ph{number}.idx"] = 0
+
+    def played(self, statement: int, number: int, text: str) -> Line:
+        """Carry out a line's switches, time its events, and then carry out its increments."""
+        for value, unit, channel in _FREQUENCY.findall(text):
+            listed = self.variables.type_of(re.split(r"\W", value)[0]) == "frequency"
+            size = self.variables.evaluate(value.rstrip("^"))
+            hertz = size if listed else offset_hz(self.variables.header, int(channel), size, unit)
+            self._offsets_hz[int(channel)] = hertz
+        events, seconds = self._together(_tree(text), 1, number, 0.0)
+        background = tuple(
+            self._irradiation("cw" if kind == "cw" else "cpd", channel)._replace(slot=slot)
+            for channel, (kind, slot) in self._background.items()
+        )
+        self.step(text)
+        return Line(statement, number, seconds, tuple(events), background, self._percent)
+
+    def step(self, text: str, restart: bool = False) -> None:
+        """Increments such as ivd, iu1, id0, ip2, ipp3 and taus.inc. `restart` resets instead."""
+        variables = self.variables
+        for sign, what, name, times in _steps(text):
+            amount = None if restart or sign not in _SIGNS else _SIGNS[sign]
+            amount = amount and amount * variables.evaluate(times or "1")
+            if what in ("p", "pp"):
+                phases = self.program.phases.get(f"ph{name}", PhaseProgram((0.0,)))
+                key, size, cycle = f"ph{name}.idx", 1.0, float(len(phases.degrees))
+                if what == "p":
+                    key, size, cycle = f"ph{name}.added", phases.step_deg, 360.0
+                moved = variables.changed.get(key, 0) + size * amount if amount else 0.0
+                variables.changed[key] = moved % cycle
+            elif what:
+                stepped, increment = {"d": ("d", "in"), "pu": ("p", "inp"), "u": ("l", "")}[what]
+                size = variables.value(increment + name) if increment and amount else 1.0
+                variables.step(stepped + name, amount and amount * size)
+            else:
+                variables.step(f"{name}.idx", amount)
+
+    def _together(
+        self, parts: "_Tree", channel: int, number: int, alignment: float
+    ) -> tuple[list[Event], float]:
+        """Brackets run side by side, and beside the words outside them. Words run in turn."""
+        trains = []
+        for part in parts:
+            if not isinstance(part, str):
+                inner, own = part
+                aligned = (
+                    _ALIGNMENTS.get(inner[0], 0.0) if inner and isinstance(inner[0], str) else 0
+                )
+                trains.append(self._together(inner, own or channel, number, aligned))
+        words = [part for part in parts if isinstance(part, str) and part not in _ALIGNMENTS]
+        train = self._train(words, channel, number)
+        trains.append((train, sum(event.seconds for event in train)))
+        longest_s = max(seconds for _, seconds in trains)
+        return [
+            event._replace(start_s=event.start_s + alignment * (longest_s - seconds))
+            for events, seconds in trains
+            for event in events
+        ], longest_s
+
+    def _train(self, words: list[str], channel: int, number: int) -> list[Event]:
+        """Each duration takes the power and the phase that follow it."""
+        pieces: list[list[str]] = [[]]
+        for word in words:
+            if self._kind(word):
+                pieces.append([])
+            pieces[-1].append(word)
+        events: list[Event] = []
+        for piece in filter(None, pieces):
+            timed = self._kind(piece[0])
+            named = re.search(r":f(\d)", piece[0]) if timed else None
+            own = int(named[1]) if named else channel
+            for word in piece[bool(timed) :]:
+                own = self._switch(word, own, number) or own
+            if timed:
+                start_s = events[-1].start_s + events[-1].seconds if events else 0.0
+                events.append(self._event(piece[0], timed, own)._replace(start_s=start_s))
+        return events
+
+    def _kind(self, word: str) -> str | None:
+        """`delay` or `pulse` if the word is a duration."""
+        if not (parts := _DURATION.fullmatch(word)):
+            return None
+        time = TIME.fullmatch(parts[1])
+        kind = ("pulse" if time[3] else "delay") if time else self.variables.type_of(parts[1])
+        return kind if kind in ("delay", "pulse") else None
+
+    def _switch(self, word: str, channel: int, number: int) -> int | None:
+        """Carry out a word that takes no time. Returns the channel that a next phase is for."""
+        variables, (name, _, target) = self.variables, word.partition(":f")
+        if switch := _SWITCH.fullmatch(word if target else f"{word}:f{channel}"):
+            own = int(switch[4])
+            if switch[3]:
+                self._watts[own] = variables.value(f"plw{switch[3]}")
+            elif switch[1] == "do":
+                self._background.pop(own, None)
+            else:
+                self._background[own] = switch[1], int(switch[2]) if switch[2] else None
+                return own
+        elif phase := _PHASE.fullmatch(word):
+            added_deg = variables.value(f"phcor{phase[1][2:]}") if ":r" in phase[3] else 0
+            added_deg = added_deg if "PHCOR" in variables.header.acqus else 0
+            degrees = tuple(entry + added_deg for entry in self.phases_deg(phase[1]))
+            self._phases_deg[int(target[0]) if target else channel] = degrees
+            if phase[2]:
+                self.step(f"ipp{phase[1][2:]}")
+        elif (kind := variables.type_of(re.split(r"\W", name)[0])) in ("power", "frequency"):
+            if target.isdecimal():
+                table = self._watts if kind == "power" else self._offsets_hz
+                table[int(target)] = variables.evaluate(name.rstrip("^"))
+            if name.endswith("^"):
+                variables.step(f"{name[:-1]}.idx", 1)
+        elif word == "groff" or word.startswith("gron"):
+            self._percent = self._gradient(word, shaped=False)
+        elif not (_STEP.fullmatch(word) or _HARMLESS.fullmatch(word)):
+            self.unread.setdefault(word[:40], number)
+        return None
+
+    def _event(self, word: str, kind: str, channel: int) -> Event:
+        variables, (written, _, options) = self.variables, word.partition(":")
+        name = written.replace("^", "")
+        seconds = variables.evaluate(name, 1.0)
+        if "^" in written:
+            variables.step(f"{written.partition('^')[0]}.idx", 1)
+        if kind == "delay":
+            return Event("delay", name, seconds)
+        if options.startswith("gp"):
+            return Event("gradient", name, seconds, percent=self._gradient(options, shaped=True))
+        rf = self._irradiation("pulse", channel)
+        if shape := re.search(r"\bsp(\d+)", options):
+            watts, hertz, alignment = (
+                variables.value(array + shape[1]) for array in ("spw", "spoffs", "spoal")
+            )
+            rf = rf._replace(
+                watts=watts, offset_hz=rf.offset_hz + hertz, slot=int(shape[1]), alignment=alignment
+            )
+        return Event("pulse", name, seconds, rf=rf)
+
+    def _irradiation(self, kind: Literal["pulse", "cw", "cpd"], channel: int) -> Irradiation:
+        watts = self._watts.get(channel)
+        return Irradiation(
+            kind,
+            channel,
+            self.variables.value(f"plw{channel}") if watts is None else watts,
+            self._phases_deg.get(channel, (0.0,)),
+            self._offsets_hz.get(channel, 0.0),
+        )
+
+    def _gradient(self, word: str, shaped: bool) -> float:
+        """The mean strength in per cent: along z, or else along whichever axis has one."""
+        if not (parts := _GRADIENT.fullmatch(word)):
+            return 0.0 if word == "groff" else self.variables.evaluate(word)
+        axes = [axis for axis in "zxy" if axis == "z" or "GPX" in self.variables.header.acqus]
+        percent = next(filter(None, (self.variables.value(f"gp{a}{parts[1]}") for a in axes)), 0.0)
+        factor = self.variables.evaluate(f"1{parts[2] or ''}")
+        return percent * factor * (self._gradient_area(int(parts[1])) if shaped else 1)
+
+
+# The words of a line, and for each bracket its own words and the channel that follows it.
+_Tree = tuple["str | tuple[_Tree, int]", ...]
+
+
+@lru_cache(maxsize=4096)
+def _tree(text: str) -> _Tree:
+    text = _GRADIENT_STEP.sub("", _FREQUENCY.sub("", text))
+    levels: list[list[str | tuple[_Tree, int]]] = [[]]
+    for word in _WORD.findall(re.sub(r"\s*([*/:])\s*", r"\1", text)):
+        last = levels[-1][-1] if levels[-1] else ""
+        # Real brackets nest twice. Deeper ones would be followed by recursion.
+        if word == "(" and len(levels) < 8:
+            levels.append([])
+        elif word == ")" and len(levels) > 1:
+            inner = tuple(levels.pop())
+            levels[-1].append((inner, 0))
+        elif re.fullmatch(r":f\d", word) and not isinstance(last, str):
+            levels[-1][-1] = last[0], int(word[2])
+        else:
+            levels[-1].append(word)
+    return tuple(part for level in levels for part in level)
+
+
+@lru_cache(maxsize=4096)
+def _steps(text: str) -> list[tuple[str, str, str, str]]:
+    """For each increment: its direction, what it steps, the number or the list, and how often."""
+    found = (
+        _STEP.fullmatch(word) for word in re.split(r"[\s(),&]+", re.sub(r"\s*\*\s*", "*", text))
+    )
+    steps = [
+        (m[1], m[2], m[3], m[4] or "") if m[1] else (m[5] or m[8], "", m[6] or m[7], "")
+        for m in found
+        if m
+    ]
+    return steps + [(sign, "", name, "") for sign, name in _GRADIENT_STEP.findall(text)]
