@@ -4,6 +4,7 @@ PROTOCOL_BYTES = 1 << 20
 YAML_DEPTH = 20
 YAML_NODES = 100_000  # after aliases are expanded
 SPINS = 3
+GROUPS = 500
 STEPS = 5_000  # in one row, after its sequences are written out
 PARAMETER_FILE_BYTES = 4 << 20
 LIST_BYTES = 1 << 20

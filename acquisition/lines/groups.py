@@ -103,14 +103,18 @@ def _spectra(fids: Array, header: Header, length_s: float, points: Array) -> tup
 
 def _completed(shifts_hz: Array, series: Array) -> Array:
     """(groups, rows) without NaN: a row that cannot say follows the other groups and rows."""
-    known = np.ma.masked_invalid(shifts_hz)
-    own = np.ma.median(known, axis=1).filled(0)[:, None]
-    common = np.ma.median(known - own, axis=0)
-    rows = np.arange(len(series))
-    if common.count():
-        common = np.interp(rows, rows[~np.ma.getmaskarray(common)], common.compressed())
-    expected = own + np.ma.filled(common, 0)
+    own = _medians(shifts_hz)[:, None]
+    rows, seen = np.arange(len(series)), np.isfinite(shifts_hz).any(axis=0)
+    if not seen.any():
+        return np.zeros(shifts_hz.shape)
+    expected = own + np.interp(rows, rows[seen], _medians((shifts_hz - own).T)[seen])
     for label in np.unique(series):
-        here = series == label
-        expected[:, here] += np.ma.median((known - expected)[:, here], axis=1).filled(0)[:, None]
+        expected[:, series == label] += _medians((shifts_hz - expected)[:, series == label])[
+            :, None
+        ]
     return np.asarray(np.where(np.isnan(shifts_hz), expected, shifts_hz))
+
+
+def _medians(values: Array) -> Array:
+    """Of each row's numbers, NaN aside; zero if it has none."""
+    return np.array([np.median(v[np.isfinite(v)]) if np.isfinite(v).any() else 0.0 for v in values])

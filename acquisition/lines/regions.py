@@ -31,7 +31,7 @@ _MOST_ROWS = 16
 
 @dataclass(frozen=True)
 class Multiplet:
-    """Frequencies are offsets from the carrier. area: of the absorption, in the overview's units."""
+    """Frequencies are offsets from the carrier. area: that of the overview, in Hz."""
 
     low_hz: float
     high_hz: float

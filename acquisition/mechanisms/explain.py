@@ -68,7 +68,7 @@ def _known(molecule: Molecule | None, system: SpinSystem, model: Model) -> Known
     if molecule is None:
         return Known()
     squares = {}
-    for distance in molecule.distances:
+    for distance in (d for d in molecule.distances if {*d.spins} <= {*system.names}):
         a, b = sorted(map(system.names.index, distance.spins))
         coupling = dipolar_rad_s(system.nuclei[a], system.nuclei[b], distance.r)
         squares[model.own("dipolar", (a, b))] = coupling**2

@@ -169,7 +169,7 @@ def _keys_at(place: Place) -> list[str]:
     named_next = False
     for part in place:
         if isinstance(part, str) and not named_next and part in model.model_fields:
-            named_next = model is Protocol and part in ("spins", "sequences")
+            named_next = model is Protocol and part in ("spins", "groups", "sequences")
             model = _model_in(model.model_fields[part].annotation) or model
         else:
             named_next = False

@@ -16,15 +16,19 @@ from acquisition.protocol.schema import CheckKind, Tomography
 from acquisition.protocol.source import Place, Source
 
 T = TypeVar("T")
+_NAMES_SHOWN = 20
 # A console has no delay of zero. In a millisecond, a T2 of a second costs the inputs 0.1 %.
 _LONGEST_INPUT_DELAY_S = 1e-3
 
 
 def check_references(source: Source) -> None:
     """Note names that refer to nothing, and options that contradict each other."""
-    spins = source.get(("spins",))
+    spins, groups = source.get(("spins",)), source.get(("groups",))
+    groups = list(groups) if isinstance(groups, dict) else []
     if isinstance(spins, dict) and 0 < len(spins) <= limits.SPINS:
-        _check_spins(source, list(spins))
+        _check_spins(source, list(spins), groups)
+    elif spins is None:
+        _check_without_spins(source, groups)
     _check_expnos(source)
     _check_sequences(source)
     _check_grid(source)
@@ -99,18 +103,33 @@ def _check_purpose(source: Source, delays: list[float] | None) -> None:
             source.fault(("fit", "method"), "the paper's method needs two delays; remove it")
 
 
-def _check_spins(source: Source, spins: list[str]) -> None:
-    def known(place: Place) -> None:
-        names = source.get(place)
-        for name in names if isinstance(names, list) else [names]:
-            if isinstance(name, str) and name not in spins:
-                source.fault(
-                    place, f"there is no spin {name[:60]!r}; the spins are {', '.join(spins)}"
-                )
+def _check_without_spins(source: Source, groups: list[str]) -> None:
+    keys = list(map(str, source.content)) if isinstance(source.content, dict) else []
+    if groups:
+        _check_spins(source, [], groups)
+        for key in ("tomography", "checks"):
+            if source.get((key,)):
+                source.fault((key,), f"{key} needs spins; add them, or use experiments alone")
+    # A misspelt key gets its own message.
+    elif not get_close_matches("spins", [key.lower() for key in keys], n=1):
+        source.fault(("spins",), "spins: is missing; add it, or add groups")
 
+
+def _check_spins(source: Source, spins: list[str], groups: list[str]) -> None:
+    def known(place: Place, or_group: bool = False) -> None:
+        names, allowed = source.get(place), spins + groups if or_group else spins
+        for name in names if isinstance(names, list) else [names]:
+            if name in groups and name not in allowed:
+                source.fault(place, f"{name} is a group, and this needs a spin; remove it here")
+            elif isinstance(name, str) and name not in allowed:
+                listed = ", ".join((allowed or groups)[:_NAMES_SHOWN])
+                source.fault(place, f"there is no spin {name[:60]!r}; the spins are {listed}")
+
+    for name in (name for name in groups if name in spins):
+        source.fault(("groups", name), f"{name} is a spin too; give the group its own name")
     for place in _step_lists(source):
         for step, _ in _steps(source, place):
-            known((*step, "spins"))
+            known((*step, "spins"), or_group=True)
     for place, _ in _entries(source, ("tomography", "gates")):
         known((*place, "spins"))
     for part, fault in (
@@ -119,7 +138,7 @@ def _check_spins(source: Source, spins: list[str]) -> None:
     ):
         pairs = set()
         for place, _ in _entries(source, part):
-            known((*place, "spins"))
+            known((*place, "spins"), or_group=part[0] == "molecule")
             pair = source.get((*place, "spins"))
             if isinstance(pair, list):
                 if frozenset(map(str, pair)) in pairs:
@@ -129,7 +148,11 @@ def _check_spins(source: Source, spins: list[str]) -> None:
         letters = readout
         if isinstance(readout, dict) and (*place, "steps") not in source.explained:
             letters = readout.get("name") if len(readout) == 1 else None
-        if isinstance(letters, str) and not re.fullmatch(f"[IXYixy]{{{len(spins)}}}", letters):
+        if (
+            spins
+            and isinstance(letters, str)
+            and not re.fullmatch(f"[IXYixy]{{{len(spins)}}}", letters)
+        ):
             source.fault(
                 place,
                 f"the readout {letters[:60]!r} needs one of the letters I, X or Y for each of the "
@@ -137,7 +160,7 @@ def _check_spins(source: Source, spins: list[str]) -> None:
             )
     for place, check in _entries(source, ("checks",)):
         known((*place, "inverted"))
-        if isinstance(check, dict) and "kind" in check:
+        if spins and isinstance(check, dict) and "kind" in check:
             kind = str(check["kind"]).lower()
             if kind.startswith("selective") != ("inverted" in check) and _is_known(kind):
                 source.fault(

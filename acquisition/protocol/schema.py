@@ -41,6 +41,7 @@ CheckKind = Literal["inversion-recovery", "cpmg", "selective-inversion"]
 ReportFormat = Literal["html", "pdf", "markdown", "csv"]
 Section = Literal[
     "summary",
+    "groups",
     "mechanisms",
     "spectra",
     "calibration",
@@ -95,6 +96,34 @@ class Spin(Part):
     """1H, 13C, ..."""
     shift: Annotated[float, BeforeValidator(quantities.ppm), TYPED]
     """A first guess in ppm, as TopSpin shows it."""
+
+
+def _ascending(ends: list[float]) -> list[float]:
+    if ends[0] == ends[1]:
+        raise ValueError("the region is empty; give its two ends, like [3.9 ppm, 4.1 ppm]")
+    return sorted(ends)
+
+
+class Group(Spin):
+    """A multiplet that is followed as one magnetisation."""
+
+    count: Annotated[Number, Field(ge=1, le=1000)] = 1
+    """How many spins it holds."""
+    region: (
+        Annotated[
+            list[Annotated[float, BeforeValidator(quantities.ppm), TYPED]],
+            Field(min_length=2, max_length=2),
+            AfterValidator(_ascending),
+        ]
+        | None
+    ) = None
+    """Its two ends in ppm. By default it is the multiplet that is found at `shift`."""
+
+    @model_validator(mode="after")
+    def _within_region(self) -> Self:
+        if self.region and not self.region[0] <= self.shift <= self.region[1]:
+            raise ValueError(f"the shift {self.shift:g} lies outside the region; correct either")
+        return self
 
 
 class Coupling(Part):
@@ -347,7 +376,9 @@ class Protocol(Part):
     protocol: Annotated[int, BeforeValidator(_version)]
     """The format version."""
     title: Annotated[str, Field(max_length=1000)] = ""
-    spins: Annotated[dict[Name, Spin], Field(min_length=1, max_length=limits.SPINS)]
+    spins: Annotated[dict[Name, Spin], Field(min_length=1, max_length=limits.SPINS)] = {}
+    groups: Annotated[dict[Name, Group], Field(max_length=limits.GROUPS)] = {}
+    """Multiplets that are followed as magnetisations, beside the spins or without them."""
     couplings: list[Coupling] = []
     molecule: Molecule = Field(default_factory=Molecule)
     sequences: dict[Name, list[Step]] = {}

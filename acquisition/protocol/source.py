@@ -21,6 +21,7 @@ _COUNTING_KEYS = ("expnos", "reference", "rows", "inputs", "spins", "target")
 # Left empty, as when all of their entries are commented out, these are simply not given.
 _MAY_BE_EMPTY = (
     "title",
+    "groups",
     "couplings",
     "molecule",
     "distances",

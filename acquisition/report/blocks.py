@@ -1,7 +1,7 @@
 """What a section is made of, in a form that every format can render. All strings are plain text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from acquisition.common.rounding import with_error
@@ -184,7 +184,18 @@ class Distribution:
     density: Array
 
 
-Chart = Plot | HeatMap | Shares | Distribution
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A spectrum, cut off at ±limit, with named regions."""
+
+    title: str
+    ppm: Array
+    intensity: Array
+    regions_ppm: Mapping[str, tuple[float, float]]
+    limit: float
+
+
+Chart = Plot | HeatMap | Shares | Distribution | Spectrum
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The contents of results.json. Field descriptions are published in its JSON Schema."""
 
-from typing import Literal
+from itertools import combinations
+from typing import Literal, Self
 
 from acquisition.protocol.schema import ReportFormat, Section
 from acquisition.results.mechanisms import Mechanisms
@@ -154,6 +155,40 @@ class FittedCurve(Part):
     fitted: Curve
 
 
+class GroupCurve(Part):
+    """A group's signal in the rows of one experiment, and the fit through them."""
+
+    label: str
+    """Such as `t1ir, EXPNO 2`."""
+    remark: str = ""
+    points: Curve
+    fitted: Curve
+
+
+class Group(Part):
+    """A multiplet that was followed as one magnetisation. Its times are in t1_s and t2_s."""
+
+    nucleus: str
+    count: int
+    region_ppm: tuple[float, float]
+    selective: bool
+    """True if its T1 is 1/(its own rate). If no row separates that rate from its cross-relaxation,
+    this is false, and T1 is that of non-selective recovery."""
+    nonselective_t1_s: Estimate | None = None
+    measured: list[Literal["T1", "T2"]]
+    """The times that some experiment bears on. The others are not determined."""
+    doubts: dict[str, str] = {}
+    """By `T1` or `T2`: why it is not determined, whatever its error bar."""
+    curves: list[GroupCurve]
+
+
+class GroupPulses(Part):
+    """One nucleus's pulses, as the groups alone show them."""
+
+    flip_scale: Estimate
+    b1_spread: Estimate
+
+
 class CheckResult(Comparison):
     """One check of one spin. It passes if its own comparison and all further ones do."""
 
@@ -225,6 +260,9 @@ class Summary(Part):
     mechanisms: Mechanisms | None = None
     states: dict[str, State] = {}
     gates: dict[str, Gate] = {}
+    groups: dict[str, Group] = {}
+    group_pulses: dict[str, GroupPulses] = {}
+    """By nucleus, in a run without spins, if the rows determine them."""
     reports: list[ReportRequest]
     provenance: Provenance
     arrays_sha256: str = ""
@@ -234,3 +272,20 @@ class Summary(Part):
     def has_relaxation(self) -> bool:
         """False if the run has only states or gates. Then all that describes R is empty."""
         return bool(self.relaxation.matrix)
+
+    @property
+    def of_spins(self) -> Self:
+        """The same results, as if the protocol had no groups."""
+        if not self.groups:
+            return self
+        spins = [name for name in self.offsets_hz if name not in self.groups]
+        pairs = [f"{a}-{b}" for a, b in combinations(spins, 2)]
+        keys = dict.fromkeys(("t1_s", "t2_s", "offsets_hz", "shifts_ppm"), spins)
+        kept: dict[str, object] = {
+            key: {name: value for name, value in getattr(self, key).items() if name in names}
+            for key, names in (keys | {"cross_relaxation_per_s": pairs}).items()
+        }
+        if self.mechanisms:
+            dipolar = {p: value for p, value in self.mechanisms.dipolar.items() if p in pairs}
+            kept["mechanisms"] = self.mechanisms.model_copy(update={"dipolar": dipolar})
+        return self.model_copy(update=kept | {"groups": {}})

@@ -97,10 +97,10 @@ def _pieces(axes: Axes, x: Array, y: Array) -> list[Array]:
     points = axes.at(x, y)
     finite = np.isfinite(x + y)
     runs = np.split(np.arange(len(points)), np.flatnonzero(~finite))
-    return [_thinned(points[run[finite[run]]], axes.width) for run in runs if finite[run].any()]
+    return [thinned(points[run[finite[run]]], axes.width) for run in runs if finite[run].any()]
 
 
-def _thinned(points: Array, width: float) -> Array:
+def thinned(points: Array, width: float) -> Array:
     """Of the points that share half a pixel, the highest and the lowest: no peak is lost."""
     each = int(len(points) / (2 * width))
     if each < 3:

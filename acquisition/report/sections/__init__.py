@@ -1,6 +1,7 @@
 """Each module describes one section, from stored results alone."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from acquisition.protocol.schema import USUAL_SECTIONS
@@ -11,6 +12,7 @@ from acquisition.report.sections import (
     decays,
     estimates,
     gates,
+    groups,
     lindblads,
     mechanisms,
     processes,
@@ -31,7 +33,7 @@ _OF_RELAXATION = (
     "processes",
     "checks",
 )
-_NO_RELAXATION = Text("This run has only states or gates, and did not measure relaxation.")
+_NO_RELAXATION = Text("This run has only states, gates or groups, and no relaxation matrix.")
 
 
 class Contents:
@@ -42,6 +44,7 @@ class Contents:
         self._made: dict[str, Section] = {}
         self._makers: dict[str, tuple[str, Callable[[Results], Iterable[Block]]]] = {
             "summary": ("Summary", summary.blocks),
+            "groups": ("Groups", groups.blocks),
             "mechanisms": ("Mechanisms", mechanisms.blocks),
             "spectra": ("Spectra", spectra.blocks),
             "calibration": ("Calibration", calibration.blocks),
@@ -63,12 +66,16 @@ class Contents:
         """
         found = self.results.summary
         unfitted = () if found.has_relaxation else _OF_RELAXATION
-        wanted = {"gates": found.gates, "states": found.states or found.has_relaxation}
+        wanted: dict[str, object] = {"gates": found.gates, "groups": found.groups}
+        wanted["states"] = found.states or found.has_relaxation
+        wanted["spectra"] = wanted["calibration"] = found.calibration
         names = names or [n for n in USUAL_SECTIONS if n not in unfitted and wanted.get(n, True)]
+        of_spins = replace(self.results, summary=found.of_spins)
         for name in names:
             if name not in self._made:
                 heading, make = self._makers[name]
-                blocks = [_NO_RELAXATION] if name in unfitted else make(self.results)
+                results = self.results if name in ("summary", "groups") else of_spins
+                blocks = [_NO_RELAXATION] if name in unfitted else make(results)
                 self._made[name] = Section(name, heading, list(blocks))
         origin = self.results.summary.provenance
         byline = (
