@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 from acquisition.bruker.audit import Audit, read_audit
 from acquisition.bruker.parameters import Parameters, read_parameters
 from acquisition.common import limits
-from acquisition.common.archives import find_expnos, other_format
+from acquisition.common.archives import find_expnos, only_processed, other_format
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_text, reading
 
@@ -157,9 +157,14 @@ class Header:
 
 
 def has_data(folder: Path) -> bool:
-    """Whether an EXPNO has been begun, rather than being absent or only set up."""
+    """Whether an EXPNO holds data of any kind, rather than being absent or only set up.
+
+    `read_header` says what they are if they are not Bruker's raw FIDs.
+    """
     with reading(folder):
-        return (folder / "ser").exists() or (folder / "fid").exists()
+        if (folder / "ser").exists() or (folder / "fid").exists():
+            return True
+        return folder.is_dir() and other_format(folder) is not None
 
 
 def read_header(folder: Path) -> Header:
@@ -174,16 +179,23 @@ def _why_no_acqus(folder: Path) -> str:
     if not folder.is_dir():
         problem = "is not a folder" if folder.exists() else "does not exist"
         return other_format(folder) or f"{problem}. Give the numbered folder that holds acqus."
-    if has_data(folder) and not (folder / "procpar").exists():
+    if any((folder / name).exists() for name in ("fid", "ser")):
+        if (folder / "procpar").exists() and (varian := other_format(folder)):
+            return varian
         return "has data but no acqus to describe them. Copy the whole data set again."
     parts = folder.absolute().parts
     if "pdata" in parts[-2:]:
         expno = folder.absolute().parents[int(parts[-1] != "pdata")]
-        return f"has no acqus, only processed spectra. Give the EXPNO itself, {expno}."
+        remedy = f"Give the EXPNO itself, {expno}."
+        if only_processed(expno):
+            remedy = f"The raw FIDs are needed, and {expno} has no fid or ser either."
+        return f"has no acqus, only processed spectra. {remedy}"
     if inside := find_expnos(folder):
         return f"is not an EXPNO, but holds {len(inside)}. Give one of them, such as {inside[0]}."
     if inside := sorted(path for path in folder.iterdir() if path.name.isdecimal()):
-        return (
+        if processed := only_processed(inside[0]):
+            return f"its EXPNO {inside[0].name} {processed}"
+        return other_format(folder) or (
             f"holds numbered folders, such as {inside[0]}, but none with an acqus. "
             "Acquire the experiment, or copy the whole data set again."
         )
@@ -199,6 +211,8 @@ def _read_header(folder: Path) -> Header:
     dimensions = _within(acqus, "PARMODE", 0, 7, default=int((folder / "ser").exists()))
     binary = folder / ("ser" if dimensions else "fid")
     if not binary.is_file():
+        if processed := only_processed(folder):
+            raise InputError(f"{folder}: {processed}")
         raise InputError(
             f"{folder}: has parameters but no {binary.name} file, which PARMODE = {dimensions} "
             "calls for. Acquire the experiment, or copy the data set again."

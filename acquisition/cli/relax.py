@@ -11,6 +11,7 @@ from acquisition.cli.options import PATH
 from acquisition.cli.terminal import console
 from acquisition.common import limits
 from acquisition.common.errors import InputError
+from acquisition.common.files import raw_data_at, write_files
 from acquisition.series.settings import Settings
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -138,13 +139,12 @@ def command(
 ) -> None:
     """T1, T2 or T1rho of a relaxation series, straight from the FIDs.
 
-    The series is a pseudo-2D or pseudo-3D EXPNO, or a run of 1D EXPNOs, given one by one or by
-    their folder. A zip serves as a folder.
+    The series is a pseudo-2D or pseudo-3D EXPNO, or a run of 1D or 2D EXPNOs, given one by one
+    or by their folder. A zip serves as a folder.
 
     A curve that is not one exponential, or whose time is not known well, is flagged and gets no
     time. The exit status is 1 if every curve is flagged.
     """
-    from acquisition.common.files import write_files
     from acquisition.series.analysis import analyse
     from acquisition.series.summary import to_json
     from acquisition.series.table import place, render
@@ -157,7 +157,7 @@ def command(
     if len(folders) > 1:
         folder = folder.parent
         if choices["expnos"] or any(f.parent != folder or not f.name.isdecimal() for f in folders):
-            raise click.UsageError("Give one folder, or several 1D EXPNOs of one data set.")
+            raise click.UsageError("Give one folder, or several EXPNOs of one data set.")
         choices["expnos"] = tuple(int(expno.name) for expno in folders)
     target = None if no_plot else _plot_path(folder, out)
     analysis = analyse(folder, Settings(threshold=threshold / 100, **choices))
@@ -200,7 +200,7 @@ def _plot_path(folder: Path, out: Path | None) -> Path | None:
         target /= f"relax-{name}.png"
     elif target.suffix.lower() not in _FORMATS:
         raise InputError(f"{out}: is no plot format. End the name in {', '.join(_FORMATS)}.")
-    if not any((parent / "acqus").is_file() for parent in target.parents):
+    if not raw_data_at(target.parent):
         return target
     if out:
         raise InputError(f"{out}: lies among raw data, which stay untouched. Give another --out.")

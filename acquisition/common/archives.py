@@ -23,12 +23,24 @@ _MOST_ENTRIES = 200_000
 _PLACES_NAMED = 12
 # Of the processed data only the ppm scale and TopSpin's own fits are ever read.
 _PROCESSED_FILES = ("procs", "proc2s", "proc3s", "ct1t2.txt")
+# That a processed spectrum exists is all that matters, so it is unpacked as an empty file.
+_SPECTRA = ("1r", "1i", "2rr", "2ri", "2ir", "2ii", "3rrr")
+# By a file's whole name, or else by its suffix.
 _OTHER_FORMATS = {
     **dict.fromkeys((".jdx", ".dx", ".jcamp"), "a JCAMP-DX export"),
     **dict.fromkeys((".7z", ".rar", ".tar", ".tgz", ".gz"), "an archive other than a zip"),
     ".jdf": "a JEOL data file",
     ".mnova": "an Mnova document",
+    ".tnt": "a Tecmag data file",
+    ".nmrml": "an nmrML export",
+    ".nmrium": "an NMRium document",
+    ".ucsf": "a Sparky spectrum",
+    **dict.fromkeys((".ft", ".ft1", ".ft2", ".ft3"), "an NMRPipe spectrum"),
     "procpar": "the parameter file of Varian or Agilent data",
+    "acqu.par": "the parameter file of Magritek (Spinsolve or Kea) data",
+    **dict.fromkeys((".1d", ".2d"), "a Magritek (Spinsolve or Kea) data file"),
+    "header.xml": "the parameter file of RS2D (SPINit) data",
+    "acq_2": "a parameter file of Chemagnetics (Spinsight) data",
 }
 
 
@@ -125,8 +137,10 @@ def choice_needed(cause: str, choices: Sequence[Path | str]) -> InputError:
 
 def other_format(path: Path) -> str | None:
     """What a file or a folder without Bruker raw data holds instead, with the remedy; or None."""
+    if processed := only_processed(path):
+        return processed
     for file in [path] if path.is_file() else _files_below(path):
-        what = _OTHER_FORMATS.get(file.suffix.lower() or file.name)
+        what = _OTHER_FORMATS.get(file.name.lower()) or _OTHER_FORMATS.get(file.suffix.lower())
         if not what and path in (file, file.parent) and _begins_like_an_export(file):
             what = _OTHER_FORMATS[".jdx"]
         subject = "is" if file == path else f"holds {file.relative_to(path)}, which is"
@@ -140,6 +154,21 @@ def other_format(path: Path) -> str | None:
                 "it, with acqus and fid or ser, or a zip of that."
             )
     return None
+
+
+def only_processed(path: Path) -> str | None:
+    """The message for an EXPNO with a processed spectrum but no FIDs, or for such a spectrum."""
+    if any((path / name).exists() for name in ("fid", "ser")):
+        return None
+    candidates = [path] if path.is_file() else sorted(path.glob("pdata/*/*"))
+    spectrum = next((file for file in candidates if file.name in _SPECTRA), None)
+    if spectrum is None:
+        return None
+    what = "is" if spectrum == path else f"has no fid or ser, only {spectrum.relative_to(path)},"
+    return (
+        f"{what} a processed spectrum. The raw FIDs are needed: give the EXPNO with its fid or "
+        "ser file, from the spectrometer or from whoever sent the data."
+    )
 
 
 def _head(file: Path, size: int) -> bytes:
@@ -196,6 +225,9 @@ def _unpack(archive: Path, inner: tuple[str, ...], root: Path) -> None:
             for parts, member in members.items():
                 target = root.joinpath(*parts)
                 target.parent.mkdir(parents=True, exist_ok=True)
+                if _is_spectrum(parts):
+                    target.touch()
+                    continue
                 # zipfile stops at the declared size, so the limit holds for a false one too.
                 with zipped.open(member) as packed, target.open("wb") as unpacked:
                     shutil.copyfileobj(packed, unpacked)
@@ -215,6 +247,10 @@ def _unpack(archive: Path, inner: tuple[str, ...], root: Path) -> None:
         ) from None
 
 
+def _is_spectrum(parts: tuple[str, ...]) -> bool:
+    return "pdata" in parts[:-1] and parts[-1] in _SPECTRA
+
+
 def _members(
     archive: Path, zipped: zipfile.ZipFile, inner: tuple[str, ...]
 ) -> dict[tuple[str, ...], zipfile.ZipInfo]:
@@ -229,7 +265,7 @@ def _members(
                 f"{archive}: its entry {name[:80]!r} points outside the archive. "
                 "Zip the data set's folder again."
             )
-        unused = "pdata" in parts[:-1] and parts[-1] not in _PROCESSED_FILES
+        unused = "pdata" in parts[:-1] and parts[-1] not in _PROCESSED_FILES + _SPECTRA
         if not parts or name.endswith("/") or unused or any(map(_is_clutter, parts)):
             continue
         if parts[: len(inner)] == inner:
@@ -239,7 +275,7 @@ def _members(
         raise InputError(f"{archive}: {what}. Check the path, and what the zip holds.")
     if any(member.flag_bits & 1 for member in members.values()):
         raise InputError(f"{archive}: needs a password. Unpack it, and give the folder.")
-    size = sum(member.file_size for member in members.values())
+    size = sum(member.file_size for parts, member in members.items() if not _is_spectrum(parts))
     if size > limits.DATA_BYTES or len(members) > _MOST_ENTRIES:
         raise InputError(
             f"{archive}: {size:,} bytes in {len(members):,} files are above the limits of "

@@ -9,7 +9,7 @@ import numpy as np
 from acquisition.common.archives import opened
 from acquisition.common.errors import InputError, Notice
 from acquisition.series.bad_rows import without_bad_rows
-from acquisition.series.curve import Curve, fit_curve, with_flanks
+from acquisition.series.curve import RegionFit, fit_curve, with_flanks
 from acquisition.series.drift import align
 from acquisition.series.lines import LARGEST_COUPLING_HZ, Line, find_lines, find_regions
 from acquisition.series.measure import measure
@@ -44,7 +44,7 @@ class Peak:
 
     region_ppm: tuple[float, float]
     ppm: float
-    curve: Curve
+    curve: RegionFit
     topspin: TopSpinFit | None = None
     indirect_ppm: float | None = None
     slice: int | None = None

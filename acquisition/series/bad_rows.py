@@ -9,7 +9,7 @@ from scipy import special
 
 from acquisition.common.errors import Notice
 from acquisition.common.exponential import Exponential, fit_exponential
-from acquisition.series.curve import Curve, departure
+from acquisition.series.curve import RegionFit, departure
 from acquisition.series.series import Series
 from acquisition.series.statistics import SIGNIFICANCE, p_value
 from nmrqpt.arrays import Array
@@ -23,7 +23,7 @@ _MOST_CURVES = 12  # the strongest ones; the rest add time and no evidence
 _MARGIN = 9.0
 
 
-def without_bad_rows(series: Series, curves: Sequence[Curve]) -> Series:
+def without_bad_rows(series: Series, curves: Sequence[RegionFit]) -> Series:
     """The series less its bad rows, with a notice that names each; itself if there are none.
 
     A curve accuses one or two rows if it is one exponential without them, and they miss it by
@@ -74,11 +74,12 @@ def _range(values: Array) -> float:
     return float(np.ptp(values)) or 1.0
 
 
-def _accused(series: Series, curve: Curve) -> dict[int, float]:
+def _accused(series: Series, curve: RegionFit) -> dict[int, float]:
     """The index of each bad row of one curve, with its miss as a share of the curve's range."""
     times_s, values, noise = series.times_s, curve.values, curve.noise
     kept, fit = np.arange(len(values)), curve.fit
-    if p_value(fit, noise) > _FALSE_ALARMS:
+    damped = any(flag.code == "radiation-damping" for flag in curve.flags)  # in every row
+    if damped or p_value(fit, noise) > _FALSE_ALARMS:
         return {}
     for dropped in range(1, _MOST_ROWS + 1):
         if fit.freedom <= _LEAST_FREEDOM or len(np.unique(times_s[kept])) <= 4:

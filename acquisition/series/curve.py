@@ -39,6 +39,10 @@ _LARGEST_TWIST_DEG = 30.0
 _LEAST_RECOVERY = 0.2
 # Noise alone exceeds χ² = M + 8√M less than once in a thousand curves, for any M from 3 up.
 _SIGNAL_MARGIN = 8.0
+# Shims and neighbours change the width of a real line by up to 15 % between rows.
+_LEAST_NARROWING = 0.2
+# Of the largest signal. Nearer the null, the width of a real line is mostly its baseline's.
+_CLEAR_OF_NULL = 0.2
 
 REMEDIES = {
     "no-signal": "Check the region, the list and the pulses, or acquire more scans.",
@@ -53,13 +57,15 @@ REMEDIES = {
     "too-few-delays": "Acquire at least six different delays.",
     "imprecise": "Acquire more scans, or more delays around the relaxation time.",
     "overlap": "Try heights, a smaller --lb, or a line of the same spin that stands free.",
+    "radiation-damping": "Damping also speeds up the recovery. Detune the probe or dilute the "
+    "sample, and keep a weak gradient on during the delay.",
     "shape-changes": "Narrow the region if it holds several lines; if the line's width changes "
     "between rows, use --areas.",
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class RegionFit:
     """values: (M,) heights or areas with standard deviation `noise`, the largest being 1.
 
     fit_sigma_s: the error of the fitted time from noise and scatter.
@@ -80,16 +86,19 @@ class Curve:
         return void or self.fit_sigma_s > _USELESS_SIGMA * self.fit.time_s
 
 
-def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
+def fit_curve(series: Series, measured: Measurement, areas: bool) -> RegionFit:
     """The curve of a region's areas or heights.
 
     A baseline is itself an estimate, and TopSpin's heights have none taken off. So where it
     would not change T significantly, it stays in the heights and widens the error bar instead.
     """
     if areas:
-        return _judge(series, measured.areas, measured.far_areas, areas=True)
-    corrected = _judge(series, measured.heights, measured.areas)
-    if corrected.flags:
+        corrected = _judge(series, measured.areas, measured.far_areas, areas=True)
+    else:
+        corrected = _judge(series, measured.heights, measured.areas)
+    if series.recovers and (damping := _radiation_damping(measured)):
+        return replace(corrected, flags=(damping, *corrected.flags))
+    if areas or corrected.flags:
         return corrected
     bare = _judge(series, measured.bare_heights, measured.areas)
     change_s = abs(bare.fit.time_s - corrected.fit.time_s)
@@ -98,7 +107,29 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> Curve:
     return replace(bare, sigma_s=float(np.hypot(bare.sigma_s, change_s)))
 
 
-def with_flanks(series: Series, curve: Curve, heights: Array, noise: float) -> Curve:
+def _radiation_damping(measured: Measurement) -> Notice | None:
+    """The flag for a line that is the wider the larger its signal, on both sides of the null.
+
+    Area over height is a width. A baseline or a second line, with any T1, makes it smaller on one
+    side of the null and larger on the other.
+    """
+    heights, areas = measured.heights.values.real, measured.areas.values.real
+    narrowing = []
+    for sign in (1, -1):
+        rows = np.flatnonzero(sign * heights > _CLEAR_OF_NULL * np.abs(heights).max())
+        if len(rows) < 2 or np.any(sign * areas[rows] <= 0):
+            return None
+        weak, strong = rows[np.argsort(sign * heights[rows])[[0, -1]]]
+        ratio = areas[weak] / heights[weak] / (areas[strong] / heights[strong])
+        noise = np.hypot(measured.areas.noise / areas[weak], measured.heights.noise / heights[weak])
+        narrowing.append(1 - ratio - 3 * np.sqrt(2) * noise)
+    if min(narrowing) <= 0 or max(narrowing) < _LEAST_NARROWING:
+        return None
+    cause = "The line is the wider the larger its signal, as radiation damping makes it."
+    return _flag("radiation-damping", cause)
+
+
+def with_flanks(series: Series, curve: RegionFit, heights: Array, noise: float) -> RegionFit:
     """Allow for a neighbour along an indirect axis. heights: (3, M), the top and either flank.
 
     A peak that stands free relaxes alike at all three. Half of the largest significant
@@ -120,7 +151,9 @@ def _beyond_noise(difference_s: float, sigma_s: float) -> float:
     return float(np.sqrt(max(difference_s**2 - (2 * sigma_s) ** 2, 0)))
 
 
-def _judge(series: Series, measured: Intensities, other: Intensities, areas: bool = False) -> Curve:
+def _judge(
+    series: Series, measured: Intensities, other: Intensities, areas: bool = False
+) -> RegionFit:
     """Fit and judge `measured`. `other` is a second opinion, and always holds areas."""
     scale = max(float(np.abs(measured.values.real).max()), measured.noise)
     values, noise = measured.values.real / scale, measured.noise / scale
@@ -136,7 +169,7 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
     change = values - values.mean() if series.recovers else values
     if change @ change < (len(values) + _SIGNAL_MARGIN * np.sqrt(len(values))) * noise**2:
         silent = _flag("no-signal", "Nothing here changes by more than the noise.")
-        return Curve(values, noise, fit, fit_sigma_s, fit_sigma_s, (silent,))
+        return RegionFit(values, noise, fit, fit_sigma_s, fit_sigma_s, (silent,))
 
     # Systematic errors show as the change in T when the measurement is made another way.
     leak = refit(measured.values.real - measured.leak).time_s / fit.time_s - 1
@@ -168,7 +201,7 @@ def _judge(series: Series, measured: Intensities, other: Intensities, areas: boo
         elif sigma_s > _LARGEST_SIGMA * fit.time_s:
             cause = f"The error is {sigma_s / fit.time_s:.0%} of the time."
             flags.append(_flag("imprecise", cause))
-    return Curve(values, noise, fit, fit_sigma_s, sigma_s, tuple(filter(None, flags)))
+    return RegionFit(values, noise, fit, fit_sigma_s, sigma_s, tuple(filter(None, flags)))
 
 
 def _flag(code: str, cause: str) -> Notice:

@@ -1,15 +1,14 @@
-"""Which EXPNOs of a folder make the series, and a run of 1D EXPNOs read as one experiment."""
+"""Which EXPNOs of a folder make the series, and a run of EXPNOs read as one experiment."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal.windows import tukey
 
-from acquisition.bruker.experiment import Experiment, read_experiment
+from acquisition.bruker.experiment import read_experiment
 from acquisition.bruker.header import Header, read_header
 from acquisition.common.archives import choice_needed, find_data_set, find_expnos
 from acquisition.common.errors import InputError, Notice
@@ -26,7 +25,7 @@ _EQUAL_MAXIMA, _UNEQUAL_NOISE = 1e-3, 1.5
 
 
 def choose_expnos(folder: Path, numbers: Sequence[int]) -> list[Header]:
-    """One pseudo-2D or pseudo-3D EXPNO, or a run of 1D ones, at or below `folder`.
+    """One pseudo-2D or pseudo-3D EXPNO, or a run of 1D or 2D spectra, at or below `folder`.
 
     Without `numbers` the folder must hold exactly one series. Raises InputError otherwise, and
     lists the choices.
@@ -44,26 +43,42 @@ def choose_expnos(folder: Path, numbers: Sequence[int]) -> list[Header]:
     if not candidates:
         raise InputError(
             f"{folder}: none of its {len(found)} EXPNOs looks like a relaxation series, and no "
-            "delay steps through its 1D ones. Give the EXPNO itself, or name the run with --expnos."
+            "delay steps through its spectra. Give the EXPNO itself, or name the run with --expnos."
         )
     return candidates[0]
 
 
 def _series_among(folders: list[Path]) -> list[list[Header]]:
-    series: list[list[Header]] = []
+    headers: list[Header] = []
     runs: list[list[Header]] = []
     for folder in folders:
         with suppress(InputError):  # EXPNOs that are only set up, or are something else
             header = read_header(folder)
-            if header.axes:
-                if kind_by_name(header) or Rows((header,), 1, 1).stepped:
-                    series.append([header])
-            elif folder.name.isdecimal():
+            if header.axes and (kind_by_name(header) or _has_list(header)):
+                headers.append(header)
+            if _is_spectrum(header) and folder.name.isdecimal():
                 run = next((run for run in runs if not _difference(run[0], header)), None)
                 if run is None:
                     runs.append(run := [])
                 run.append(header)
-    return series + [run for run in runs if stepped_parameters(run)]
+    runs = [run for run in runs if stepped_parameters(run)]
+    in_runs = {header.folder for run in runs for header in run}
+    return [[header] for header in headers if header.folder not in in_runs] + runs
+
+
+def _has_list(header: Header) -> bool:
+    return bool(Rows((header,), 1, 1).stepped)
+
+
+def _is_spectrum(header: Header) -> bool:
+    """Whether an EXPNO is a 1D or a 2D spectrum, and so may stand for one delay of a run."""
+    axes = header.axes
+    return not axes or (len(axes) == 1 and axes[0].is_frequency and not _has_list(header))
+
+
+def _indirect(header: Header) -> list[object]:
+    names = ("SW_h", "SFO1")
+    return [(a.size, a.mode, *(a.status.number(name, 0) for name in names)) for a in header.axes]
 
 
 def _arguments(run: list[Header]) -> str:
@@ -74,13 +89,14 @@ def _arguments(run: list[Header]) -> str:
 
 
 def _difference(one: Header, other: Header) -> str | None:
-    """What keeps two 1D EXPNOs from being rows of one series."""
+    """What keeps two spectra from being rows of one series."""
     same = {
         "data set": one.folder.parent == other.folder.parent,
         "pulse program": one.pulse_program == other.pulse_program,
         "nucleus": one.nucleus == other.nucleus,
         "sweep width": one.sweep_hz == other.sweep_hz,
         "carrier": one.carrier_mhz == other.carrier_mhz,
+        "indirect axis": _indirect(one) == _indirect(other),
         "digital filter": one.group_delay == other.group_delay,
         "temperature": abs(one.acqus.number("TE", 0) - other.acqus.number("TE", 0))
         <= _TEMPERATURE_K,
@@ -90,18 +106,21 @@ def _difference(one: Header, other: Header) -> str | None:
 
 def _checked(headers: list[Header]) -> list[Header]:
     first = headers[0]
-    if len(headers) == 1 and not first.axes:
+    if len(headers) == 1 and _is_spectrum(first):
         parent = first.folder.absolute().parent
         neighbours = [path for path in parent.iterdir() if path.name.isdecimal()]
         runs = _series_among(sorted(neighbours))
         run = next((r for r in runs if first.folder.name in [h.folder.name for h in r]), None)
-        remedy = "Give a pseudo-2D EXPNO, or the folder of a run of 1D ones with a stepped delay."
-        if run:
-            remedy = f"It is part of a run: give {_arguments(run)}"
-        raise InputError(f"{first.folder}: is one 1D spectrum, not a relaxation series. {remedy}")
+        cause = f"{first.folder}: is one {1 + len(first.axes)}D spectrum, not a relaxation series."
+        if run and len(run) > 1:
+            raise InputError(f"{cause} It is part of a run: give {_arguments(run)}")
+        if not first.axes:  # FnMODE alone may be left over from another parameter set
+            raise InputError(
+                f"{cause} Give a pseudo-2D EXPNO, or the folder of a run with a stepped delay."
+            )
     for header in headers if len(headers) > 1 else ():
-        if header.axes:
-            raise InputError(f"{header.folder}: is not a 1D spectrum. Give it on its own.")
+        if not _is_spectrum(header):
+            raise InputError(f"{header.folder}: is not a 1D or 2D spectrum. Give it on its own.")
         if what := _difference(first, header):
             raise InputError(
                 f"{header.folder}: has another {what} than EXPNO {first.folder.name}, so they are "
@@ -110,8 +129,8 @@ def _checked(headers: list[Header]) -> list[Header]:
     return headers
 
 
-def read_run(headers: Sequence[Header]) -> tuple[Experiment, list[Notice], Notice | None]:
-    """The FIDs of 1D EXPNOs as rows on one scale, with notices, and a doubt if RG differs."""
+def read_run(headers: Sequence[Header]) -> tuple[Array, list[Notice], Notice | None]:
+    """The FIDs on one scale, (EXPNOs, rows of each, points); notices; and a doubt if RG differs."""
     experiments = [read_experiment(header.folder) for header in headers]
     for experiment in experiments:
         if experiment.shortfall:
@@ -120,11 +139,12 @@ def read_run(headers: Sequence[Header]) -> tuple[Experiment, list[Notice], Notic
                 "Wait for it, or name the finished EXPNOs with --expnos."
             )
     points = min(header.points for header in headers)
-    fids = np.array([experiment.fids[0, :points] for experiment in experiments])
+    rows = min(len(experiment.fids) for experiment in experiments)
+    fids = np.array([experiment.fids[:rows, :points] for experiment in experiments])
     scans = np.array([header.scans for header in headers])
     gains = np.array([header.acqus.number("RG", 0) or 1.0 for header in headers])
     notices, doubt = [], None
-    if (noise := _noise_if_normalised(fids)) is not None:
+    if rows == 1 and (noise := _noise_if_normalised(fids[:, 0])) is not None:
         scales = noise * np.sqrt(scans) / noise.min()
         cause = (
             "All FIDs are equally large while their noise differs, so each was scaled on its own "
@@ -141,8 +161,7 @@ def read_run(headers: Sequence[Header]) -> tuple[Experiment, list[Notice], Notic
                 f"{short_ranges(odd)}. It is divided out, but is only a nominal gain.",
                 "Leave those out with --skip-row, or acquire the run again without rga.",
             )
-    header = replace(headers[0], points=points)
-    return Experiment(header, fids / scales[:, None], None, False), notices, doubt
+    return fids / scales[:, None, None], notices, doubt
 
 
 def _noise_if_normalised(fids: Array) -> Array | None:

@@ -27,8 +27,8 @@ class Series:
     rows: (M,) the number of each row, EXPNO or plane, whichever `noun` says they are.
     times_s: (M,). timing: where they came from. counts: (M,) the loop counts, if any.
     doubt: why no time of this series can be trusted.
-    planes: of a pseudo-3D set, complex (M, K, points), with K along `other_axis`. Then
-        `experiment` holds one of those K slices.
+    planes: of a pseudo-3D set or a run of 2D spectra, complex (M, K, points), with K along
+        `other_axis`. Then `experiment` holds one of those K slices.
     """
 
     experiment: Experiment
@@ -72,7 +72,7 @@ class Series:
 
 
 def read_series(folder: Path, settings: Settings) -> Series:
-    """Read the pseudo-2D EXPNO, pseudo-3D EXPNO or run of 1D EXPNOs at or below `folder`.
+    """Read the pseudo-2D EXPNO, pseudo-3D EXPNO or run of EXPNOs at or below `folder`.
 
     Raises InputError if there is no such series, or it has too few usable rows for a fit.
     """
@@ -86,7 +86,10 @@ def read_series(folder: Path, settings: Settings) -> Series:
     planes = other_axis = doubt = None
     notices: list[Notice] = []
     if len(headers) > 1:
-        experiment, notices, doubt = read_run(headers)
+        fids, notices, doubt = read_run(headers)
+        experiment = Experiment(replace(header, points=fids.shape[2]), fids[:, 0], None, False)
+        if header.axes:
+            planes, other_axis = fids, header.axes[0]
         noun, numbers = "EXPNO", np.array([int(header.folder.name) for header in headers])
         rows = Rows(tuple(headers), len(headers), len(headers))
     else:

@@ -11,7 +11,7 @@ from rich.text import Text
 from acquisition.common.expnos import short_ranges
 from acquisition.common.rounding import with_error
 from acquisition.series.analysis import Analysis, Peak
-from acquisition.series.curve import Curve
+from acquisition.series.curve import RegionFit
 
 _EXPLAINED = 6  # flags of one kind whose causes are each spelled out
 _KINDS = {"cpmg": "CPMG", "echo": "spin echo", "t1rho": "spin lock"}
@@ -22,7 +22,7 @@ def time_unit(seconds: float) -> tuple[str, float]:
     return ("s", 1.0) if seconds >= 0.1 else ("ms", 1e-3) if seconds >= 1e-4 else ("µs", 1e-6)
 
 
-def time_text(curve: Curve, unit: str, unit_s: float) -> str:
+def time_text(curve: RegionFit, unit: str, unit_s: float) -> str:
     """`1.26 ± 0.01 s`. A flagged time has two digits and brackets, or is a dash."""
     if not curve.flags:
         return with_error(curve.fit.time_s / unit_s, curve.sigma_s / unit_s, unit)

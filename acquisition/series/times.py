@@ -138,7 +138,7 @@ def _from_program(rows: Rows, timing: RowTiming) -> TimeAxis:
 
 
 def _from_name(rows: Rows, kind: str, obstacle: str | None) -> TimeAxis:
-    """Without a program to follow: a recovery or a lock lasts its delay, and an echo may not."""
+    """Without a program to follow: a recovery or a spin lock lasts its delay; an echo may not."""
     header, stepped = rows.header, rows.stepped
     unknown = obstacle or f"{header.pulse_program!r} is not stored with the data"
     stock_1d = is_stock_cpmg(header) and len(rows.headers) > 1

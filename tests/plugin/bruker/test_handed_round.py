@@ -1,6 +1,7 @@
 """Data as they are handed round: zipped, nested, exported, or sampled non-uniformly."""
 
 import json
+import shutil
 import tempfile
 import zipfile
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from acquisition import read_experiment
+from acquisition.bruker.header import has_data
 from acquisition.bruker.writer import parameter_text
 from acquisition.common import limits
 from acquisition.common.archives import find_data_set
@@ -106,6 +108,9 @@ def test_expnos_are_found_below_a_folder(tmp_path):
         ("spectrum.jdx", "a JCAMP-DX export"),
         ("SPECTRUM.DX", "a JCAMP-DX export"),
         ("spectrum.txt", "a JCAMP-DX export"),
+        ("acqu.par", "Spinsolve"),
+        ("data.1d", "Spinsolve"),
+        ("sample.tnt", "Tecmag"),
         ("data.tar.gz", "an archive other than a zip"),
     ],
 )
@@ -115,6 +120,23 @@ def test_other_formats_are_named(tmp_path, cli, command, name, words):
     for given in (tmp_path / name, tmp_path):
         result = cli(command, given)
         assert result.exit_code == 2 and words in result.stderr
+
+
+@pytest.mark.parametrize("command", ["inspect", "relax"])
+def test_processed_data_alone_are_named(tmp_path, cli, command):
+    folder = write(tmp_path / "data" / "10", FIDS)
+    (folder / "ser").unlink()
+    (folder / "pdata" / "1").mkdir(parents=True, exist_ok=True)
+    (folder / "pdata" / "1" / "2rr").write_bytes(bytes(64))
+    zipped = shutil.make_archive(tmp_path / "sent", "zip", folder.parent)
+    for parameters in (True, False):
+        for given in (folder, folder.parent, folder / "pdata" / "1", zipped):
+            result = cli(command, given)
+            assert result.exit_code == 2 and "raw FIDs are needed" in result.stderr, given
+            assert "processed spectr" in result.stderr and "Acquire" not in result.stderr
+        assert has_data(folder)  # so that `run` and `validate` say the same
+        if parameters:
+            (folder / "acqus").unlink()
 
 
 @pytest.mark.parametrize("schedule", [True, False])

@@ -200,6 +200,21 @@ def test_cross_peaks_that_overlap_are_not_trusted_blindly(tmp_path, cli, apart_h
         assert entry["flags"] or abs(estimate["value"] - t1_s) < 3 * estimate["sigma"]
 
 
+def test_a_run_of_2d_spectra(tmp_path, relax, refused):
+    shifts = {"TD": 32, "FnMODE": 6, "SW_h": 1000, "BF1": 40, "SFO1": 40.0048}
+    for row, plane in enumerate(planes_of("echo-antiecho")):
+        own = {"expno": 20 + row, "delays": {1: 3, 7: PLANES_S[row]}, "NS": 2 + row % 2}
+        folder = write(tmp_path, own["NS"] * plane, "hsqct1etf3gpsi", files={}, seed=row, **own)
+        for name in ("acqu2", "acqu2s"):
+            (folder / name).write_text(parameter_text(shifts), "ascii")
+    found = [(e["peak_ppm"], e["indirect_ppm"], e["time_s"]["value"]) for e in relax(tmp_path)]
+    expected = [(ppm, 120 + hz / 40, t1_s) for ppm, hz, t1_s in CROSS_PEAKS]
+    assert np.array(sorted(found)) == pytest.approx(np.array(sorted(expected)), rel=0.01)
+    assert f"give {tmp_path} --expnos 20-27" in refused(folder)
+    set_parameter(folder / "acqu2s", "SW_h", 900)
+    assert "another indirect axis" in refused(tmp_path, "--expnos=20-27")
+
+
 INTERLEAVED = """define list<delay> waits=<$VDLIST>
 aqseq 312
 1 ze

@@ -81,6 +81,22 @@ def test_one_line_drifts_while_a_taller_one_stays(tmp_path, relax):
     assert times(relax(folder, "--region=0.9:1.1")) == pytest.approx([1.0], rel=0.01)
 
 
+@pytest.mark.parametrize("options", [[], ["--areas"]])
+def test_radiation_damping_is_named_and_costs_no_row(tmp_path, relax, options):
+    """After a 90° pulse a damped FID is M sech(κ M t), apart from its own decay."""
+    amplitudes = recovery(1.0)
+    damping = np.cosh(40 * np.outer(amplitudes, np.arange(POINTS) / SWEEP_HZ))
+    (entry,) = relax(write(tmp_path, line(1.0, amplitudes) / damping), *options, status=1)
+    assert codes(entry)[0] == "radiation-damping" and not entry["warnings"]
+
+
+@pytest.mark.parametrize("t1_s", [0.2, 0.5, 2.0, 5.0])
+def test_a_broad_line_beneath_is_not_radiation_damping(tmp_path, cli, t1_s):
+    fids = line(1.0, recovery(1.0)) + line(1.0, 2 * recovery(t1_s), width_hz=20)
+    result = cli("relax", write(tmp_path, fids), "--region=0.9:1.1", "--no-plot")
+    assert "Peak/ppm" in result.stdout and "radiation-damping" not in result.stdout
+
+
 def test_a_changing_width_is_flagged_and_areas_cure_it(tmp_path, relax):
     folder = write(tmp_path, line(1.0, decay(0.5), width_hz=3 + 3 * ECHOES_S), "cpmg")
     assert codes(relax(folder, "--region=0.6:1.4", status=1)[0]) == ["shape-changes"]
