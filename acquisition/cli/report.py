@@ -28,11 +28,17 @@ if TYPE_CHECKING:
 @click.option(
     "--sections",
     metavar="A,B",
-    help="In order, from: summary, mechanisms, spectra, calibration, states, decays, relaxation, "
-    "estimates, lindblads, processes, checks, provenance. Default: all but estimates.",
+    help="In order, from: summary, mechanisms, spectra, calibration, states, gates, decays, "
+    "relaxation, estimates, lindblads, processes, checks, provenance. Default: those that the run "
+    "measured, without estimates.",
 )
 @click.option("--template", type=PATH, metavar="FILE", help="Jinja2, for html or markdown.")
 @click.option("--file", metavar="NAME", help="Inside the output folder. Default: report.html, ...")
+@click.option(
+    "--figures",
+    type=click.Choice(["svg", "pdf"], case_sensitive=False),
+    help="Save each panel of the sections as a vector file, in figures/.",
+)
 @click.option("--out", type=PATH, metavar="DIR", help="Default: RESULTS_DIR.")
 def command(
     results_dir: Path,
@@ -40,11 +46,12 @@ def command(
     sections: str | None,
     template: Path | None,
     file: str | None,
+    figures: str | None,
     out: Path | None,
 ) -> None:
     """Write reports again from stored results, without the raw data.
 
-    With none of --format, --sections, --template and --file, those that the protocol asked for.
+    With no option but --out, those that the protocol asked for.
     """
     with progress() as show:
         from acquisition.report.destination import Destination
@@ -57,7 +64,7 @@ def command(
         folder, summary = out or home, results.summary
         inputs = [place / name for name in _input_names(summary) for place in _near(home, folder)]
         destination = Destination(folder, (*inputs, *filter(None, [template])))
-        if formats or sections is not None or template or file is not None:
+        if formats or sections is not None or template or file is not None or figures:
             requests, place = _requests(formats, sections, template, file), "--file"
         else:
             requests, place = summary.reports, f"{home / 'results.json'}: reports"
@@ -67,7 +74,11 @@ def command(
             destination.path(request.file, place)
         batch = Batch(destination)
         names = {request.file: str(template) for request in requests if template}
-        batch.render(Contents(results, show), requests, names)
+        contents = Contents(results, show)
+        if formats or template or file is not None or not figures:
+            batch.render(contents, requests, names)
+        if figures:
+            batch.render_figures(contents, requests[0].sections, figures)
         written = batch.write()
     if not written:
         raise InputError("\n".join(batch.failures))

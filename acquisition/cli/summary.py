@@ -17,14 +17,17 @@ def print_summary(console: "Console", results: "Results") -> None:
     from rich.padding import Padding
 
     from acquisition.report.blocks import Alert, Table, Text, Verdict, printable
+    from acquisition.report.conditions import NOT_RECORDED, conditions
     from acquisition.report.sections import lindblads, summary
 
-    blocks = list(summary.blocks(results))
+    blocks = list(summary.findings(results))
     rows = lindblads.operator_rows(results, _LINDBLADS_SHOWN, _TERMS_SHOWN)
     if rows:
         columns = ("Share", "Largest Lindblad operators, in 1/√s", "Error")
         blocks.append(Table("", columns, [(share, *form) for _, share, _, *form in rows]))
     console.print(printable(results.summary.title), style="bold")
+    told = conditions(results.summary).values()
+    console.print(printable(", ".join(text for text in told if text != NOT_RECORDED)), style="dim")
     blocks.sort(key=lambda block: isinstance(block, Alert))
     for previous, block in zip([None, *blocks], blocks, strict=False):
         match block:

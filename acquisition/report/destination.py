@@ -9,10 +9,8 @@ from pathlib import Path
 from pydantic import TypeAdapter, ValidationError
 
 from acquisition.common.errors import InputError
-from acquisition.common.files import reading
+from acquisition.common.files import raw_data_at, reading
 from acquisition.protocol.schema import RESULT_FILES, OutputFile, Protocol
-
-_RAW_FILES = ("acqus", "acqu", "fid", "ser")
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Destination:
     def check_results(self) -> None:
         """Refuse a folder that the results themselves must not go to."""
         with reading(self.folder):
-            if raw := _raw_data_at(_real(self.folder)):
+            if raw := raw_data_at(self.folder):
                 raise InputError(
                     f"{raw}: holds raw data, which are never touched. Choose another --out."
                 )
@@ -49,7 +47,7 @@ class Destination:
                 problem = f"leads outside {self.folder} through a link"
             elif real.relative_to(folder).parts[0].lower().rstrip(". ") in RESULT_FILES:
                 problem = "would overwrite the results"
-            elif raw := _raw_data_at(real.parent):
+            elif raw := raw_data_at(real.parent):
                 problem = f"lies among the raw data in {raw}, which are never touched"
             elif real.suffix.lower() in (".yaml", ".yml") or self._is_input(path):
                 problem = "would overwrite a protocol, a template or another input"
@@ -68,8 +66,7 @@ class Destination:
 def protocol_inputs(protocol: Protocol) -> Iterable[str]:
     """The files that a protocol names, relative to itself."""
     templates = [report.template for report in protocol.reports]
-    readouts = protocol.tomography.readouts if protocol.tomography else []
-    return filter(None, templates + [readout.unitary for readout in readouts])
+    return [*filter(None, templates), *(protocol.tomography.files if protocol.tomography else ())]
 
 
 def first_fault(error: ValidationError) -> str:
@@ -80,9 +77,3 @@ def first_fault(error: ValidationError) -> str:
 def _real(path: Path) -> Path:
     """Unlike `Path.resolve`, this does not raise on a loop of links."""
     return Path(os.path.realpath(path))
-
-
-def _raw_data_at(folder: Path) -> Path | None:
-    """The EXPNO that a folder is, or lies in."""
-    above = (folder, *folder.parents)
-    return next((f for f in above if any((f / name).is_file() for name in _RAW_FILES)), None)

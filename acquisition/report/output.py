@@ -9,6 +9,7 @@ from acquisition.common.files import write_files
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.schema import USUAL_SECTIONS
 from acquisition.report.destination import Destination
+from acquisition.report.figures import FOLDER, figure_files
 from acquisition.report.formats import csv, html, markdown
 from acquisition.report.sections import Contents
 from acquisition.results.model import ReportRequest
@@ -96,6 +97,15 @@ class Batch:
                     f"{type(error).__name__}: {error}. If results.json has not been edited, this "
                     "is a fault of nmrqpt; `nmrqpt report --sections` can leave a section out.",
                 )
+
+    def render_figures(
+        self, contents: Contents, sections: Sequence[str] | None, suffix: str
+    ) -> None:
+        """Make a file in memory for each panel of these sections."""
+        if files := figure_files(contents.document(sections), suffix):
+            self.rendered[f"{FOLDER}/*.{suffix}"] = files
+        else:
+            self.failures.append("--figures: these sections have none. Choose other --sections.")
 
     def write(self) -> list[str]:
         """Write each report whole or not at all. Returns the names of those written."""

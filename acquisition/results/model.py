@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import Literal, Self
 
 from acquisition.protocol.schema import ReportFormat, Section
+from acquisition.results.conditions import Conditions
 from acquisition.results.mechanisms import Mechanisms
 from acquisition.results.part import Part
 from acquisition.results.tomography import Gate, State
@@ -153,6 +154,8 @@ class FittedCurve(Part):
     spin: str
     points: Curve
     fitted: Curve
+    rows: list[int] = []
+    """Those of `expno`, counted from 1. Later EXPNOs may add points to the same curve."""
 
 
 class GroupCurve(Part):
@@ -229,6 +232,7 @@ class Provenance(Part):
     protocol_text: str
     sha256: dict[str, str]
     """Of every file that was read."""
+    conditions: Conditions | None = None
 
 
 class Summary(Part):

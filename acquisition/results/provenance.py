@@ -2,16 +2,20 @@
 
 import hashlib
 import platform
+from collections.abc import Sequence
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 
 import nmrqpt
+from acquisition.bruker import conditions
+from acquisition.bruker.header import Header
 from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_text, unreadable
 from acquisition.dataset.survey import Dataset
 from acquisition.protocol.load import ProtocolFile
+from acquisition.results.conditions import Conditions
 from acquisition.results.model import Provenance, ReportRequest
 
 _READ = (
@@ -27,11 +31,11 @@ _READ = (
 
 
 def provenance(dataset: Dataset) -> Provenance:
-    """Versions, the protocol, and a hash of every input file."""
+    """Versions, the protocol, a hash of every input file, and the conditions."""
     file = dataset.file
     plan = file.protocol.tomography
-    unitaries = (readout.unitary for readout in (plan.readouts if plan else ()))
-    paths = {name: file.path.parent / name for name in (file.path.name, *filter(None, unitaries))}
+    named = (file.path.name, *(plan.files if plan else ()))
+    paths = {name: file.path.parent / name for name in named}
     for _, header in sorted(dataset.headers.items()):
         read = [
             header.binary,
@@ -45,6 +49,25 @@ def provenance(dataset: Dataset) -> Provenance:
         protocol_file=file.path.name,
         protocol_text=file.text,
         sha256={name: _sha256(path) for name, path in paths.items()},
+        conditions=recorded_conditions(list(dataset.headers.values())),
+    )
+
+
+def recorded_conditions(headers: Sequence[Header]) -> Conditions:
+    """Those of all EXPNOs together, the checks included."""
+    spans = [conditions.acquired_between(header) for header in headers]
+    lengths_s = [(end - start).total_seconds() for start, end in filter(None, spans)]
+    base_mhz: dict[str, float] = {}
+    for header in headers:
+        base_mhz.setdefault(header.nucleus, conditions.base_mhz(header))
+    return Conditions(
+        fields_t=sorted(conditions.by_field(headers)),
+        base_mhz=base_mhz,
+        temperatures_k=sorted({*filter(None, map(conditions.temperature_k, headers))}),
+        solvents=sorted({*filter(None, map(conditions.solvent, headers))}),
+        dates=sorted({day.isoformat() for h in headers for day in conditions.acquired_on(h)}),
+        magnet_time_s=sum(lengths_s) if all(spans) else None,
+        simulated=any(map(conditions.is_simulated, headers)),
     )
 
 

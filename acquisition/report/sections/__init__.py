@@ -6,6 +6,7 @@ from functools import partial
 
 from acquisition.protocol.schema import USUAL_SECTIONS
 from acquisition.report.blocks import Block, Document, Section, Text
+from acquisition.report.conditions import is_simulated
 from acquisition.report.sections import (
     calibration,
     checks,
@@ -41,6 +42,7 @@ class Contents:
 
     def __init__(self, results: Results, progress: Callable[[str], None] = lambda step: None):
         self.results = results
+        self._of_spins = replace(results, summary=results.summary.of_spins)
         self._made: dict[str, Section] = {}
         self._makers: dict[str, tuple[str, Callable[[Results], Iterable[Block]]]] = {
             "summary": ("Summary", summary.blocks),
@@ -65,21 +67,40 @@ class Contents:
         By default those that the run has something for, but not the slow `estimates`.
         """
         found = self.results.summary
-        unfitted = () if found.has_relaxation else _OF_RELAXATION
-        wanted: dict[str, object] = {"gates": found.gates, "groups": found.groups}
-        wanted["states"] = found.states or found.has_relaxation
-        wanted["spectra"] = wanted["calibration"] = found.calibration
-        names = names or [n for n in USUAL_SECTIONS if n not in unfitted and wanted.get(n, True)]
-        of_spins = replace(self.results, summary=found.of_spins)
+        names = names or self._usual()
         for name in names:
             if name not in self._made:
                 heading, make = self._makers[name]
-                results = self.results if name in ("summary", "groups") else of_spins
-                blocks = [_NO_RELAXATION] if name in unfitted else make(results)
+                results = self.results if name in ("summary", "groups") else self._of_spins
+                if name in _OF_RELAXATION and not found.has_relaxation:
+                    blocks: Iterable[Block] = [_NO_RELAXATION]
+                elif name == "processes" and not lindblads.is_measured(results):
+                    blocks = [lindblads.NOT_MEASURED]
+                else:
+                    blocks = make(results)
                 self._made[name] = Section(name, heading, list(blocks))
-        origin = self.results.summary.provenance
+        origin = found.provenance
         byline = (
             f"nmrqpt {origin.versions.get('nmrqpt', '')} · {origin.created[:16].replace('T', ' ')}"
             f" · {origin.protocol_file} · errors are one standard deviation"
         )
-        return Document(self.results.summary.title, byline, [self._made[name] for name in names])
+        if is_simulated(found):
+            byline = f"Simulated data · {byline}"
+        return Document(found.title, byline, [self._made[name] for name in names])
+
+    def _usual(self) -> list[str]:
+        """The usual sections, less those of which nothing was measured."""
+        found, spins = self.results.summary, self._of_spins
+        whole = found.has_relaxation and lindblads.is_measured(spins)
+        measured: dict[str, object] = dict.fromkeys(_OF_RELAXATION, found.has_relaxation) | {
+            "groups": found.groups,
+            "mechanisms": found.has_relaxation and mechanisms.measured_budgets(spins.summary),
+            "spectra": found.calibration,
+            "calibration": found.calibration,
+            "states": found.states or found.tomography,
+            "gates": found.gates,
+            "relaxation": any(map(any, found.relaxation.determined)),
+            "lindblads": whole,
+            "processes": whole,
+        }
+        return [name for name in USUAL_SECTIONS if measured.get(name, True)]

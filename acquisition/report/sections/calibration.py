@@ -17,7 +17,7 @@ def blocks(results: Results) -> Iterator[Block]:
     columns = [_channel(channel) for channel in channels.values()]
     rows = [
         [name, *(column[name] for column in columns)]
-        for name in columns[0]
+        for name in (columns[0] if columns else ())
         if any(column[name] != "" for column in columns)
     ]
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
@@ -27,14 +27,14 @@ def blocks(results: Results) -> Iterator[Block]:
     if profiles:
         yield Figure(
             profiles,
-            "Pulses are weaker toward the ends of the coil, and the fit replays every row over "
-            "that spread. The data fix the mean, the width and a few further moments of this "
-            "distribution, not its details.",
+            "The RF field varies over the sample, and every FID is simulated over that "
+            "distribution. The data fix its mean and its width, but not its details. It is drawn "
+            "skewed only where they show a skew.",
         )
 
 
 def _is_uneven(channel: Calibration) -> bool:
-    """Whether the data show a spread of B1. If not, its distribution would be the prior's."""
+    """Whether the data show RF inhomogeneity. If not, its distribution would be the prior's."""
     spread = channel.b1_spread
     shown = spread is not None and spread.value > SIGNIFICANT_SIGMAS * spread.sigma
     return shown and len(channel.b1_shares) > 1
@@ -45,7 +45,7 @@ def _b1(nucleus: str, channel: Calibration) -> Distribution:
     order = np.argsort(channel.b1_scales)
     percent, shares = 100 * np.array([channel.b1_scales, channel.b1_shares])[:, order]
     density = shares / np.gradient(percent)
-    title = f"B1 of {nucleus} over the sample"
+    title = f"RF inhomogeneity of {nucleus}"
     return Distribution(title, "flip angle over nominal / %", "% of signal per %", percent, density)
 
 
@@ -56,11 +56,11 @@ def _tomography(plan: Experiment) -> Table:
         ),
         "FIDs used": Number(plan.fids, style=".0f"),
         "Delays": "refocused" if plan.refocus else "free",
-        "Condition of the inputs": Number(plan.input_condition, style=".1f"),
-        "Condition of the readouts": Number(plan.readout_condition, style=".1f"),
+        "Condition number of the inputs": Number(plan.input_condition, style=".1f"),
+        "Condition number of the readouts": Number(plan.readout_condition, style=".1f"),
         "Reduced χ² on thermal noise": Number(plan.reduced_chi2, style=".2f"),
-        "Jitter of an FID's size": Number(100 * plan.jitter, None, "%", style=".2f"),
-        "Jitter of its phase": Number(plan.jitter_deg, None, "°", style=".2f"),
+        "Scatter of amplitude between FIDs": Number(100 * plan.jitter, None, "%", style=".2f"),
+        "Scatter of phase between FIDs": Number(plan.jitter_deg, None, "°", style=".2f"),
     }
     return Table("State tomography", ("Quantity", "Value"), list(tomography.items()))
 
@@ -71,16 +71,16 @@ def _channel(channel: Calibration) -> dict[str, Cell]:
         "Carrier": Number(channel.carrier_mhz, None, "MHz", style=".6f"),
         "Phase y acts as": "+y" if channel.phase_sense > 0 else "−y",
         "Flip angle over nominal": number(channel.flip_scale, ""),
-        "Spread of B1, rms": _if_measured(channel.b1_spread, ""),
-        "Low-power field over nominal": _if_measured(channel.low_power_scale, ""),
-        "Phase of the low-power field": _if_measured(channel.low_power_phase_deg, "°"),
+        "RF inhomogeneity, rms": _if_measured(channel.b1_spread, ""),
+        "Low-power RF field over nominal": _if_measured(channel.low_power_scale, ""),
+        "Phase of the low-power RF field": _if_measured(channel.low_power_phase_deg, "°"),
         "Receiver gain, one scan": number(channel.gain, "counts"),
         "Receiver phase": number(channel.phase_deg, "°"),
-        "Its drift, corrected": _if_measured(channel.phase_drift_deg, "°"),
-        "Time offset": number(channel.time_offset_s, "µs", 1e6),
+        "Drift of that phase, corrected": _if_measured(channel.phase_drift_deg, "°"),
+        "Delay of the first point": number(channel.time_offset_s, "µs", 1e6),
         "Line width": Number(channel.line_width_hz, None, "Hz", style=".3g"),
         "Line shape": shape,
-        "Signal to noise of a line": Number(channel.signal_to_noise, style=".0f"),
+        "Signal-to-noise ratio of a line": Number(channel.signal_to_noise, style=".0f"),
     }
 
 

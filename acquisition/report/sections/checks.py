@@ -1,4 +1,4 @@
-"""The measured points of each ordinary experiment, over the curve that the generator predicts."""
+"""The measured points of each ordinary experiment, over the curve that the fit predicts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,7 +20,7 @@ def blocks(results: Results) -> Iterator[Block]:
     checks = results.summary.checks
     if not checks:
         yield Text(
-            "The protocol has no checks, so nothing independent confirms this generator. An "
+            "The protocol has no checks, so nothing independent confirms this fit. An "
             "inversion recovery and a CPMG series of the same sample would."
         )
         return
@@ -33,8 +33,8 @@ def blocks(results: Results) -> Iterator[Block]:
         plots.append(Plot(title, "time / s", "signal / equilibrium", traces, y_range=_LEAST_RANGE))
     yield Figure(
         plots,
-        "Points are measured. Each curve is the experiment's own pulse sequence, replayed under "
-        "the fitted generator with the calibrated pulses. Only its overall size is taken from the "
+        "Points are measured. Each curve is the experiment's own pulse sequence, simulated with "
+        "the fitted rates and the calibrated pulses. Only its overall size is taken from the "
         "points. The error bars are those of the points; the prediction's are in the table.",
     )
     rows: list[list[Cell]] = []
@@ -52,8 +52,9 @@ def blocks(results: Results) -> Iterator[Block]:
                 ]
             )
     note = (
-        "Each quantity is read alike from the points and from the curve. Allowed is the largest "
-        "difference between the two that passes. A check passes if all its comparisons do."
+        "Each quantity is extracted in the same way from the points and from the curve. Allowed is "
+        "the largest difference between the two that passes. A check passes if all its "
+        "comparisons do."
     )
     if any(not c.conclusive for check in checks for c in (check, *check.further)):
         note += (

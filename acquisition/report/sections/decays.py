@@ -1,14 +1,13 @@
 """Measured points over fitted curves: the grid's kinds of spin order, and the other rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from acquisition.physics.spins import spin_pauli
 from acquisition.report.blocks import Block, Figure, Plot, Text, Trace
-from acquisition.report.curves import trace
 from acquisition.report.rates import Rates
-from acquisition.results.model import FittedCurve, Summary
+from acquisition.report.sections import sequences
 from acquisition.results.store import Results
 from nmrqpt import Propagator
 from nmrqpt.arrays import Array
@@ -16,52 +15,17 @@ from nmrqpt.bases import coherence_mask
 from nmrqpt.superoperators import precession, to_real
 
 _CURVE_POINTS = 40
-# A plan can have dozens of kinds of delay, most with a few rows each. Beyond one page of panels,
-# the smallest share the last one.
-_MOST_PANELS = 8
 
 
 def blocks(results: Results) -> Iterator[Block]:
-    """The grid, if there is one, and then a panel for each thing that other rows did."""
+    """The grid, if there is one, and then a panel for each sequence of the other rows."""
     summary = results.summary
     if summary.tomography is not None:
         yield _grid(results, summary.tomography.refocus)
     if summary.curves:
-        yield _rows(summary)
+        yield from sequences.figures(summary)
     elif summary.tomography is None:
         yield Text("These results hold neither a tomography grid nor curves of other rows.")
-
-
-def _rows(summary: Summary) -> Figure:
-    plots = []
-    for label, curves in _panels(summary.curves).items():
-        traces = [
-            trace(spin, summary.t1_s, [(c.points, c.fitted) for c in curves if c.spin == spin])
-            for spin in summary.t1_s
-            if any(curve.spin == spin for curve in curves)
-        ]
-        plots.append(Plot(label, "time / s", "signal / equilibrium", traces, y_range=(0, 0)))
-    return Figure(
-        plots,
-        "A point is the size of one spin's lines in one row. Each curve runs through rows that "
-        "differ in one duration alone; the curves of a panel differ in their pulses or carrier. "
-        "All come from the one fitted generator, and none is fitted to its own points. Where a "
-        "signal oscillates too fast to draw, or there are very many curves, straight lines join "
-        "the fit's values at the rows' own times.",
-    )
-
-
-def _panels(curves: Sequence[FittedCurve]) -> dict[str, list[FittedCurve]]:
-    """The curves by their panel's title, in the order of acquisition. None is left out."""
-    panels: dict[str, list[FittedCurve]] = {}
-    for curve in curves:
-        panels.setdefault(curve.label, []).append(curve)
-    if len(panels) > _MOST_PANELS:
-        points = {name: sum(len(c.points.times_s) for c in own) for name, own in panels.items()}
-        small = sorted(panels, key=lambda name: -points[name])[_MOST_PANELS - 1 :]
-        pooled = [curve for name in small for curve in panels.pop(name)]
-        panels[f"The other {len(small)} kinds of delay"] = pooled
-    return panels
 
 
 def _grid(results: Results, refocus: bool) -> Figure:
@@ -93,15 +57,17 @@ def _grid(results: Results, refocus: bool) -> Figure:
         )
 
     plots = [
-        Plot(title, "delay / s", "share left", [decay(*g) for g in groups.items()], y_range=(0, 1))
-        for title, groups in _families(results).items()
+        Plot(
+            title, "delay / s", "fraction left", [decay(*g) for g in groups.items()], y_range=(0, 1)
+        )
+        for title, groups in _kinds_of_order(results).items()
         if groups
     ]
     return Figure(
         plots,
-        "The share of each kind of order that is left after a delay, with precession taken out and "
-        "thermal equilibrium subtracted. Points come from the measured states of all inputs. All "
-        "curves come from the one fitted generator; none is fitted to its own points.",
+        "The fraction of each kind of spin order that is left after a delay, with precession "
+        "taken out and thermal equilibrium subtracted. Points come from the tomography of all "
+        "inputs. All curves come from the one joint fit.",
     )
 
 
@@ -117,7 +83,7 @@ def _maps(generator: Array, times_s: Array, echo: Array | None) -> Array:
     return np.asarray(half @ echo @ half)
 
 
-def _families(results: Results) -> dict[str, dict[str, Array]]:
+def _kinds_of_order(results: Results) -> dict[str, dict[str, Array]]:
     """By panel and label, the operators (k, n) that a curve is the mean of."""
     rates, spins = Rates(results), list(results.summary.t1_s)
     basis = results.summary.relaxation.basis

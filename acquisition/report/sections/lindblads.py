@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Number, Table, Text
+from acquisition.report.cells import BOUND_SIGMAS
 from acquisition.report.rates import Rates
+from acquisition.results.model import Lindblad
 from acquisition.results.store import Results
 from nmrqpt import is_determined
 from nmrqpt.arrays import Array
@@ -13,6 +15,10 @@ from nmrqpt.bases import spell_operator
 from nmrqpt.lindblad import projected_choi
 from nmrqpt.superoperators import from_real, vec
 
+NOT_MEASURED = Text(
+    "These data do not determine the Lindblad operators. That takes the decay of every kind of "
+    "spin order, as the experiment of `nmrqpt plan` measures it."
+)
 _DRAWS = 16  # gives each error to about a fifth of itself
 # An error mode counts as measured unless the allowed range makes up more of its variance than this.
 _LARGEST_RANGE_SHARE = 0.05
@@ -24,37 +30,46 @@ _SMALLEST_ERROR = 1e-6
 _MOST_LISTED, _SMALLEST_SHARE = 15, 1e-3
 
 
+def is_measured(results: Results) -> bool:
+    """Whether the data fix the Lindblad operators. Each depends on all of R, unlike a T1."""
+    summary = results.summary
+    times = [*summary.t1_s.values(), *summary.t2_s.values()]
+    return all(time.determined for time in times) and any(map(_is_known, summary.lindblads[:1]))
+
+
 def blocks(results: Results) -> Iterator[Block]:
     """Largest first."""
-    operators = results.summary.lindblads
-    if not operators:
-        yield Text("There is no Lindblad operator: the fit found no relaxation.")
+    operators, rows = results.summary.lindblads, operator_rows(results, _MOST_LISTED)
+    if not rows:
+        yield NOT_MEASURED if operators else Text("The fit found no relaxation.")
         return
     yield Text(
         "R = Σ ½{L†L, ρ} − LρL†, summed over these orthogonal operators. A rate is the squared "
         "Frobenius norm of L, and a share is its part of all rates together."
     )
     note = (
-        "The error of L is relative to its norm, with whatever the data only bound held at its "
-        "fitted value. Two operators of equal rate are one process, seen along x and along y; "
-        "their error is that of the pair. An operator that mixes is one choice among several of "
-        "nearly equal rate, whose joint effect may still be well known. Small terms are left out "
+        "The error of L is relative to its norm. It counts the noise, but not the entries of R "
+        "that were not measured. Two operators of equal rate are one process, seen along x and "
+        "along y; their error is that of the pair. Where rates are nearly equal, the operators "
+        "are not unique, though their joint effect may be well known. Small terms are left out "
         "here; results.json holds all that is needed to rebuild R."
     )
-    rows = operator_rows(results, _MOST_LISTED)
-    if rest := operators[len(rows) :]:
-        note += f" Those not listed share {100 * sum(o.share for o in rest):.1f} %."
+    if len(rows) < len(operators):
+        listed = sum(one.share for one in operators[:_MOST_LISTED] if _is_known(one))
+        note += f" Operators too small to list or to measure share {100 * (1 - listed):z.1f} %."
     columns = ("", "Share", "Rate", "L, in 1/√s", "Error of L")
     yield Table("Lindblad operators", columns, rows, note)
 
 
 def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell]]:
-    """Name, share, rate, form and the form's error, for the largest operators."""
-    operators = [one for one in results.summary.lindblads[:most] if one.share >= _SMALLEST_SHARE]
-    if not operators:
+    """Name, share, rate, form and the form's error, for those of the largest that were measured."""
+    if not is_measured(results):
         return []
     rows: list[list[Cell]] = []
+    operators = results.summary.lindblads[:most]
     for k, (operator, error) in enumerate(zip(operators, _form_errors(results), strict=False)):
+        if not _is_known(operator):
+            continue
         weights = {name: complex(*pair) for name, pair in operator.coefficients.items()}
         size = float(np.linalg.norm(list(weights.values())))
         rows.append(
@@ -63,21 +78,25 @@ def operator_rows(results: Results, most: int, terms: int = 6) -> list[list[Cell
                 Number(100 * operator.share, 100 * operator.share_sigma, "%"),
                 Number(operator.rate_per_s, operator.rate_sigma_per_s, "/s"),
                 spell_operator(weights, terms, min(error, _LARGEST_ERROR) * size / 2),
-                _error(error if operator.rate_per_s > operator.rate_sigma_per_s else 1.0),
+                _error(error),
             ]
         )
     return rows
 
 
+def _is_known(operator: Lindblad) -> bool:
+    """An operator whose share is lost in its error bar has no known form either."""
+    return operator.share > max(_SMALLEST_SHARE, BOUND_SIGMAS * operator.share_sigma)
+
+
 def _error(angle: float) -> Cell:
-    """An operator whose very rate is lost in its error bar has no known form: its angle is 1."""
     if angle < _SMALLEST_ERROR:
-        return "none"
-    return Number(100 * angle, None, "%", style=".2g") if angle < _LARGEST_ERROR else "mixes"
+        return "exact by symmetry"
+    return Number(100 * angle, None, "%", style=".2g") if angle < _LARGEST_ERROR else "not unique"
 
 
 def _measured_modes(rates: Rates) -> Array:
-    """(p, n, n), without what the data only bound: that would make any operator look arbitrary."""
+    """(p, n, n), without what is unmeasured: that would make any operator look arbitrary."""
     modes, range_share = rates.modes.relaxation, rates.modes.range_share
     sizes = np.linalg.norm(modes, axis=(1, 2))
     determined = is_determined(sizes, sizes * np.sqrt(range_share), rates.scale)

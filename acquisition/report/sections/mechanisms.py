@@ -1,26 +1,45 @@
 """Why the spins relax: each mechanism's share, and what follows for the molecule."""
 
 from collections.abc import Iterator
+from math import hypot
 
 import numpy as np
 
 from acquisition.report.blocks import Alert, Block, Cell, Figure, Number, Shares, Table, Text
-from acquisition.report.cells import lifetime, number
-from acquisition.results.mechanisms import Contribution, Mechanisms
+from acquisition.report.cells import BOUND_SIGMAS, lifetime, number
+from acquisition.results.mechanisms import Budget, Contribution, Mechanisms
 from acquisition.results.model import Summary
 from acquisition.results.store import Results
 from nmrqpt import Estimate
 
 _MEANINGS = (
-    "Local fields act on one spin at a time. They are shift anisotropy, spin rotation, dissolved "
-    "oxygen, and the dipoles of the solvent and of other spins, which no measurement at one field "
-    "tells apart. Dephasing is what fields along z add to 1/T2 beyond that, as slow motion and "
-    "exchange do. 1/T2 is the mean over in-phase and antiphase coherence."
+    "Random fields stand for all that acts on one spin at a time: chemical shift anisotropy (CSA), "
+    "spin rotation, dissolved oxygen, and the dipoles of the solvent and of other spins. No "
+    "measurement at one field tells these apart. Extra dephasing is what slow motion or exchange "
+    "adds to 1/T2, which is the mean over in-phase and antiphase coherence. Unexplained is what "
+    "these mechanisms leave of the measured rate."
 )
+# results.json keeps the names of its first release.
+_NAMES = {"local fields": "random fields", "dephasing": "extra dephasing"}
 _ASSUMPTIONS = (
     "These numbers assume a rigid molecule that tumbles isotropically, with one correlation time. "
     "Internal motion makes a distance come out too long. R itself assumes none of this."
 )
+
+
+def measured_budgets(summary: Summary) -> list[Budget]:
+    """The measured rates of which the data fix the share of at least one mechanism by itself."""
+    times = {"T1": summary.t1_s, "T2": summary.t2_s}
+    found = summary.mechanisms
+    return [
+        budget
+        for budget in (found.budgets if found else [])
+        if (budget.spin not in times[budget.time] or times[budget.time][budget.spin].determined)
+        and any(len(p.mechanisms) == 1 and p.share.determined for p in budget.contributions)
+        # The model of a single spin has only one mechanism for T1, whose share is bound to be 1.
+        and found
+        and (found.dipolar or budget.time == "T2")
+    ]
 
 
 def blocks(results: Results) -> Iterator[Block]:
@@ -32,18 +51,28 @@ def blocks(results: Results) -> Iterator[Block]:
             "the same data adds them."
         )
         return
-    yield Text(headline(found))
+    if not (budgets := measured_budgets(summary)):
+        yield Text(
+            "These data do not tell the mechanisms apart. That takes T2 and the cross-relaxation "
+            "as well as T1."
+        )
+        return
+    yield from map(Text, headline(summary))
     if summary.status:
         yield Alert("failed run", "R is in doubt, and so is all that follows from it here.")
     yield from map(Text, found.remarks)
-    rows = [f"1/{budget.time} of {budget.spin}" for budget in found.budgets]
-    parts = [{_name(part): part.share for part in b.contributions} for b in found.budgets]
+    rows = [f"1/{budget.time} of {budget.spin}" for budget in budgets]
+    parts = [{_name(part): part.share for part in b.contributions} for b in budgets]
     # In a fixed order, so that reports of as many spins give a mechanism the same colour.
     names = sorted(
         dict.fromkeys(name for part in parts for name in part),
-        key=lambda name: (" + " in name, not name.startswith("dipolar"), name == "dephasing"),
+        key=lambda name: (
+            " + " in name,
+            not name.startswith("dipolar"),
+            name.endswith("dephasing"),
+        ),
     )
-    left = [budget.unexplained_share for budget in found.budgets]
+    left = [budget.unexplained_share for budget in budgets]
     values = [[part[name].value if name in part else 0.0 for name in names] for part in parts]
     shares = np.column_stack([values, left])
     chart = Shares("What relaxes each spin", rows, [*names, "unexplained"], shares)
@@ -62,29 +91,30 @@ def blocks(results: Results) -> Iterator[Block]:
     quantities = [*_molecule(found), *_singlets(summary, found), _unexplained(found)]
     note = _ASSUMPTIONS
     if summary.singlet_lifetime_s:
-        note += " Nor does the singlet lifetime, which only rows with a spin lock can measure."
+        note += " Nor does the singlet lifetime, which is read from R."
     yield Table("The molecule", ("Quantity", "Value"), quantities, note)
 
 
-def headline(found: Mechanisms) -> str:
-    """The largest part of each spin's 1/T1, in words."""
-    if not found.dipolar:
-        return "One spin alone does not tell what relaxes it: all of that counts as local fields."
-    led: dict[str, list[str]] = {}
-    for budget in found.budgets:
-        known = [part for part in budget.contributions if part.share.determined]
-        if budget.time == "T1" and known:
-            first = max(known, key=lambda part: part.share.value)
+def headline(summary: Summary) -> Iterator[str]:
+    """The largest part of each spin's 1/T1 in one sentence; nothing if the data do not show it."""
+    found, led = summary.mechanisms, dict[str, list[str]]()
+    if found is None:
+        return
+    for budget in measured_budgets(summary):
+        first, *others = sorted(budget.contributions, key=lambda part: -part.share.value)
+        ahead = all(
+            first.share.value - other.share.value
+            > BOUND_SIGMAS * hypot(first.share.sigma, other.share.sigma)
+            for other in others
+        )
+        if budget.time == "T1" and len(first.mechanisms) == 1 and first.share.determined and ahead:
             share = f" {min(100 * first.share.value, 100):.0f} %" if found.described else ""
             led.setdefault(_name(first), []).append(budget.spin + share)
-    if not led:
-        return "The data do not say which mechanism leads."
-    text = "; ".join(f"{name} ({', '.join(shares)})" for name, shares in led.items())
-    sentence = f"Leading mechanism of 1/T1: {text}."
-    if found.described:
-        return sentence
-    left = f"{100 * found.unexplained:.2g} %"
-    return f"{sentence} That is only a guide: the known mechanisms leave {left} of R unexplained."
+    if led:
+        text = "; ".join(f"{name} ({', '.join(shares)})" for name, shares in led.items())
+        left = f"the known mechanisms leave {100 * found.unexplained:.2g} % of R unexplained"
+        doubt = "" if found.described else f" That is only a guide: {left}."
+        yield f"Leading mechanism of 1/T1: {text}.{doubt}"
 
 
 def correlation_time(estimate: Estimate) -> Number:
@@ -93,7 +123,7 @@ def correlation_time(estimate: Estimate) -> Number:
 
 
 def _name(part: Contribution) -> str:
-    return " + ".join(part.mechanisms)
+    return " + ".join(_NAMES.get(name, name) for name in part.mechanisms)
 
 
 def _molecule(found: Mechanisms) -> Iterator[list[Cell]]:
@@ -110,13 +140,13 @@ def _molecule(found: Mechanisms) -> Iterator[list[Cell]]:
             yield [f"τ/r⁶ of {pair}", number(product, "ps/Å⁶", 1e12)]
     for spin, shift in found.shift_anisotropy.items():
         yield [
-            f"1/T1 of {spin} from shift anisotropy, at least",
+            f"1/T1 of {spin} from CSA, at least",
             number(shift.least_rate_per_s, "/s"),
         ]
         if shift.least_ppm:
-            yield [f"Shift anisotropy of {spin}, at least", number(shift.least_ppm, "ppm")]
+            yield [f"CSA of {spin}, at least", number(shift.least_ppm, "ppm")]
     for pair, correlation in found.field_correlation.items():
-        yield [f"Correlation of the local fields at {pair}", number(correlation, "")]
+        yield [f"Correlation of the random fields at {pair}", number(correlation, "")]
 
 
 def _singlets(summary: Summary, found: Mechanisms) -> Iterator[list[Cell]]:
@@ -128,6 +158,6 @@ def _singlets(summary: Summary, found: Mechanisms) -> Iterator[list[Cell]]:
 
 def _unexplained(found: Mechanisms) -> list[Cell]:
     return [
-        "Part of R that neither the mechanisms nor noise explain",
+        "Unexplained part of R, beyond the noise",
         Number(100 * found.unexplained, None, "%", style=".1f"),
     ]

@@ -58,11 +58,11 @@ def blocks(results: Results) -> Iterator[Block]:
         caption.append(f"Symmetry makes {zero.sum()} entries zero, and those are left blank.")
     caption.append(f"The data determine {(known & ~zero).sum()} of {(~zero).sum()} entries.")
     if unmeasured and not known.all():
-        caption.append("The rest take part in what was not measured.")
+        caption.append("The rest belong to the combinations that were not measured.")
     elif not known.all():
         caption.append(
-            "The rest are only bounded. An entry between operators that precess at different "
-            "frequencies hardly changes any state."
+            "The rest are known only within limits: an entry between operators that precess at "
+            "different frequencies hardly changes any state."
         )
     if rates.narrows_about_z:
         caption.append(
@@ -101,7 +101,7 @@ def _unmeasured(directions: list[str]) -> str:
         lead, them = f"{len(directions)} combinations of entries of R were not measured", "them"
     listed = "; ".join(directions).replace(", ", ",\N{NO-BREAK SPACE}")
     return (
-        f"{lead}: {listed}. The delays of this experiment hardly respond to {them}, "
-        f"so more scans would not help. Theory only bounds {them}, and that range is part of every "
-        "error bar in this report."
+        f"{lead}: {listed}. No signal of this experiment depends noticeably on {them}, so more "
+        f"scans would not help. Theory sets limits on {them}, and every error bar in this report "
+        "allows for any value within those."
     )

@@ -35,7 +35,7 @@ def blocks(results: Results) -> Iterator[Block]:
                 # The reference of the ppm scale is not known to the precision of the fit.
                 rows.append([spin, nucleus, Number(shift.value, None, "ppm", style=".4f"), listed])
             elif lines:
-                rows.append(["foreign", nucleus, "", listed])
+                rows.append(["solvent or impurity", nucleus, "", listed])
     yield Table("Lines", ("Spin", "Nucleus", "Shift", "Lines, in ppm"), rows)
 
 
@@ -45,7 +45,7 @@ def _plots(nucleus: str, channel: Calibration, spectrum: Array) -> Iterator[Plot
     widest = np.sort(gaps[np.argsort(steps[gaps])[1 - _MOST_PANELS :]])
     for ppm, measured, fitted in np.split(spectrum, widest + 1, axis=1):
         inside = (line for line in channel.lines if ppm[-1] <= line.ppm <= ppm[0])
-        names = dict.fromkeys(line.spin or "foreign" for line in inside)
+        names = dict.fromkeys(line.spin or "solvent or impurity" for line in inside)
         yield Plot(
             f"{nucleus}: {', '.join(names)}" if names else nucleus,
             "shift / ppm",

@@ -85,7 +85,7 @@ def test_a_run_of_one_spin_without_a_grid_gives_its_reports(cli, one_spin, tmp_p
     one_spin.save(tmp_path)
     assert cli("report", tmp_path).exit_code == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "1000 Hz lock on 1H" in page and "One spin alone does not tell" in page
+    assert "1000 Hz spin lock on 1H" in page and "Leading mechanism" not in page
     with pytest.raises(ValueError, match="no tomography"):
         one_spin.density_matrices("states")
 

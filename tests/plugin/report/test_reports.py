@@ -26,7 +26,7 @@ def test_html_is_self_contained_and_its_title_stays_text(cli, stored, results):
     assert TITLE in page.text and with_error(t1.value, t1.sigma, "s") in page.text
     assert not {"script", "link", "img"} & {tag for tag, _ in page.tags}
     assert all(attributes.get("href", "#").startswith("#") for _, attributes in page.tags)
-    assert page.sections == [name for name in USUAL_SECTIONS if name != "gates"]
+    assert page.sections == [name for name in USUAL_SECTIONS if name not in ("gates", "groups")]
     assert "estimates" not in page.sections
     assert results.provenance.sha256["22/ser"] in page.text
     assert re.search(r"0\.24\d (ZI|IZ) \+ 0\.24\d (ZI|IZ)", page.text)
@@ -50,6 +50,17 @@ def test_csv_holds_unrounded_values_and_none_that_is_undetermined(cli, stored, r
     assert float(cells["R, in 1/s", "XI", "XI"]["value"]) == approx(0.379, abs=0.02)
     hidden = cells["R, in 1/s", "XI", "IX"]
     assert (hidden["value"], hidden["text"]) == ("", "not determined")
+
+
+@pytest.mark.parametrize("suffix", ["svg", "pdf"])
+def test_each_panel_can_be_saved_as_a_vector_file(cli, stored, suffix):
+    run = cli("report", stored, "--figures", suffix, "--sections", "relaxation,checks")
+    assert run.exit_code == 0 and not list(stored.glob("report.*"))
+    *checks, matrix = sorted((stored / "figures").iterdir())
+    assert matrix.name == f"relaxation-01-r-in-1-s.{suffix}" and len(checks) == 3
+    shown = pdf_text(matrix) if suffix == "pdf" else " ".join(Page(matrix).text.split())
+    assert "R, in 1/s" in shown and "XX+YY" in shown
+    assert cli("report", stored, "--figures", suffix, "--sections", "summary").exit_code == 2
 
 
 def test_the_processes_are_the_papers_halved(cli, stored):

@@ -11,17 +11,20 @@ from pypdf import PdfReader
 from pytest import approx
 from rich.console import Console
 
+from acquisition import run_protocol
 from acquisition.cli.summary import print_summary
 from acquisition.physics.redfield import random_fields
 from acquisition.protocol.schema import Section
 from acquisition.report.blocks import Alert, Figure, Table, Text
 from acquisition.report.output import render
 from acquisition.report.sections import Contents
+from acquisition.results.mechanisms import Budget, Contribution
 from acquisition.results.model import Caution, Curve, FittedCurve, ReportRequest
 from nmrqpt import Estimate
 from nmrqpt.bases import pauli
 from nmrqpt.lindblad import lindblad_operators
 from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+from tests.plugin.bench import liquid, record_recoveries
 from tests.plugin.mechanisms.fits import CH, explained, fit_of, pair
 
 GRID_ARRAYS = ("delays_s", "inputs", "states", "propagators", "echo")
@@ -73,16 +76,16 @@ def test_the_mechanisms_of_a_known_molecule(results):
     for name, value, unit in [
         ("Correlation time τ", 1.5, "ns"),
         ("Distance r of A-B", 2.2, "Å"),
-        ("Correlation of the local fields at A-B", 50, "%"),
+        ("Correlation of the random fields at A-B", 50, "%"),
         ("Singlet lifetime of A-B", singlet_s, "s"),
         ("Singlet lifetime of A-B over T1", singlet_s * (r[3, 3] + r[12, 12]) / 2, ""),
     ]:
         assert (molecule[name].value, molecule[name].unit) == (approx(value, rel=0.05), unit)
     fields = 0.25 / r[3, 3]
     row = table(shown, "mechanisms", "Shares of each rate")["1/T1 of B"]
-    assert row["local fields"].value == approx(100 * fields, abs=1)
+    assert row["random fields"].value == approx(100 * fields, abs=1)
     (chart,) = blocks(shown, "mechanisms", Figure)[0].charts
-    assert chart.parts == ["dipolar A-B", "local fields", "dephasing", "unexplained"]
+    assert chart.parts == ["dipolar A-B", "random fields", "extra dephasing", "unexplained"]
     assert chart.shares[chart.rows.index("1/T1 of B")] == approx(
         [1 - fields, fields, 0, 0], abs=0.01
     )
@@ -130,7 +133,7 @@ def test_a_spoilt_t2_gets_no_range_and_the_mechanisms_of_a_failed_run_are_in_dou
         warnings=[Caution(code="convection", message="")],
         t2_s=dict.fromkeys(results.t2_s, Estimate(2.2, 0.01, determined=False)),
     )
-    assert "not determined (seems 2.2 s)" in terminal(shown)
+    assert "not determined (apparent 2.2 s)" in terminal(shown)
     assert "in doubt" in blocks(shown, "mechanisms", Alert)[0].text
 
 
@@ -155,28 +158,19 @@ def test_the_error_of_a_lindblad_operator_is_its_angle_even_where_rates_cross(re
     turned = of(0.2 * (z1 + 0.05 * z2), 0.199 * xx, 0.1 * (z2 - 0.05 * z1))
     modes = to_real(np.array([turned - r, of(0.05 * xx)]))[:, 1:, 1:]
     arrays = {"relaxation": r, "lindblads": lindblad_operators(r), "error_modes": modes}
-    known = [each.model_copy(update={"rate_sigma_per_s": 0.0}) for each in results.lindblads[:3]]
+    known = [each.model_copy(update={"share_sigma": 0.0}) for each in results.lindblads[:3]]
     shown = changed(results, lindblads=known)
     shown = replace(shown, arrays=results.arrays | arrays | {"error_range_share": np.zeros(2)})
     rows = table(shown, "lindblads", "Lindblad operators").values()
     first, second, third = (row["Error of L"] for row in rows)
-    assert (first.value, third.value) == approx((5, 5), rel=0.4) and second == "none"
+    assert (first.value, third.value) == approx((5, 5), rel=0.4) and second == "exact by symmetry"
 
 
 @pytest.fixture(scope="module")
 def without_grid(results):
-    """Ten kinds of lock, of which the k-th has k rows."""
-    line = np.linspace(0, 4, 9)
-    curves = [
-        FittedCurve(
-            label=f"{k}00 Hz lock",
-            expno=k,
-            spin="H2",
-            points=Curve(times_s=[2.0] * k, signal=[0.51] * k, sigma=0.01),
-            fitted=Curve(times_s=line.tolist(), signal=(1 - line / 4).tolist()),
-        )
-        for k in range(1, 11)
-    ]
+    """With one row of a spin lock."""
+    points, fitted = Curve(times_s=[2], signal=[0.51], sigma=0.01), Curve(times_s=[2], signal=[0.5])
+    curves = [FittedCurve(label="100 Hz lock", expno=1, spin="H2", points=points, fitted=fitted)]
     b1 = {
         "b1_scales": [0.8, 1.0, 1.04],
         "b1_shares": [0.1, 0.6, 0.3],
@@ -193,32 +187,81 @@ def without_grid(results):
     return replace(shown, arrays=arrays)
 
 
-def test_every_row_is_a_point_in_one_of_eight_panels(without_grid):
-    (figure,) = blocks(without_grid, "decays", Figure)
-    points = {plot.title: len(plot.traces[0].x) for plot in figure.charts}
-    assert points == {f"{k}00 Hz lock": k for k in range(4, 11)} | {"The other 3 kinds of delay": 6}
-    (trace,) = figure.charts[-1].traces
-    assert trace.label == "H2" and trace.residual == approx([0.01] * 6)
+def test_each_sequence_has_its_own_named_panel_and_single_rows_share_one(without_grid):
+    def curve(spin, expno, rows, level):
+        times_s = [0.5 * k for k in range(len(rows))]
+        points = Curve(times_s=times_s, signal=[level + 0.01] * len(rows), sigma=0.01)
+        fitted = Curve(times_s=[0, 9], signal=[level] * 2)
+        own = {"expno": expno, "rows": rows, "spin": spin, "points": points, "fitted": fitted}
+        return FittedCurve(label="81 Hz lock on 1H", **own)
+
+    curves = [curve(spin, 7, [1, 2, 3], 0.2) for spin in ("H1", "H2")]
+    curves += [curve("H1", 7, [4, 5, 6], 0.4), curve("H2", 7, [7, 8, 9], 0.6)]
+    curves += [curve("H2", 8, [1], 0.7), curve("H2", 9, [1], 0.9)]
+    own, rest = blocks(changed(without_grid, curves=curves), "decays", Figure)
+    assert {plot.title for plot in own.charts} == {"81 Hz spin lock on 1H"}
+    assert {plot.subtitle: [t.label for t in plot.traces] for plot in own.charts} == {
+        "EXPNO 7, rows 1-3": ["H1", "H2"],
+        "EXPNO 7, rows 4-6": ["H1"],
+        "EXPNO 7, rows 7-9": ["H2"],
+    }
+    (single,) = rest.charts[0].traces
+    assert (single.x, single.y) == (approx([0.7, 0.9]), approx([0.71, 0.91]))
+    # However many sequences there are, the panels stay few and no point is lost.
+    many = [curve("H1", k, [1, 2], 0.5) for k in range(300)]
+    plots = [
+        p for f in blocks(changed(without_grid, curves=many), "decays", Figure) for p in f.charts
+    ]
+    assert len(plots) < 50 and sum(len(t.x) for plot in plots for t in plot.traces) == 600
+
+
+@pytest.mark.parametrize(
+    ("offsets_hz", "inverted"), [([40], [None]), ([80, -80], [None, (0,), (1,)])]
+)
+def test_recoveries_alone_show_no_operators_and_no_mechanism(tmp_path, offsets_hz, inverted):
+    sample = liquid(offsets_hz, [7] * (len(offsets_hz) - 1))
+    found = run_protocol(record_recoveries(tmp_path, sample, [("1H", own) for own in inverted]))
+    assert found.t1_s["H1"].determined and found.lindblads and found.mechanisms.budgets
+    screen = terminal(found)
+    assert not re.search("Lindblad|mechanism|Singlet", screen) and "T1" in screen
+    shown = {section.name for section in Contents(found).document().sections}
+    assert "decays" in shown and not shown & {"mechanisms", "lindblads", "processes", "states"}
+    for section in ("mechanisms", "lindblads", "processes"):
+        assert "These data do not" in text(found, section) and not blocks(found, section, Table)
+
+
+def test_no_mechanism_leads_while_another_is_within_the_error_bars(results):
+    fit = fit_of(pair(3e-10))
+    shown = with_mechanisms(results, fit)
+
+    def screen(sigma):
+        parts = [
+            Contribution(mechanisms=[name], rate_per_s=Estimate(1, 0), share=Estimate(share, sigma))
+            for name, share in (("dipolar A-B", 0.45), ("local fields", 0.55))
+        ]
+        budget = Budget(spin="A", time="T1", contributions=parts, unexplained_share=0)
+        found = shown.mechanisms.model_copy(update={"budgets": [budget]})
+        return terminal(changed(shown, mechanisms=found))
+
+    assert "1/T1: random fields (A 55 %)" in screen(0.01) and "Leading" not in screen(0.05)
 
 
 def test_the_spread_of_b1_and_the_unmeasured_direction_are_shown(without_grid):
     (chart,) = blocks(without_grid, "calibration", Figure)[0].charts
     assert (chart.x, chart.density) == (approx([80, 100, 104]), approx([0.5, 5, 7.5]))
     channel = table(without_grid, "calibration", "Spectrometer, as measured from the data")
-    assert str(channel["Spread of B1, rms"]["1H"]) == "6.00 ± 0.20 %"
+    assert str(channel["RF inhomogeneity, rms"]["1H"]) == "6.00 ± 0.20 %"
     assert "not measured: R[ZI, XX] − R[IZ, XX]." in text(without_grid, "relaxation")
 
 
 @pytest.mark.parametrize("format", ["html", "pdf", "markdown", "csv"])
 def test_results_without_a_grid_give_every_section_in_every_format(without_grid, format):
-    shown = with_mechanisms(
-        changed(without_grid, curves=without_grid.curves[:1]), fit_of(pair(3e-10))
-    )
+    shown = with_mechanisms(without_grid, fit_of(pair(3e-10)))
     request = ReportRequest(format=format, file="report", sections=list(get_args(Section)))
     report = render(Contents(shown), request)["report"]
     if format == "pdf":
         report = " ".join(page.extract_text() for page in PdfReader(io.BytesIO(report)).pages)
-    for words in ("no states were reconstructed", "need a tomography grid", "local fields"):
+    for words in ("no states were reconstructed", "need a tomography grid", "random fields"):
         assert words in " ".join(report.split())
     # On paper, one fingerprint stands for the checksums.
     assert (shown.provenance.sha256["22/ser"] in report) == (format != "pdf")
