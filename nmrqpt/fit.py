@@ -13,23 +13,23 @@ from nmrqpt.data.count_rows import count_data
 from nmrqpt.data.repeats import mean_of_repeats, standard_errors
 from nmrqpt.data.representations import REPRESENTATIONS, superoperators
 from nmrqpt.data.tomography import Tomography
+from nmrqpt.fitting.gauss_newton import Minimum
 from nmrqpt.fitting.search import Search
-from nmrqpt.fitting.selection import (
-    LADDER,
-    contains,
-    is_routine,
-)
-from nmrqpt.fitting.spam_selection import Choice
-from nmrqpt.inference.cautions import generator_notes, propagator_notes, spam_notes
-from nmrqpt.inference.misfit import Part, misfit_note, without_misfit
+from nmrqpt.fitting.selection import contains, is_routine, ladder_from
+from nmrqpt.fitting.spam_selection import Choice, improvement
+from nmrqpt.inference.cautions import generator_notes, misfit_notes, propagator_notes, spam_notes
+from nmrqpt.inference.misfit import Part, without_misfit
 from nmrqpt.inference.result import Fit
 from nmrqpt.inference.spam import spam_report, with_overlooked_flips
-from nmrqpt.inference.verdict import conclude, p_value
+from nmrqpt.inference.verdict import conclude, is_rejected
 from nmrqpt.model.structures import QUBIT_STRUCTURES
-from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE
+from nmrqpt.significance import SELECTION_LEVEL
 
 # Beyond this many radians, rounding error leaves a phase fewer than four digits.
 _LARGEST_PHASE = 1e12
+# Populations, coherences and their offsets fill 8 of the 12 entries of an idle qubit's propagator.
+# It takes more curves than that to measure what else could connect them.
+_IDLE_CURVES = 8
 
 
 def fit_generator(
@@ -87,7 +87,8 @@ def fit_generator(
         sigma = standard_errors(real[..., 1:, :])
     maps, real = mean_of_repeats(maps), mean_of_repeats(real)
     data = propagator_data(delays, real, sigma, covariance)
-    fit = _fit(data, guess, structure, wanted, "secular", bootstrap, seed)
+    narrowest = "idle" if structure == "auto" and _few_curves(data, guess) else "secular"
+    fit = _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
     notes = propagator_notes(data, fit.noise, unphysical_parts(maps[delays > 0], real[delays > 0]))
     if representation == "auto" and found in ("choi", "pauli"):
         notes.insert(0, f"The propagators are {REPRESENTATIONS[found]}, and were read as such.")
@@ -110,8 +111,8 @@ def fit_counts(
         setting does not list was seen zero times.
     hamiltonian: (d, d) first guess, in radians per unit of time. The default is zero.
     structure, spam, bootstrap, seed: as for `fit_generator`, except that "auto" starts from the
-        thermal structure for one qubit, and for more from local, or from idle if most settings
-        are missing.
+        thermal structure for one qubit, and for more from local; or from idle if most settings
+        are missing, as with T1, Ramsey and echo curves.
 
     Returns a `Fit`, whose `chi2` is the deviance and whose `dof` is that deviance's expected value.
     Raises ValueError, which names the row and the field, for a row that is not valid.
@@ -134,10 +135,11 @@ def fit_counts(
         # Without flips, one wrong outcome at zero delay has no likelihood at all. So the search
         # starts with them, and drops them if they are not needed.
         data = data.with_spam(data.spam.extended("flips"))
-    return _fit(data, guess, structure, wanted, _narrowest(data, structure), bootstrap, seed)
+    narrowest = _narrowest(data, guess, structure)
+    return _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
 
 
-def _narrowest(counts: Tomography, structure: str) -> str:
+def _narrowest(counts: Tomography, guess: Array, structure: str) -> str:
     """The structure in which a fit of counts starts.
 
     Qubits relax toward a state, and a unital start would blame the readout for that. With most
@@ -149,9 +151,14 @@ def _narrowest(counts: Tomography, structure: str) -> str:
     if structure not in ("auto", "general", "local", "pairs"):
         return "secular"
     if counts.spam.qubits == 1:
-        return "thermal"
+        return "idle" if structure == "auto" and _few_curves(counts, guess) else "thermal"
     sparse = counts.rough_propagators()[1].mean() < 0.5
     return "idle" if structure == "auto" and sparse else "local"
+
+
+def _few_curves(data: Tomography, guess: Array) -> bool:
+    """Whether these are a few curves of one qubit, which the first guess of H does not drive."""
+    return data.spam.qubits == 1 and not guess[0, 1] and data.independent_curves <= _IDLE_CURVES
 
 
 def _spam_option(spam: Any) -> bool | None:
@@ -181,46 +188,64 @@ def _fit(
     if spam is False:
         data = data.at_delays(data.times > 0)  # P(0) = 1 whatever the generator
     search = Search(data, guess, structure, spam, narrowest)
-    start = search.first_fit()
-    judged = search.chosen(start)
-    rejected = p_value(judged.stage) < SIGNIFICANCE
-    if rejected and is_routine(judged.stage.minimum.generator):
-        start, judged = search.restarted(start, judged)
-        if structure == "auto":
-            judged = _first_accepted(judged)
-        rejected = p_value(judged.stage) < SIGNIFICANCE
+    start, judged = _best(search)
     final, parts = judged, tuple[Part, ...]()
-    if rejected:
+    if is_rejected(judged.stage):
+        if judged.stage.minimum.generator.structure == "idle":
+            search = replace(search, structure="idle")
         final, parts = without_misfit(judged, lambda other: search.reweighted(other, start))
+    reason = final.reason if search.structure == structure else judged.reason
 
     reweighted = None if final is judged else final.stage
     # Whoever asks for one of these knows which qubits the noise acts on.
     assumed = structure if structure in QUBIT_STRUCTURES else None
-    notes = tuple(generator_notes(final, guess, assumed is not None))
-    fit = conclude(judged.stage, final.reason, notes, bootstrap, seed, reweighted, assumed)
+    fit = conclude(judged.stage, reason, bootstrap, seed, reweighted, assumed)
     variance = 1.0 if reweighted else fit.noise**2
     report, modes = spam_report(final, fit.modes, variance), fit.modes
     if spam is None and not report.parts:
         modes = with_overlooked_flips(final, modes, variance)
-    notes = (*fit.notes, *([misfit_note(parts)] if len(parts) > 1 else []))
-    notes += tuple(spam_notes(final, report, forbidden=spam is False))
-    return replace(fit, modes=modes, notes=notes, spam=report, parts=parts, data=data)
+    fit = replace(fit, modes=modes, spam=report, parts=parts, data=data)
+    notes = generator_notes(fit, final, guess, assumed is not None) + misfit_notes(fit)
+    notes += [*fit.notes, *spam_notes(fit, final, forbidden=spam is False)]
+    return replace(fit, notes=tuple(notes))
+
+
+def _best(search: Search) -> tuple[Minimum, Choice]:
+    """The fit in the narrowest structure, and the one on which the verdict is given."""
+    start = search.first_fit()
+    choice = search.chosen(start)
+    if is_rejected(choice.stage) and is_routine(choice.stage.minimum.generator):
+        start, choice = search.restarted(start, choice)
+    if search.structure != "auto":
+        return start, choice
+    if search.narrowest == "idle" != choice.stage.minimum.generator.structure:
+        choice = _idle_unless_wrong(replace(search, structure="idle").chosen(start), choice)
+    return start, _first_accepted(choice)
+
+
+def _idle_unless_wrong(idle: Choice, wider: Choice) -> Choice:
+    """A few curves fix little in a wider structure, so it must fit them, and better than `idle`
+    does with its own errors of preparation and readout."""
+    if is_rejected(wider.stage):
+        return replace(idle, reason="the data reject the wider structures too")
+    if is_rejected(idle.stage) or improvement(idle.stage, wider.stage) < SELECTION_LEVEL:
+        return wider
+    return replace(idle, reason="no wider structure fits better than idle")
 
 
 def _first_accepted(choice: Choice) -> Choice:
-    """The narrowest wider structure that the data accept, or else `choice` itself.
+    """For a rejected choice, the narrowest wider structure that the data accept, if there is one.
 
     `climb` judges a structure by one linearised step, which underrates it if the present fit is
-    far off. So after a clear rejection each is fitted in full.
+    far off. So after a rejection each is fitted in full.
     """
     stage = choice.stage
     current = stage.minimum.generator
-    if p_value(stage) < SELECTION_LEVEL:
-        for structure in LADDER:
-            wide = current.as_structure(structure)
-            if is_routine(wide) and contains(wide, current):
-                wider = stage.refit(structure)
-                if p_value(wider) > SIGNIFICANCE:
-                    reason = f"the data reject {current.structure}, but not {structure}"
-                    return Choice(choice.data, wider, reason)
+    for structure in ladder_from(current) if is_rejected(stage) else ():
+        wide = current.as_structure(structure)
+        if is_routine(wide) and contains(wide, current):
+            wider = stage.refit(structure)
+            if not is_rejected(wider):
+                reason = f"the data reject {current.structure}, but not {structure}"
+                return Choice(choice.data, wider, reason)
     return choice

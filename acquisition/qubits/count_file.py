@@ -25,6 +25,7 @@ _SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
 _SHOWN_FAULTS = 10
 _DASHES = str.maketrans("−–—‐‑", "-----")
+_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
 # Such as 1,234 or 12.500: a thousand and more, or three decimals.
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
@@ -98,7 +99,7 @@ def _column_name(cell: str) -> tuple[str | None, str]:
 
 def _find_header(lines: list[str], path: Path) -> _Header:
     """The first line that names all five columns, under whichever separator makes it do so."""
-    nearest: tuple[int, list[str]] = (0, list(_COLUMNS))
+    nearest: tuple[int, list[str], list[str]] | None = None
     for line, text in enumerate(lines[:_TITLE_LINES], start=1):
         for separator in _SEPARATORS:
             try:
@@ -109,16 +110,29 @@ def _find_header(lines: list[str], path: Path) -> _Header:
             missing = [name for name in _COLUMNS if name not in dict(named)]
             if not missing:
                 return _header(line, separator, cells, named, path)
-            if len(missing) < len(nearest[1]):
-                nearest = (line, missing)
-    line, missing = nearest
-    if len(missing) < len(_COLUMNS) / 2:
+            below = lines[line] if line < len(lines) else ""
+            is_header = len(missing) < len(_COLUMNS) / 2 or _heads_table(cells, below, separator)
+            if is_header and (nearest is None or len(missing) < len(nearest[1])):
+                nearest = (line, missing, cells)
+    if nearest:
+        line, missing, cells = nearest
+        columns = ", ".join(f"{_cleaned(cell):.30}" for cell in cells[:_SHOWN_FAULTS])
         raise InputError(
-            f"{path}, line {line}: the header lacks {' and '.join(missing)}. It needs {_HEADER}."
+            f"{path}, line {line}: the header lacks {', '.join(missing)}; its columns are "
+            f"{columns}. Counts need a row for each outcome, under {_HEADER}."
         )
     raise InputError(
         f"{path}: has no header. A CSV file of counts starts with {_HEADER}; propagators go in a "
         ".json or .npz file."
+    )
+
+
+def _heads_table(cells: list[str], below: str, separator: str) -> bool:
+    """Whether the line below has as many cells, and a number where this one has a name."""
+    values = [_cleaned(cell) for cell in below.split(separator)]
+    return len(values) == len(cells) > 1 and any(
+        _NUMBER.fullmatch(value) and not _NUMBER.fullmatch(_cleaned(name))
+        for name, value in zip(cells, values, strict=True)
     )
 
 

@@ -30,7 +30,7 @@ def draw(fit: Fit, unit: str, title: str, file_format: str) -> bytes:
     with styled():
         size = (_PANEL_INCHES[0] * max(len(columns), 1), _PANEL_INCHES[1] * len(rows) + 0.4)
         figure = Figure(figsize=size, layout="constrained")
-        verdict = "the fit describes the data" if fit.accepted else "the fit is REJECTED"
+        verdict = "the model fits the data" if fit.accepted else "the fit is REJECTED"
         figure.suptitle(
             f"{shortened(title, 25 * len(columns))}: {verdict}", color=INK, weight="bold"
         )

@@ -52,7 +52,7 @@ def as_json(fit: Fit, source: Source) -> dict[str, Any]:
             ],
         },
         "lifetimes": {
-            name: rate.reciprocal() if rate.clear_of_zero else None
+            name: rate.reciprocal() if rate.clear_of_zero or not fit.accepted else None
             for name, (rate, _) in _named_rates(fit).items()
         },
         "qubit_frequencies": [fit.qubit_frequency(k) for k in qubits],

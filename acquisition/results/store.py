@@ -7,6 +7,7 @@ import os
 import zipfile
 from contextlib import suppress
 from dataclasses import dataclass
+from math import isqrt
 from pathlib import Path
 from typing import Any
 
@@ -184,14 +185,12 @@ def _matching_arrays(summary: Summary, beside: Path) -> bytes:
 
 
 def _check_shapes(summary: Summary, arrays: dict[str, Array], path: Path) -> None:
-    d, plan = 2 ** len(summary.t1_s), summary.tomography
-    n = d * d - 1
-    shapes = {
-        "hamiltonian": (d, d),
-        "relaxation": (d * d, d * d),
-        "lindblads": (len(summary.lindblads), d, d),
-        "basis": (n, d, d),
-    }
+    n, plan = len(summary.relaxation.basis), summary.tomography
+    d = isqrt(n + 1)
+    shapes = {"hamiltonian": (d, d), "basis": (n, d, d)} if n else {}  # none for groups alone
+    if summary.has_relaxation:
+        shapes["relaxation"] = (d * d, d * d)
+        shapes["lindblads"] = (len(summary.lindblads), d, d)
     if plan is not None:
         shapes["states"] = (len(plan.delays_s), len(plan.inputs), n)
         shapes["propagators"] = (len(plan.delays_s), d * d, d * d)

@@ -64,6 +64,11 @@ class CountData(Tomography):
         return bool(np.allclose(self._inversion[1], 1, atol=1e-3))
 
     @property
+    def independent_curves(self) -> int:
+        states = self.with_spam(SpamModel(self.spam.dimension)).operators(np.zeros(0))[1]
+        return int(np.linalg.matrix_rank(states * self.shots.any(axis=0)).sum())
+
+    @property
     def precision_by_delay(self) -> Array:
         return np.asarray(self.shots.max(axis=(1, 2, 3)))
 

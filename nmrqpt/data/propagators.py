@@ -44,6 +44,10 @@ class PropagatorData(Tomography):
         return bool(self.weights[:, 1:].all())
 
     @property
+    def independent_curves(self) -> int:
+        return int(self.weights.any(axis=0).sum())
+
+    @property
     def precision_by_delay(self) -> Array:
         return np.asarray(np.sum(self.weights**2, axis=(1, 2)) / self.count_table.sum(axis=1))
 

@@ -50,6 +50,11 @@ class Tomography(ABC):
 
     @property
     @abstractmethod
+    def independent_curves(self) -> int:
+        """For one qubit, how many of its propagator's 12 entries any delay's settings could fix."""
+
+    @property
+    @abstractmethod
     def precision_by_delay(self) -> Array:
         """(M,) the typical 1/σ² of a propagator's entry."""
 

@@ -14,6 +14,8 @@ _SCANNED_DELAYS = 48
 _POINTS_PER_CYCLE = 60
 # Coherences that were not measured are zero but for rounding errors, and leave an energy as it is.
 _NO_SIGNAL = 1e-9
+# From so many delays on, their spacing rather than the first of them limits what they resolve.
+_DENSE_DELAYS = 10
 
 
 def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
@@ -33,14 +35,10 @@ def isotropic_kossakowski(times: Array, propagators: Array) -> Array:
 def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float = 0.5) -> Array:
     """H with the same eigenvectors, and the energies that best match the measured phases.
 
-    Each energy is scanned over ± `cycles` cycles of the shortest delay, for the peak of
+    Each energy is scanned over ± `cycles` cycles of `_sampling_step`, for the peak of
     Re Σₘ c(tₘ) exp(iδE tₘ) over its coherences c with the other levels: a periodogram. Aliases
     score alike, so a penalty far below the noise picks the one nearest to the guess.
     """
-    if len(times) > _SCANNED_DELAYS:
-        ranks = np.geomspace(1, len(times), _SCANNED_DELAYS).round().astype(int) - 1
-        chosen = np.argsort(times)[np.unique(ranks)]
-        times, propagators = times[chosen], propagators[chosen]
     energies, vectors = np.linalg.eigh(hamiltonian)
     dimension = len(energies)
     frame = sandwich(vectors, dagger(vectors))
@@ -49,8 +47,15 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float 
     coherence = diagonal.reshape(-1, dimension, dimension).swapaxes(1, 2)
     coherence = coherence * np.exp(1j * times[:, None, None] * (energies[:, None] - energies))
     coherence = coherence * np.abs(coherence) * (1 - np.eye(dimension))
-    period = 2 * np.pi / times.min()
-    points = min(int(_POINTS_PER_CYCLE * cycles * times.max() / times.min()), _GRID_LIMIT)
+    chosen = np.argsort(times)
+    if (seen := np.abs(coherence).max(axis=(1, 2)) > _NO_SIGNAL).any():
+        chosen = chosen[seen[chosen]]  # a T1 curve has delays of its own
+    step = _sampling_step(times[chosen])
+    if len(chosen) > _SCANNED_DELAYS:
+        ranks = np.geomspace(1, len(chosen), _SCANNED_DELAYS).round().astype(int) - 1
+        chosen = chosen[np.unique(ranks)]
+    times, coherence, period = times[chosen], coherence[chosen], 2 * np.pi / step
+    points = min(int(_POINTS_PER_CYCLE * cycles * times.max() / step), _GRID_LIMIT)
     grid = np.linspace(-cycles, cycles, 2 * points + 1) * period
     phases = np.exp(1j * np.outer(grid, times))
     nearness = 1 - 1e-3 * (grid / period) ** 2  # of equal aliases, take the nearest
@@ -70,6 +75,12 @@ def retuned(times: Array, propagators: Array, hamiltonian: Array, cycles: float 
     # Level 0 was the anchor by accident; another branch may lie nearer to the guess.
     best = max((shifts, *((shifts - cut) % period for cut in shifts)), key=agreement)
     return np.asarray((vectors * (energies + best - best.mean())) @ dagger(vectors))
+
+
+def _sampling_step(times: Array) -> float:
+    """The dwell time of rising delays (M,): the first, or their usual spacing if that is less."""
+    spacings = np.diff(np.unique(times))
+    return float(min(times[0], np.median(spacings) if len(spacings) >= _DENSE_DELAYS else np.inf))
 
 
 def from_nearest_unitary(time: float, propagator: Array, hamiltonian: Array) -> Array:

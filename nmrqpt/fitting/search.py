@@ -75,11 +75,10 @@ class Search:
         """
         times, propagators, _ = self._rough
         first = int(np.argmin(times))
-        for hamiltonian in (
-            self.guess,
-            retuned(times, propagators, self.guess, cycles=_WIDE_SCAN),
-            from_nearest_unitary(times[first], propagators[first], self.guess),
-        ):
+        guesses = [self.guess, retuned(times, propagators, self.guess, cycles=_WIDE_SCAN)]
+        if self.narrowest != "idle":  # which would keep that unitary's drive as if it were known
+            guesses.append(from_nearest_unitary(times[first], propagators[first], self.guess))
+        for hamiltonian in guesses:
             retry = self._short_delays_first(self._start(hamiltonian))
             difference = retry.generator.hamiltonian - start.generator.hamiltonian
             radians_apart = np.ptp(np.linalg.eigvalsh(difference)) * times.max()

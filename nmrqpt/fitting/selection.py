@@ -16,7 +16,7 @@ from nmrqpt.model.structures import QUBIT_STRUCTURES, STRUCTURES
 from nmrqpt.significance import SELECTION_LEVEL, SIGNIFICANCE, spell_p_value
 
 # `liquid` presumes a Zeeman basis, which bare propagators need not have.
-LADDER = ("thermal", "kite", "symmetric", "general")
+_LADDER = ("thermal", "kite", "symmetric", "general")
 # Parameters × d⁶ is the cost of a linearisation. The first takes a fraction of a second, and the
 # second, which a secular fit of four spins just meets, some seconds and a gigabyte.
 _ROUTINE_COST = 2.5e8
@@ -205,17 +205,21 @@ def f_test(data: Data, narrow: tuple[float, float], wide: tuple[float, float]) -
     return float(fdtrc(spent, max(wide[1], 1), ratio))
 
 
-def fit_structure(
-    data: Data, first: Minimum, structure: str, ladder: tuple[str, ...] = LADDER
-) -> tuple[Stage, str]:
+def ladder_from(generator: Generator) -> tuple[str, ...]:
+    """The structures that `auto` tries after that of `generator`, the narrowest first."""
+    if generator.structure not in QUBIT_STRUCTURES:
+        return _LADDER
+    if len(generator.frame) == 2:  # where `local` is the same
+        return ("general",)
+    # On three qubits, `general` takes many minutes.
+    return ("local", "general" if is_routine(generator.as_structure("general")) else "pairs")
+
+
+def fit_structure(data: Data, first: Minimum, structure: str) -> tuple[Stage, str]:
     """From the fit in the narrowest structure to the one asked for, and the reason for it."""
     stage = Stage.of(data, first)
     if structure == "auto":
-        if first.generator.structure in QUBIT_STRUCTURES:
-            # On three qubits, `general` takes many minutes.
-            cheap = is_routine(first.generator.as_structure("general"))
-            ladder = ("local", "general" if cheap else "pairs")
-        return climb(stage, ladder, rejected=_clearly_rejected(stage))
+        return climb(stage, ladder_from(first.generator), rejected=_clearly_rejected(stage))
     if structure != first.generator.structure:
         stage = stage.refit(structure)
     return stage, "as requested"

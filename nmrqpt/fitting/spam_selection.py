@@ -17,6 +17,9 @@ from nmrqpt.significance import PRECAUTION_LEVEL, SELECTION_LEVEL, SIGNIFICANCE
 # A parameter this many prior σ from ideal, such as an axis 15° off, is no error of the apparatus.
 # It stands in for something that the generator lacks.
 _IMPLAUSIBLE = 5
+# Bad pulses turn an axis, and hardly shorten it. So the same holds for an axis with a quarter less
+# contrast than another, which is again five prior σ.
+_LEAST_EVENNESS = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +115,7 @@ def choose(data: Tomography, start: Minimum, structure: str, spam: bool | None) 
             data = data.with_spam(SpamModel(data.spam.dimension))
             start = fit_narrowest(data, replace(start.generator, nuisance=np.zeros(0)))
             ideal = _with_structure(data, start, structure)
-        if _improvement(ideal.stage, choice.stage) >= PRECAUTION_LEVEL:
+        if improvement(ideal.stage, choice.stage) >= PRECAUTION_LEVEL:
             return ideal
     return choice
 
@@ -133,8 +136,10 @@ def _extended(choice: Choice, narrowest: str, structure: str) -> Choice:
         untried.remove(part)
         data, prior = choice.data.with_spam(tests[part].model), choice.stage.prior
         wider = Stage(data, prior, minimise(data, tests[part].expansion.generator, prior))
-        largest = np.abs(wider.minimum.generator.nuisance[data.spam.place_of(part)]).max()
-        if largest < _IMPLAUSIBLE and _improvement(choice.stage, wider) < SIGNIFICANCE:
+        errors = wider.minimum.generator.nuisance
+        plausible = np.abs(errors[data.spam.place_of(part)]).max() < _IMPLAUSIBLE
+        plausible &= data.spam.evenness(errors) > _LEAST_EVENNESS
+        if plausible and improvement(choice.stage, wider) < SIGNIFICANCE:
             choice = Choice(data, wider, choice.reason)
             if structure == "auto":
                 choice = _chosen_again(choice, narrowest)
@@ -151,10 +156,10 @@ def _chosen_again(choice: Choice, narrowest: str) -> Choice:
         narrowest = "thermal"
     start = fit_narrowest(choice.data, generator.as_structure(narrowest))
     again = _with_structure(choice.data, start, "auto")
-    return again if _improvement(again.stage, choice.stage) >= SELECTION_LEVEL else choice
+    return again if improvement(again.stage, choice.stage) >= SELECTION_LEVEL else choice
 
 
-def _improvement(narrow: Stage, wide: Stage) -> float:
+def improvement(narrow: Stage, wide: Stage) -> float:
     """The p-value of the F-test between two fits, with the SPAM prior counted in χ²."""
     before, after = (
         (

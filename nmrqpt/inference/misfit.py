@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc
 
 from nmrqpt.arrays import Array
 from nmrqpt.data.tomography import Tomography
@@ -47,20 +47,35 @@ def without_misfit(
     counted = data.count_table.sum(axis=0) > 0
     groups = sorted({label for label, used in zip(labels, counted, strict=True) if used})
     member = np.array([[label == group for label in labels] for group in groups])
-    variances = np.zeros(len(groups))
-    for remaining in range(_ROUNDS, -1, -1):
+
+    def misfits(choice: Choice) -> tuple[Array, Array]:
+        """χ² and the degrees of freedom of each part, with the stated noise."""
         minimum, judged = choice.stage.minimum, data.with_spam(choice.data.spam)
         chi2 = member @ judged.chi2_table(minimum.generator).sum(axis=0)
         dof = member @ judged.null_moments(minimum.generator)[0] * minimum.dof / data.count
-        dof = np.maximum(dof, 1)
+        return chi2, np.maximum(dof, 1)
+
+    def refitted(variances: Array) -> Choice:
+        return refit(data.with_variances(np.where(counted, variances @ member, 1)))
+
+    variances, (chi2, dof) = np.zeros(len(groups)), misfits(rejected)
+    if len(groups) > 1 and not groups[0] and not _variances(chi2, dof, data.noise_known)[1].any():
+        # The compromise may have spoilt the populations just as much as the coherences. If so,
+        # they fit significantly better on their own.
+        alone = refitted(np.append(rejected.stage.variance, np.full(len(groups) - 1, chi2.sum())))
+        own = misfits(alone)[0][0]
+        variance = max(own / dof[0], 1.0 if data.noise_known else 0.0)
+        if chi2[0] - own > variance * chdtri(data.count - rejected.stage.minimum.dof, SIGNIFICANCE):
+            choice = alone
+    for remaining in range(_ROUNDS, -1, -1):
+        chi2, dof = misfits(choice)
         wanted, outlying = _variances(chi2, dof, data.noise_known)
         if not outlying.any():
             choice, variances = rejected, np.full(len(groups), rejected.stage.variance)
             break
         if not remaining or np.allclose(variances, wanted, rtol=_SETTLED, atol=0):
             break
-        variances = wanted
-        choice = refit(data.with_variances(np.where(counted, variances @ member, 1)))
+        variances, choice = wanted, refitted(wanted)
     unit = 1.0 if data.noise_known else float(wanted.min())
     sound = outlying.any() & ~outlying & (chdtrc(dof, chi2 / unit) >= SIGNIFICANCE)
     return choice, tuple(

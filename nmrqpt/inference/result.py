@@ -296,9 +296,11 @@ class Fit:
         if not self.converged:
             verdict = "NOT CONVERGED"
         elif self.p_value < SIGNIFICANCE:
-            verdict = "REJECTED: this generator does not describe the data"
+            verdict = "REJECTED: the model does not fit the data"
         else:
-            verdict = "converged" + ("" if np.isnan(self.p_value) else ", and describes the data")
+            verdict = "converged" + (
+                "" if np.isnan(self.p_value) else ", and the model fits the data"
+            )
         worst = np.sort(np.argsort(self.residual_by_delay)[-_LISTED_DELAYS:])
         residuals = ", ".join(
             f"{self.residual_by_delay[m]:.2f} σ at {self.times[m]:g}" for m in worst
@@ -309,12 +311,13 @@ class Fit:
         if np.isnan(self.p_value):
             test = "too few delays for a test"
         determined = self.determined[1:, 1:]
+        assumed = ", with those that idle sets to zero" if self.structure == "idle" else ""
         rows = [
             ("Verdict", verdict),
             ("Structure", f"{self.structure}: {self.reason}"),
             ("Goodness", f"χ² = {self.chi2:.1f} for {self.dof:.0f} dof, {test}"),
             ("Residuals", residuals),
-            ("Determined", f"{determined.sum()} of {determined.size} entries of R"),
+            ("Determined", f"{determined.sum()} of {determined.size} entries of R{assumed}"),
             *([("SPAM", self.spam.summary)] if self.spam else []),
             *(("Note", note) for note in self.notes),
         ]

@@ -21,7 +21,8 @@ class Spam:
     """Errors of state preparation and measurement: `Fit.spam`.
 
     Each probability is a mean over the axes X, Y and Z, with one estimate for each qubit. If no
-    errors were fitted, the estimates are those that the test for them found.
+    errors were fitted, the estimates are those that the test for them found. Noise that takes one
+    beyond 0 or 1 is cut off there.
 
     parts: what was fitted, out of "flips", "axes" and "crosstalk"; empty if nothing was.
     total: the probability of a wrong outcome at zero delay, from either cause.
@@ -69,7 +70,7 @@ def spam_report(choice: Choice, modes: ErrorModes, variance: float) -> Spam:
     ranged = np.minimum(np.linalg.norm(np.tensordot(changes, along_modes, (0, 0)), axis=0), sigma)
     preparation, zero_as_one, one_as_zero, total = (
         tuple(
-            Estimate(value, whole, part, determined=2 * part**2 <= whole**2)
+            _probability(value, whole, part)
             for value, whole, part in zip(*(x[:, k].tolist() for x in (values, sigma, ranged)))  # noqa: B905
         )
         for k in range(4)
@@ -77,6 +78,12 @@ def spam_report(choice: Choice, modes: ErrorModes, variance: float) -> Spam:
     return Spam(
         fitted.parts, total, preparation, zero_as_one, one_as_zero, gauge, fitted, parameters
     )
+
+
+def _probability(value: float, sigma: float, sigma_range: float) -> Estimate:
+    """The estimate within [0, 1], over which no distribution has a σ above ½."""
+    determined = 2 * sigma_range**2 <= sigma**2 < 0.25
+    return Estimate(min(max(value, 0.0), 1.0), min(sigma, 0.5), min(sigma_range, 0.5), determined)
 
 
 def with_overlooked_flips(choice: Choice, modes: ErrorModes, variance: float) -> ErrorModes:

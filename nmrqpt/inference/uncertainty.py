@@ -6,8 +6,10 @@ out. All are independent, so their variances add.
 """
 
 import numpy as np
+from scipy.special import chdtri
 
 from nmrqpt.arrays import Array, chunks, combine, inverse_root
+from nmrqpt.bases import hermitian_basis, pauli, pauli_names
 from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.gauss_newton import Expansion
 from nmrqpt.fitting.selection import Stage, contains, is_routine
@@ -15,6 +17,7 @@ from nmrqpt.inference.estimate import ErrorModes, mean_rate
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.structures import QUBIT_STRUCTURES, relaxation_of
+from nmrqpt.significance import SIGNIFICANCE
 
 
 def error_modes(stage: Stage, variance: float, structure: str | None = None) -> ErrorModes:
@@ -50,6 +53,7 @@ def error_modes(stage: Stage, variance: float, structure: str | None = None) -> 
         parts.append(_offsets(data, fitted, variance))
     if data:
         parts.append(_of_relaxation(generator, _unseen_decay(data, fitted.propagator, variance)))
+        parts.append(_unseen_frequencies(data, fitted, variance))
     return ErrorModes.joined(parts)
 
 
@@ -125,6 +129,37 @@ def _unseen_decay(data: Tomography, propagator: Propagator, variance: float) -> 
     gone = data.vanished(propagator, variance)
     change = (propagator.right[:, gone] * propagator.eigenvalues[gone].real) @ propagator.left[gone]
     return np.asarray(change.real[None])
+
+
+def _unseen_frequencies(data: Tomography, fitted: Generator, variance: float) -> ErrorModes:
+    """A mode as wide as an alias for each diagonal term D of H that was fitted to noise alone.
+
+    Noise has a peak at some frequency, whose curvature would give a small error bar. So the fit is
+    held against itself with every operator that D turns dephased at once. The two must differ by
+    more χ² than a line's four parameters gain from noise, at the best of M frequencies.
+    """
+    dimension, later = len(fitted.frame), data.times > 0
+    diagonals = np.eye(dimension)
+    if qubits := data.spam.qubits:
+        names = [name for name in pauli_names(qubits)[1:] if set(name) <= set("IZ")]
+        diagonals = np.array([pauli(name).diagonal().real / 2 for name in names])
+    (effects, states), predicted = data.operators(fitted.nuisance), data.predicted(fitted)
+    generator = fitted.to_lab @ fitted.propagator.generator @ fitted.to_lab.T
+    generator[0] = 0
+    limit, unseen = variance * chdtri(4, SIGNIFICANCE / later.sum()), []
+    for diagonal in diagonals:
+        gaps = diagonal[:, None] - diagonal
+        kept = ~np.any(hermitian_basis(dimension) * gaps, axis=(1, 2))
+        maps = Propagator(generator[np.ix_(kept, kept)]).at(data.times)
+        change = (predicted - effects[:, kept] @ maps @ states[kept]) * later[:, None, None]
+        if np.vdot(change, data.weighted(change[None], slice(None), predicted)) < limit:
+            unseen.append(np.diag(diagonal - diagonal.mean()) * np.pi / data.times[later].min())
+    return ErrorModes(
+        np.zeros((len(unseen), *generator.shape)),
+        np.reshape(unseen, (-1, dimension, dimension)).astype(complex),
+        np.ones(len(unseen)),
+        np.zeros((len(unseen), len(fitted.nuisance))),
+    )
 
 
 def _offsets(data: Tomography, fitted: Generator, variance: float) -> ErrorModes:

@@ -31,10 +31,14 @@ def p_value(stage: Stage) -> float:
     return float(chdtrc(mean / scale, minimum.chi2 / scale))
 
 
+def is_rejected(stage: Stage) -> bool:
+    """Whether the misfit is significant. A fit that cannot be tested is not rejected."""
+    return p_value(stage) < SIGNIFICANCE
+
+
 def conclude(
     stage: Stage,
     reason: str,
-    notes: tuple[str, ...] = (),
     bootstrap: int = 0,
     seed: int = 0,
     reweighted: Stage | None = None,
@@ -54,10 +58,10 @@ def conclude(
     generator = final.minimum.generator
     modes = error_modes(final, final_variance, assumed)
 
+    notes = tuple[str, ...]()
     time_independent = None if np.isnan(probability) else True
     if rejected:
         time_independent = _any_generator_fits(stage)
-        notes += (_REJECTIONS[time_independent],)
         if data.noise_known and not reweighted:
             notes += (f"Error bars are widened {variance**0.5:.2f} times, to match the scatter.",)
     if minimum.dof < FEWEST_DOF and not data.noise_known:
@@ -112,12 +116,4 @@ def _any_generator_fits(stage: Stage) -> bool | None:
         return False
     if not is_routine(stage.minimum.generator.as_structure("general")):
         return None
-    return not p_value(stage.refit("general")) < SIGNIFICANCE
-
-
-_REJECTIONS = {
-    True: "This structure is too narrow for the data; a wider one describes them.",
-    False: "No time-independent generator near the first guess of H describes the data: the "
-    "process has memory, the noise is larger than stated, or the guess is far off.",
-    None: "The general structure was too large to try, so a wider one may yet describe the data.",
-}
+    return not is_rejected(stage.refit("general"))

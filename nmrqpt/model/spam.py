@@ -46,7 +46,7 @@ _BLOCH = np.hstack([np.ones((6, 1)), np.kron(np.eye(3), [[1], [-1]])])
 class SpamModel:
     """The errors that are fitted for d levels. Parameters are in prior σ, and zero means ideal.
 
-    Every method takes one vector of parameters (q,), or a stack of them (..., q).
+    Every method but `evenness` takes one vector of parameters (q,), or a stack of them (..., q).
     """
 
     dimension: int
@@ -138,6 +138,18 @@ class SpamModel:
             [polarisation, contrast + bias, contrast - bias, polarisation * contrast], axis=-1
         )
         return np.asarray(losses * (1 - 1 / (2 if self.qubits else self.dimension)))
+
+    def evenness(self, parameters: Array) -> float:
+        """The contrast of a qubit's worst axis over that of its best, for the least even qubit.
+
+        An axis's contrast is the length of its readout times that of its two states' difference.
+        """
+        if not self.qubits:
+            return 1.0
+        readouts, states = self._local(parameters)
+        contrasts = np.linalg.norm(readouts[:, 1:, 1:], axis=2)
+        contrasts *= np.linalg.norm(states[:, ::2] - states[:, 1::2], axis=2)
+        return float(np.min(contrasts.min(axis=1) / contrasts.max(axis=1)))
 
     def _size_of(self, part: str) -> int:
         if part == "flips":

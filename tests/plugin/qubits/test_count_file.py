@@ -80,6 +80,8 @@ def test_every_form_gives_the_same_rows(tmp_path, form):
         (PLAIN.replace("count", "count,delay_ms"), "both give the delay"),
         (PLAIN.replace("basis", "axis"), "line 1: the header lacks basis"),
         (PLAIN.removeprefix(HEADER), "has no header"),
+        ("delay_us,shots,n0,n1\n0,9,4,5\n", "outcome, count; its columns are delay_us, shots, n0"),
+        ("Run 7\ntau;P1\n0,5;0,93\n", "line 2: the header lacks delay, preparation, basis"),
         (HEADER, "has no rows"),
     ],
 )

@@ -146,6 +146,14 @@ def test_json_is_strict_when_nothing_decays_and_nothing_can_be_tested(cli, tmp_p
     assert found["lifetimes"] == {"T1": None, "T2": None}
 
 
+def test_a_rejected_fit_keeps_the_shape_of_every_lifetime(cli, tmp_path):
+    maps = to_real(MAPS)
+    maps[:, 1:3, 1:3] *= np.cos(3 * TIMES)[:, None, None]
+    run = cli("fit", saved(tmp_path, GOOD | {"pauli_transfer_matrices": maps}), "--json")
+    t2 = results(run)["lifetimes"]["T2"]
+    assert (run.exit_code, t2["determined"]) == (1, False) and t2["value"] < 3 * t2["sigma"]
+
+
 def test_misspelt_key_is_pointed_out(cli, tmp_path):
     run = cli("fit", saved(tmp_path, GOOD | {"hamiltonain": 1}), "--json")
     assert "Did you mean hamiltonian?" in run.stderr
@@ -158,6 +166,7 @@ def test_real_transmon_is_damped_and_has_memory(cli, shared_data):
     assert (run.exit_code, found["converged"], found["time_independent"]) == (1, True, False)
     assert found["lifetimes"]["T1"]["value"] == approx(22, rel=0.15)
     assert found["lifetimes"]["T1"]["sigma"] < 0.06 * 22
+    assert found["lifetimes"]["T2"]["determined"] is False
     assert [part["sound"] for part in found["goodness"]["parts"]] == [True, False]
     offset, _, _, rate = found["relaxation"]["matrix"][3]
     assert -offset / rate == approx(1, abs=0.05)  # it relaxes to |0⟩
