@@ -13,6 +13,8 @@ from nmrqpt.bases import coefficients, magnetic_numbers, pauli, transition_basis
 from nmrqpt.superoperators import axial_part, to_real
 
 _COHERENCES = ("zero-quantum", "single-quantum", "double-quantum", "triple-quantum")
+# Among the 2000 entries of three spins, noise alone puts one beyond this in one report of eight.
+CLEAR_SIGMAS = 4
 # Of the mean rate: what the heat map could not show anyway.
 _AXIAL_SHARE = 0.01
 
@@ -64,8 +66,11 @@ class Rates:
             entries = np.where(axial, rows @ self._about_z(stack) @ rows.T, entries)
         sigma, ranged = self.modes.spread(entries[1:])
         cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
-        known = measured_entries(sigma, ranged, self.scale) & ~cancelled
-        return entries[0], sigma, known, cancelled
+        clear = np.abs(entries[0]) > CLEAR_SIGMAS * sigma
+        known = measured_entries(sigma, ranged, self.scale)
+        # No range that theory allows keeps an entry away from zero, so the data have done that.
+        known = known | (clear & is_determined(sigma, ranged, self.scale))
+        return entries[0], sigma, known & ~cancelled, cancelled
 
     def direction(self, name: str) -> Array:
         """(n,): the unit vector of a Pauli product."""

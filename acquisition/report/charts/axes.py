@@ -32,7 +32,7 @@ class Axes:
 
     def x_axis(self, label: str, unit: str = "") -> None:
         """Ticks with their values below the rectangle, and the label below those."""
-        values, bottom = round_values(self.x_range, self.width / 55), self.top + self.height
+        values, bottom = round_values(self.x_range, max(self.width / 55, 6)), self.top + self.height
         places = self.at(values, self.y_range[0])
         self.drawing.add(Lines(np.stack([places, places + np.array([0, 3])], axis=1), FAINT, 0.7))
         for text, (x, _) in zip(_spelt(values), places, strict=True):

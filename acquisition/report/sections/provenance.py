@@ -12,7 +12,7 @@ def blocks(results: Results) -> Iterator[Block]:
     origin = results.summary.provenance
     versions = ", ".join(f"{name} {version}" for name, version in origin.versions.items())
     yield Text(f"Analysed on {origin.created} with {versions}.")
-    yield Text("`nmrqpt report --figures svg`, or `pdf`, saves each panel as a vector file.")
+    yield Text("To save each panel as a vector file, run: nmrqpt report FOLDER --figures svg")
     listed = "".join(f"{digest}  {name}\n" for name, digest in sorted(origin.sha256.items()))
     fingerprint = hashlib.sha256(listed.encode(errors="replace")).hexdigest()
     yield Table(

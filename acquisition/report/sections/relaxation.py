@@ -5,12 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
-from acquisition.report.rates import Rates
+from acquisition.report.rates import CLEAR_SIGMAS, Rates
 from acquisition.results.store import Results
 from nmrqpt.bases import kite_mask
 
-# Among the 2000 entries of three spins, noise alone then lists one in one report of eight.
-_LISTED_SIGMAS = 4
 _MOST_LISTED = 15
 
 
@@ -60,10 +58,7 @@ def blocks(results: Results) -> Iterator[Block]:
     if unmeasured and not known.all():
         caption.append("The rest belong to the combinations that were not measured.")
     elif not known.all():
-        caption.append(
-            "The rest are known only within limits: an entry between operators that precess at "
-            "different frequencies hardly changes any state."
-        )
+        caption.append("No signal of these experiments depends enough on the rest.")
     if rates.narrows_about_z:
         caption.append(
             "Inside the kite, R is taken to be symmetric about z, as Larmor precession makes it. "
@@ -71,16 +66,15 @@ def blocks(results: Results) -> Iterator[Block]:
         )
     yield Figure([chart], " ".join(caption))
     diagonal: list[list[Cell]] = [
-        [name, Number(matrix[k, k], sigma[k, k], "/s", known[k, k])]
+        [name, Number(matrix[k, k], sigma[k, k], "/s")]
         for k, name in enumerate(names)
-        if known[k, k] or len(names) <= _MOST_LISTED
+        if known[k, k]
     ]
-    title = (
-        "Auto-relaxation" if len(diagonal) == len(names) else "Auto-relaxation, where determined"
-    )
-    yield Table(title, ("Operator", "Rate"), diagonal)
+    if diagonal:
+        where = "" if len(diagonal) == len(names) else ", where determined"
+        yield Table(f"Auto-relaxation{where}", ("Operator", "Rate"), diagonal)
     symmetric = np.allclose(matrix, matrix.T, atol=1e-9 * chart.limit)
-    clear = known & (np.abs(matrix) > _LISTED_SIGMAS * sigma + 1e-9 * chart.limit)
+    clear = known & (np.abs(matrix) > CLEAR_SIGMAS * sigma + 1e-9 * chart.limit)
     places = [(i, j) for i, j in np.argwhere(clear) if i < j or (i > j and not symmetric)]
     places.sort(key=lambda place: -abs(matrix[place]))
     cross: list[list[Cell]] = [
@@ -88,7 +82,7 @@ def blocks(results: Results) -> Iterator[Block]:
         for i, j in places[:_MOST_LISTED]
     ]
     if cross:
-        title = f"Off the diagonal, beyond {_LISTED_SIGMAS} σ"
+        title = f"Off the diagonal, beyond {CLEAR_SIGMAS} σ"
         if len(places) > len(cross):
             title += f": the largest {len(cross)} of {len(places)}"
         yield Table(title, ("Row", "Column", "Rate"), cross, keys=2)

@@ -228,6 +228,10 @@ def test_recoveries_alone_show_no_operators_and_no_mechanism(tmp_path, offsets_h
     assert "decays" in shown and not shown & {"mechanisms", "lindblads", "processes", "states"}
     for section in ("mechanisms", "lindblads", "processes"):
         assert "These data do not" in text(found, section) and not blocks(found, section, Table)
+    # The matrix shows what the summary does: T1 and the cross-relaxation, but no coherence.
+    (chart,) = blocks(found, "relaxation", Figure)[0].charts
+    spins = len(offsets_hz)
+    assert chart.known[:spins, :spins].all() and not chart.known[-1, -1]
 
 
 def test_no_mechanism_leads_while_another_is_within_the_error_bars(results):
