@@ -16,7 +16,9 @@ from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.paper_method import by_paper
 from acquisition.lines.measure import measure_lines
 from acquisition.mechanisms import explain_relaxation
+from acquisition.pipeline.gates import analyse_prepared, relaxation_part
 from acquisition.protocol.load import ProtocolFile, load_protocol
+from acquisition.protocol.matrices import read_targets
 from acquisition.protocol.physics import readout_sequences
 from acquisition.report.notebook import Results
 from acquisition.results.arrays import stored_arrays
@@ -59,6 +61,9 @@ def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], No
 def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
     """FIDs → line amplitudes → joint fit → checks and mechanisms → results."""
     file, protocol, readouts = dataset.file, dataset.file.protocol, readout_sequences(dataset.file)
+    if protocol.tomography and protocol.tomography.prepared:
+        rest = relaxation_part(dataset)
+        return analyse_prepared(dataset, analyse(rest, progress) if rest else None, progress)
     if readouts:
         check_readouts(file, dataset.first_guess, readouts)
     progress("Reading the FIDs and fitting their lines")
@@ -84,6 +89,7 @@ def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
 def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """The data set, after every test that needs no FID."""
     check_input_count(file)
+    read_targets(file)
     dataset = open_dataset(file, folder)
     for check in file.protocol.checks:
         read_schedule(file, check, dataset.headers[check.expno])

@@ -18,6 +18,7 @@ from acquisition.lines.finder import locate
 from acquisition.lines.reading import per_scan, skipping_remedy
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 from acquisition.protocol.load import ProtocolFile, check_source
+from acquisition.protocol.matrices import read_targets
 from acquisition.protocol.parts import sound_part
 from acquisition.protocol.physics import readout_sequences, spin_system
 from acquisition.protocol.schema import Protocol
@@ -61,9 +62,9 @@ def validate(path: Path, data: Path | None = None) -> Validation:
 
 
 def _validated(file: ProtocolFile, folder: Path) -> Validation:
-    protocol, path = file.protocol, file.path
+    protocol, path, grid = file.protocol, file.path, file.protocol.tomography
     faults: list[str] = []
-    for check in (check_input_count, check_reports):
+    for check in (check_input_count, read_targets, check_reports):
         with noted_in(faults):
             check(file)
     found = Survey()
@@ -78,13 +79,19 @@ def _validated(file: ProtocolFile, folder: Path) -> Validation:
             guess = first_guess(file, found.frames)
             system = None if faults else _as_found(file, found, guess)
     fields_mhz: list[int] = []
+    gaps: list[str] = []
     with noted_in(faults):
+        readout_sequences(file)
+    # States and gates take incomplete readouts, and give what those determine.
+    with noted_in(faults if grid and grid.measures_relaxation else gaps):
         if protocol.tomography and (known := system or guess):
             condition = check_readouts(file, known, readout_sequences(file))
         elif protocol.tomography:
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
     notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
+    remedy = "What depends on these will be marked as not determined."
+    notices += [Notice("readouts-incomplete", gap, remedy) for gap in gaps]
     for headers in filter(None, found.fitted.values()):
         notices += referencing_notices(headers)
     return Validation(file, folder, found, system, condition, fields_mhz, notices)
@@ -97,6 +104,8 @@ def _protocol_faults(source: Source, text: str) -> list[str]:
         ("tomography", "readouts"): _complete_fields,
         ("reports",): check_reports,
     }
+    if source.get(("tomography", "states")) or source.get(("tomography", "gates")):
+        checks = {("reports",): check_reports}  # they take incomplete inputs and readouts
     faults = source.messages()
     for place, check in checks.items():
         if part := sound_part(source, text, place):

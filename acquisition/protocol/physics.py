@@ -1,16 +1,11 @@
 """From a protocol's words to a spin system and pulse sequences."""
 
-import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
-from acquisition.common import limits
 from acquisition.common.errors import InputError, raise_all
-from acquisition.common.files import read_bytes, read_text
 from acquisition.physics.sequence import (
     Delay,
     Gradient,
@@ -26,7 +21,7 @@ from acquisition.physics.spins import SpinSystem
 from acquisition.protocol import schema
 from acquisition.protocol import steps as words
 from acquisition.protocol.load import ProtocolFile
-from nmrqpt.arrays import Array
+from acquisition.protocol.matrices import read_unitary
 
 
 def spin_system(protocol: schema.Protocol, offset_hz: Callable[[str, float], float]) -> SpinSystem:
@@ -93,7 +88,7 @@ def readout_sequences(file: ProtocolFile, vocabulary: Vocabulary | None = None) 
     for index, readout in enumerate(plan.readouts if plan else ()):
         if readout.unitary is not None:
             try:
-                matrix = _read_unitary(file.path.parent / readout.unitary, 2 ** len(names))
+                matrix = read_unitary(file.path.parent / readout.unitary, 2 ** len(names))
             except InputError as error:
                 faults.append(f"{file.at('tomography', 'readouts', index)}: {error}")
             else:
@@ -104,34 +99,3 @@ def readout_sequences(file: ProtocolFile, vocabulary: Vocabulary | None = None) 
             sequences.append(vocabulary.pulses(letter_pulses(readout.name)))
     raise_all(faults)
     return sequences
-
-
-def _read_unitary(path: Path, dimension: int) -> Array:
-    remedy = f"Save a {dimension} × {dimension} unitary with numpy.save, or as text like 0.5-0.5j."
-    try:
-        if path.suffix.lower() == ".npy":
-            stream = io.BytesIO(read_bytes(path, limits.LIST_BYTES))
-            version = np.lib.format.read_magic(stream)
-            header = {
-                1: np.lib.format.read_array_header_1_0,
-                2: np.lib.format.read_array_header_2_0,
-            }
-            if (shape := header[version[0]](stream)[0]) != (dimension, dimension):
-                raise InputError(f"{path}: holds an array of shape {shape}. {remedy}")
-            stream.seek(0)
-            matrix = np.load(stream, allow_pickle=False).astype(complex)
-        else:
-            lines = read_text(path, limits.LIST_BYTES).replace("i", "j").split("\n")
-            rows = [line.split("#")[0].replace(",", " ").split() for line in lines]
-            matrix = np.array([[complex(entry) for entry in row] for row in rows if row])
-    except InputError:
-        raise
-    except (ValueError, TypeError, KeyError, EOFError, SyntaxError, TokenError):
-        raise InputError(f"{path}: is not a matrix of numbers. {remedy}") from None
-    if matrix.shape != (dimension, dimension):
-        raise InputError(f"{path}: holds an array of shape {matrix.shape}. {remedy}")
-    with np.errstate(all="ignore"):
-        if not np.abs(matrix @ matrix.conj().T - np.eye(dimension)).max() < 1e-3:
-            raise InputError(f"{path}: the matrix is not unitary to 3 decimals. {remedy}")
-    left, _, right = np.linalg.svd(matrix)  # printed digits leave it slightly off
-    return np.asarray(left @ right)

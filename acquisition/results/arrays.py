@@ -5,7 +5,7 @@ from scipy.fft import fft, ifft, next_fast_len
 
 from acquisition.generator.errors import spanning_mixtures
 from acquisition.generator.fit import Relaxation
-from acquisition.lines.measure import Signals
+from acquisition.lines.measure import Measurement, Signals
 from acquisition.lines.shape import solve_amplitudes
 from nmrqpt import Fit
 from nmrqpt.arrays import Array
@@ -41,9 +41,12 @@ def stored_arrays(relaxation: Relaxation) -> dict[str, Array]:
         }
         if plan.refocus:
             arrays["echo"] = grid.echo
-    for nucleus, signals in relaxation.measurement.signals.items():
-        arrays[f"spectrum_{nucleus}"] = _spectrum(signals)
-    return arrays
+    return arrays | stored_spectra(relaxation.measurement)
+
+
+def stored_spectra(measurement: Measurement) -> dict[str, Array]:
+    """`spectrum_1H` and so on."""
+    return {f"spectrum_{nucleus}": _spectrum(own) for nucleus, own in measurement.signals.items()}
 
 
 def fewest_modes(fit: Fit) -> tuple[Array, Array]:

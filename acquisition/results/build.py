@@ -8,6 +8,7 @@ from math import isfinite
 import numpy as np
 
 from acquisition.common.errors import Notice
+from acquisition.dataset.survey import Dataset
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.spins import spin_pauli
 from acquisition.results import model
@@ -52,7 +53,7 @@ def build_summary(
             for a, b in combinations(range(len(names)), 2)
         },
         offsets_hz=dict(zip(names, values, strict=False)),
-        shifts_ppm={name: _shift_ppm(relaxation, name, values[k]) for k, name in enumerate(names)},
+        shifts_ppm={name: shift_ppm(dataset, name, values[k]) for k, name in enumerate(names)},
         couplings_hz={
             f"{names[a]}-{names[b]}": value
             for (a, b), value in zip(system.pairs, values[len(names) :], strict=True)
@@ -86,8 +87,8 @@ def build_summary(
     )
 
 
-def _shift_ppm(relaxation: Relaxation, name: str, offset: Estimate) -> Estimate:
-    dataset = relaxation.dataset
+def shift_ppm(dataset: Dataset, name: str, offset: Estimate) -> Estimate:
+    """A spin's shift, from its offset in Hz."""
     spin = dataset.file.protocol.spins[name]
     sigma = offset.sigma / dataset.carriers_mhz[spin.nucleus]
     if spin.nucleus not in dataset.channels:

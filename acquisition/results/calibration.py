@@ -7,6 +7,8 @@ import numpy as np
 from acquisition.generator.fit import Relaxation
 from acquisition.generator.problem import line_sizes
 from acquisition.generator.spectrometer import b1_spread, phase_drift_deg, setting, smooth_ensemble
+from acquisition.lines.measure import Signals
+from acquisition.physics.spins import SpinSystem
 from acquisition.results import model
 from nmrqpt import Estimate
 
@@ -27,9 +29,6 @@ def calibration(relaxation: Relaxation, nucleus: str) -> model.Calibration:
     )
     assert log_gain and phase and time and flip
     low_power_phase = setting(relaxation, "low_power_phase_rad", nucleus)
-    gradient = system.lines(nucleus).gradient[signals.located.visible][:, list(spins)]
-    owners: list[str | None] = [system.names[spins[k]] for k in gradient.argmax(axis=1)]
-    owners += [None] * (len(shape.frequencies_hz) - shape.own)
     gain, spread = float(np.exp(log_gain.value)), b1_spread(relaxation, nucleus)
     ensemble = smooth_ensemble(relaxation, _B1_POINTS)
     drawn = spread.determined and spread.value > spread.sigma
@@ -45,18 +44,32 @@ def calibration(relaxation: Relaxation, nucleus: str) -> model.Calibration:
         line_width_hz=shape.width_hz,
         lorentzian=not len(shape.coefficients),
         signal_to_noise=gain * _precision(relaxation, nucleus),
-        lines=[
-            model.Line(offset_hz=offset_hz, ppm=header.ppm(offset_hz), spin=owner)
-            for offset_hz, owner in sorted(
-                zip(shape.frequencies_hz, owners, strict=True), key=lambda line: -line[0]
-            )
-        ],
+        lines=fitted_lines(system, signals),
         b1_spread=spread,
         b1_scales=ensemble.b1(nucleus).tolist() if drawn else [],
         b1_shares=ensemble.weights[:, 0].tolist() if drawn else [],
         low_power_scale=setting(relaxation, "low_power_scale", nucleus),
         low_power_phase_deg=low_power_phase and _in_degrees(low_power_phase),
     )
+
+
+def fitted_lines(system: SpinSystem, signals: Signals) -> list[model.Line]:
+    """One nucleus's lines, ours and the foreign ones, from high ppm to low."""
+    header, shape, nucleus = (
+        signals.channel.header,
+        signals.spectra.fit.shape,
+        signals.located.nucleus,
+    )
+    spins = system.spins_of(nucleus)
+    gradient = system.lines(nucleus).gradient[signals.located.visible][:, list(spins)]
+    owners: list[str | None] = [system.names[spins[k]] for k in gradient.argmax(axis=1)]
+    owners += [None] * (len(shape.frequencies_hz) - shape.own)
+    return [
+        model.Line(offset_hz=offset_hz, ppm=header.ppm(offset_hz), spin=owner)
+        for offset_hz, owner in sorted(
+            zip(shape.frequencies_hz, owners, strict=True), key=lambda line: -line[0]
+        )
+    ]
 
 
 def _precision(relaxation: Relaxation, nucleus: str) -> float:

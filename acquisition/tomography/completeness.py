@@ -15,7 +15,7 @@ from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli_names, spell_operator
 
 # Strong coupling lets a readout set see a few per cent of what it is blind to by design.
-_BLIND_CONDITION = 50.0
+BLIND_CONDITION = 50.0
 # Inputs better conditioned than this are complete, however noisy their measurement.
 _NOISY_CONDITION = 15.0
 # However quiet the data, a part of the inputs this small is no more than the readouts' errors.
@@ -57,7 +57,7 @@ def check_readouts(
     detection = np.vstack(parts)
     design = np.vstack([(detection @ dynamics.propagator(steps))[:, 1:] for steps in readouts])
     sizes, directions = _singular_values(design)
-    blind = sizes < sizes[0] / _BLIND_CONDITION
+    blind = sizes < sizes[0] / BLIND_CONDITION
     if blind.any() and seen:
         raise InputError(
             f"{file.at('spins')}: the spins' lines overlap each other or a foreign line so closely "

@@ -1,0 +1,1 @@
+"""Prepared states and gates, with the readouts calibrated from the same FIDs."""

@@ -1,0 +1,162 @@
+"""What the readouts make of a state, averaged over the RF inhomogeneity of the sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from acquisition.gates.fids import Fids
+from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.sequence import Steps, duration_s
+from acquisition.physics.spins import SpinSystem, spin_operator
+from nmrqpt.arrays import Array
+from nmrqpt.superoperators import relaxation_from_lindblads, to_real
+
+# B1 less its mean, relative to that. It falls far toward the coil's ends, but never rises far.
+# Weights on these five give any distribution its first four moments.
+_B1_NODES = np.array([0.0, -0.3, -0.15, 0.075, 0.15])
+_WEIGHTS_BY_MOMENT = np.linalg.inv(np.vander(_B1_NODES, increasing=True))
+# The priors that the data overrule. A calibration is rarely more than a tenth off. The second to
+# fourth moments are those of a probe with 7 % rms and a low tail, and a second coil may differ.
+_FLIP_SIGMA, _MOMENT_SIGMAS, _COIL_SIGMA = 0.1, np.array([5e-3, 1e-3, 3e-4]), 3e-3
+# Each kind of decay during a readout, as a share of that of the FID: its mean and its σ.
+_DECAY_SHARE = 0.2, 0.3
+# The frequencies during a readout need not be exactly those of the FIDs' mean.
+_DRIFT_HZ = 0.01
+# For the differences by B1: a fraction of an ordinary spread.
+_B1_STEP = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """From a state (d²,) to the amplitudes of L lines, for K different readouts, near `point`.
+
+    maps: (K, L, d²). slopes: (parameters, K, L, d²). by_b1: (K, L, d²), for all coils at once.
+    """
+
+    point: Array
+    maps: Array
+    slopes: Array
+    by_b1: Array
+
+    def change(self, point: Array) -> Array:
+        """(K, L, d²) what the maps gain on the way to another point, to first order."""
+        return np.tensordot(point - self.point, self.slopes, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Readouts:
+    """senses: by nucleus, whether the phase y acts as +y or −y.
+
+    The parameters are, in this order: each nucleus's flip angle over the nominal one; the second
+    to fourth moments of B1; each further nucleus's extra variance of B1; and, if the readouts take
+    time, the offsets and couplings in Hz and the rates of `_decays` in 1/s.
+    """
+
+    fids: Fids
+    senses: Mapping[str, int]
+
+    @property
+    def system(self) -> SpinSystem:
+        """As the spectra show it."""
+        return self.fids.measurement.system
+
+    @cached_property
+    def _distinct(self) -> tuple[list[tuple[str, Steps, tuple[float, ...]]], Array]:
+        known: dict[tuple[str, Steps, tuple[float, ...]], int] = {}
+        rows = self.fids.rows
+        places = [
+            known.setdefault((r.nucleus, r.steps, r.shifts_hz), len(known)) for r in rows.flat
+        ]
+        return list(known), np.reshape(places, rows.shape)
+
+    @property
+    def places(self) -> Array:
+        """(S, C, R) which of the K readouts each FID has."""
+        return self._distinct[1]
+
+    @cached_property
+    def prior(self) -> tuple[Array, Array]:
+        """The parameters' means and σ."""
+        count, measurement = len(self.system.channels), self.fids.measurement
+        means = [np.ones(count), np.zeros(count + 2)]
+        sigmas = [np.full(count, _FLIP_SIGMA), _MOMENT_SIGMAS, np.full(count - 1, _COIL_SIGMA)]
+        if any(duration_s(step) for _, steps, _ in self._distinct[0] for step in steps):
+            width_hz = max(s.spectra.fit.shape.width_hz for s in measurement.signals.values())
+            rates = np.full(len(self._decays), np.pi * width_hz)
+            means += [self.system.values_hz, _DECAY_SHARE[0] * rates]
+            sigmas += [np.hypot(np.diag(measurement.covariance_hz2) ** 0.5, _DRIFT_HZ)]
+            sigmas += [_DECAY_SHARE[1] * rates]
+        return np.concatenate(means), np.hstack(sigmas)
+
+    def b1_variance(self, nucleus: str) -> Array:
+        """(parameters,) the weights whose sum is the variance of that nucleus's B1."""
+        count, index = len(self.system.channels), self.system.channels.index(nucleus)
+        units = np.eye(len(self.prior[0]))
+        return np.asarray(units[count] + (units[count + 2 + index] if index else 0))
+
+    @cached_property
+    def nominal(self) -> Array:
+        """(K, L, d²) for perfect pulses, and no relaxation."""
+        count = len(self.system.channels)
+        return self._maps(np.append(np.ones(count), np.zeros(count + 2)))
+
+    def expanded(self, point: Array) -> Expansion:
+        """The mean over B1. The slopes, which need not be exact, are those at the mean B1."""
+        count, units = len(self.system.channels), np.eye(len(point))
+        flips = units[:count].sum(axis=0) * point
+        nodes = np.array([self._maps(point + offset * flips) for offset in _B1_NODES])
+        mean, by_b1, *by_moments = np.tensordot(_WEIGHTS_BY_MOMENT, nodes, 1)
+        up, down = (
+            np.array([self._maps(point + sign * _B1_STEP * unit) for unit in units[:count]])
+            for sign in (1, -1)
+        )
+        by_spread = np.array([*by_moments, *((up + down - 2 * mean)[1:] / (2 * _B1_STEP**2))])
+        spread = slice(count, 2 * count + 2)
+        steps = 1e-3 * self.prior[1]
+        rest = [
+            (self._maps(point + steps[k] * units[k]) - mean) / steps[k]
+            for k in range(spread.stop, len(point))
+        ]
+        slopes = np.array([*((up - down) / (2 * _B1_STEP)), *by_spread, *rest])
+        return Expansion(point, mean + np.tensordot(point[spread], by_spread, 1), slopes, by_b1)
+
+    def _maps(self, point: Array) -> Array:
+        """(K, L, d²) for one part of the sample."""
+        system, nuclei = self.system, self.system.channels
+        flips = dict(zip(nuclei, point.tolist(), strict=False))
+        values_hz, rates = np.split(point[2 * len(nuclei) + 2 :], [len(system.values_hz)])
+        values_hz = values_hz if len(rates) else system.values_hz
+        relaxation = np.tensordot(rates, self._decays, 1) if len(rates) else None
+        frames: dict[tuple[float, ...], Dynamics] = {}
+        known: dict[tuple[Steps, tuple[float, ...]], Array] = {}
+        for _, steps, shifts_hz in self._distinct[0]:
+            if shifts_hz not in frames:
+                moved_hz = np.zeros(len(values_hz))
+                if shifts_hz:
+                    moved_hz[: len(system)] = [shifts_hz[nuclei.index(n)] for n in system.nuclei]
+                moved = system.with_values(values_hz + moved_hz)
+                frames[shifts_hz] = Dynamics(moved, relaxation, flips, self.senses)
+            if (steps, shifts_hz) not in known:
+                known[steps, shifts_hz] = frames[shifts_hz].propagator(steps)
+        return np.array([self._detection[n] @ known[s, hz] for n, s, hz in self._distinct[0]])
+
+    @cached_property
+    def _detection(self) -> dict[str, Array]:
+        """By nucleus (L, d²), from the state at the FID's start to the lines that were fitted."""
+        found = {}
+        for nucleus, signals in self.fids.measurement.signals.items():
+            own = self.system.lines(nucleus).detection[signals.located.visible]
+            found[nucleus] = np.pad(own, ((0, self.fids.lines - len(own)), (0, 0)))
+        return found
+
+    @cached_property
+    def _decays(self) -> Array:
+        """(kinds, d², d²) R at unit rate: for each spin random fields in all directions, and along
+        z alone; and one field along z for all spins, which stands for an uneven B0."""
+        spins, gammas = len(self.system), self.system.relative_gammas
+        fields = np.array([[spin_operator(spins, axis, k) for axis in "XYZ"] for k in range(spins)])
+        common = np.tensordot(gammas, fields[:, 2:], 1)
+        kinds = [*fields, *(2**0.5 * fields[:, 2:]), 2**0.5 * common]
+        return np.array([to_real(relaxation_from_lindblads(kind)) for kind in kinds])
