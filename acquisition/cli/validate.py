@@ -40,11 +40,13 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
         "; ".join(f"{name}: {s.nucleus} at {s.shift:g} ppm" for name, s in protocol.spins.items()),
     )
     yield "Couplings", "; ".join(f"{'-'.join(c.spins)}: {c.j:g} Hz" for c in protocol.couplings)
-    if plan:
+    if plan and plan.delays:
         delays = ", ".join(f"{delay:g}" for delay in plan.delays)
         yield "Delays", f"{delays} s, {'refocused' if plan.refocus else 'free'}"
         sizes = [counted(len(getattr(plan, f"{axis}s")), axis) for axis in plan.order]
         yield "Grid", " × ".join(sizes) + ", slowest first"
+    for title, entries in (("States", plan.states), ("Gates", plan.gates)) if plan else ():
+        yield title, ", ".join(entry.name for entry in entries)
     if result.condition is not None:
         yield "Readouts", f"complete, with condition number {result.condition:.1f}"
     elif result.fields_mhz == list(USUAL_FIELDS_MHZ):

@@ -14,6 +14,8 @@ from nmrqpt.arrays import Array
 
 REFERENCE, INPUTS = ("reference", 0), ("expnos", 0)
 Place = tuple[str, int]
+# However quiet the FIDs, the lines drift, and relaxation itself shifts them by about R²/Δω.
+_FLOOR_HZ = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,11 @@ class Fids:
     def nuclei(self) -> list[str]:
         """Those that were observed."""
         return list(self.measurement.signals)
+
+    @property
+    def sigmas_hz(self) -> Array:
+        """The error bars of the offsets and couplings."""
+        return np.asarray(np.hypot(np.diag(self.measurement.covariance_hz2) ** 0.5, _FLOOR_HZ))
 
     @property
     def lines(self) -> int:

@@ -22,8 +22,6 @@ _WEIGHTS_BY_MOMENT = np.linalg.inv(np.vander(_B1_NODES, increasing=True))
 _FLIP_SIGMA, _MOMENT_SIGMAS, _COIL_SIGMA = 0.1, np.array([5e-3, 1e-3, 3e-4]), 3e-3
 # Each kind of decay during a readout, as a share of that of the FID: its mean and its σ.
 _DECAY_SHARE = 0.2, 0.3
-# The frequencies during a readout need not be exactly those of the FIDs' mean.
-_DRIFT_HZ = 0.01
 # For the differences by B1: a fraction of an ordinary spread.
 _B1_STEP = 0.02
 
@@ -86,8 +84,7 @@ class Readouts:
             width_hz = max(s.spectra.fit.shape.width_hz for s in measurement.signals.values())
             rates = np.full(len(self._decays), np.pi * width_hz)
             means += [self.system.values_hz, _DECAY_SHARE[0] * rates]
-            sigmas += [np.hypot(np.diag(measurement.covariance_hz2) ** 0.5, _DRIFT_HZ)]
-            sigmas += [_DECAY_SHARE[1] * rates]
+            sigmas += [self.fids.sigmas_hz, _DECAY_SHARE[1] * rates]
         return np.concatenate(means), np.hstack(sigmas)
 
     def b1_variance(self, nucleus: str) -> Array:

@@ -31,11 +31,10 @@ def without_relaxation(
     """The keys that describe R are empty, and H is that of the spectra."""
     protocol, fids = dataset.file.protocol, fit.model.fids
     system, names = fids.measurement.system, fids.measurement.system.names
-    sigmas_hz = np.sqrt(np.diag(fids.measurement.covariance_hz2))
     seen = np.any([system.lines(nucleus).gradient.any(axis=0) for nucleus in fids.nuclei], axis=0)
     values = [
         Estimate(float(value), float(sigma), determined=bool(known))
-        for value, sigma, known in zip(system.values_hz, sigmas_hz, seen, strict=True)
+        for value, sigma, known in zip(system.values_hz, fids.sigmas_hz, seen, strict=True)
     ]
     notices = [*notices, *dataset.notices]
     failure = next((w for code, w in FAILURES.items() if code in {n.code for n in notices}), None)

@@ -33,11 +33,11 @@ def blocks(results: Results) -> Iterator[Block]:
         for rate in results.summary.cross_relaxation_per_s.values()
     )
     found = hadamard_analysis(results.arrays["relaxation"], pooled=pooled)
-    where = ", in cross-correlation and in transfer between coherences" if len(spins) > 1 else ""
+    where = "; the rest is cross-correlation and transfer between coherences" * (len(spins) > 1)
     yield Text(
         "Spin flips move populations (T1) and shorten coherences too (non-adiabatic T2). Fields "
-        "that fluctuate along z do the rest (adiabatic T2). Together these processes leave "
-        f"{round(100 * found.unexplained, 3):.2g} % of ‖R‖² unexplained{where}. "
+        "that fluctuate along z do the rest (adiabatic T2). Together these processes rebuild R "
+        f"to within {round(100 * found.unexplained**0.5, 2):.2g} % of its norm{where}. "
         "Rates are physical: half of what Boulant et al. print."
     )
     note = (
@@ -57,7 +57,7 @@ def blocks(results: Results) -> Iterator[Block]:
     )
     note = "The operator times √rate is a Lindblad operator."
     if any(dephasing.rate < 0 for dephasing in found.dephasings):
-        note += " A negative rate has none, and counts as unexplained."
+        note += " A negative rate has none, and is left out of that sum."
     yield Table(
         "Adiabatic T2 processes",
         ("Process", "Rate", "Operator, of norm 1"),
