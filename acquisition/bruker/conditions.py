@@ -65,9 +65,9 @@ def acquired_on(header: Header) -> set[date]:
 
 
 def by_field(headers: Sequence[Header]) -> dict[float, list[Header]]:
-    """The EXPNOs of each magnet, under the field in T of the first of them."""
+    """The EXPNOs of each magnet, under the field in T of the first; without unknown nuclei."""
     groups: dict[float, list[Header]] = {}
-    for header in headers:
+    for header in (h for h in headers if h.nucleus in GYROMAGNETIC_MHZ_PER_T):
         own = base_mhz(header) / abs(GYROMAGNETIC_MHZ_PER_T[header.nucleus])
         same = (field for field in groups if abs(own / field - 1) < _OTHER_FIELD)
         groups.setdefault(next(same, own), []).append(header)

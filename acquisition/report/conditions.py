@@ -19,8 +19,9 @@ def conditions(summary: Summary) -> dict[str, str]:
     if found is None:
         return {"Field": _frequencies({n: c.carrier_mhz for n, c in summary.calibration.items()})}
     field = " and ".join(f"{field:.2f} T" for field in found.fields_t)
-    if len(found.fields_t) == 1:
-        field += f" ({_frequencies(found.base_mhz)})"
+    if len(found.fields_t) < 2:
+        mhz = _frequencies(found.base_mhz)
+        field = f"{field} ({mhz})" if field else mhz
     temperatures = _range([f"{kelvin:.1f}" for kelvin in found.temperatures_k])
     told = {
         "Field": field,

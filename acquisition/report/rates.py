@@ -68,7 +68,7 @@ class Rates:
         cancelled = rows**2 @ self.cancelled @ rows.T**2 > 1e-9
         clear = np.abs(entries[0]) > CLEAR_SIGMAS * sigma
         known = measured_entries(sigma, ranged, self.scale)
-        # No range that theory allows keeps an entry away from zero, so the data have done that.
+        # An entry that is clear of zero, range and all, is a finding however its error bar arose.
         known = known | (clear & is_determined(sigma, ranged, self.scale))
         return entries[0], sigma, known & ~cancelled, cancelled
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acquisition.report.charts.drawing import Drawing, Label, Lines, box
+from acquisition.report.charts.drawing import Drawing, Label, Outlines, box
 from acquisition.report.charts.style import FAINT, RULE
 from nmrqpt.arrays import Array
 
@@ -34,7 +34,9 @@ class Axes:
         """Ticks with their values below the rectangle, and the label below those."""
         values, bottom = round_values(self.x_range, max(self.width / 55, 6)), self.top + self.height
         places = self.at(values, self.y_range[0])
-        self.drawing.add(Lines(np.stack([places, places + np.array([0, 3])], axis=1), FAINT, 0.7))
+        self.drawing.add(
+            Outlines(np.stack([places, places + np.array([0, 3])], axis=1), FAINT, 0.7)
+        )
         for text, (x, _) in zip(_spelt(values), places, strict=True):
             self.drawing.add(Label(text + unit, x, bottom + 11, anchor="middle"))
         if label:
@@ -45,8 +47,8 @@ class Axes:
         """The frame, grid lines at `marks` or at round values, and the label at the far left."""
         values = np.array(marks) if marks else round_values(self.y_range, min(self.height / 22, 6))
         self.drawing.add(
-            Lines(self.at(self.x_range, values[:, None]), RULE, 0.6),
-            Lines([box(self.left, self.top, self.width, self.height)], FAINT, 0.7),
+            Outlines(self.at(self.x_range, values[:, None]), RULE, 0.6),
+            Outlines([box(self.left, self.top, self.width, self.height)], FAINT, 0.7),
             Label(label, 9, self.top + self.height / 2, anchor="middle", upright=True),
         )
         for text, (_, y) in zip(_spelt(values), self.at(0, values), strict=True):

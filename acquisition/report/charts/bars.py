@@ -6,7 +6,7 @@ import numpy as np
 
 from acquisition.report.blocks import Distribution, Shares
 from acquisition.report.charts.axes import Axes, span
-from acquisition.report.charts.drawing import KEY_SIZE, Drawing, Label, Lines, box, panel
+from acquisition.report.charts.drawing import KEY_SIZE, Drawing, Label, Outlines, box, panel
 from acquisition.report.charts.style import (
     COLOURS,
     FAINT,
@@ -43,16 +43,16 @@ def draw_shares(chart: Shares) -> Drawing:
         for row in np.flatnonzero(percent[:, part]).tolist():
             share, start = percent[row, part], ends[row, part] - percent[row, part]
             drawing.add(
-                Lines([axes.at(*box(start, row + 0.14, share, 0.72).T)], WHITE, 0.8, colour)
+                Outlines([axes.at(*box(start, row + 0.14, share, 0.72).T)], WHITE, 0.8, colour)
             )
             if share >= _SMALLEST_NUMBERED_PERCENT:
                 x, y = axes.at(start + share / 2, row + 0.5)
                 drawing.add(Label(f"{share:.0f} %", x, y, colour=ink, anchor="middle"))
         x, y = left + key_width * (part % columns), _TOP + height + 34 + 15 * (part // columns)
-        drawing.add(Lines([box(x, y - 4, 12, 8)], fill=colour), Label(label, x + 16, y))
+        drawing.add(Outlines([box(x, y - 4, 12, 8)], fill=colour), Label(label, x + 16, y))
     for row, name in enumerate(rows):
         drawing.add(Label(name, left - 6, _TOP + _BAR * (row + 0.5), 11, INK, "end"))
-    drawing.add(Lines([axes.at(axes.x_range, len(rows))], FAINT, 0.7))
+    drawing.add(Outlines([axes.at(axes.x_range, len(rows))], FAINT, 0.7))
     axes.x_axis("", " %")
     return drawing
 
@@ -65,5 +65,5 @@ def draw_distribution(chart: Distribution) -> Drawing:
     axes.y_axis(chart.y_label)
     axes.x_axis(chart.x_label)
     outline = axes.at(np.pad(chart.x, 1, "edge"), np.pad(chart.density, 1))
-    drawing.add(Lines([outline], COLOURS[0], 1.2, COLOURS[-1]))
+    drawing.add(Outlines([outline], COLOURS[0], 1.2, COLOURS[-1]))
     return drawing

@@ -18,7 +18,7 @@ KEY_SIZE = 10.5
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class Outlines:
     """Straight lines through the points (n, 2) of each piece. With a `fill`, each is closed."""
 
     pieces: Sequence[Array] | Array
@@ -69,9 +69,9 @@ class Drawing:
     title: str
     width: float
     height: float
-    items: list[Lines | Markers | Label] = field(default_factory=list)
+    items: list[Outlines | Markers | Label] = field(default_factory=list)
 
-    def add(self, *items: Lines | Markers | Label) -> None:
+    def add(self, *items: Outlines | Markers | Label) -> None:
         """On top of what is there."""
         self.items.extend(items)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from acquisition.report.blocks import HeatMap
 from acquisition.report.charts.axes import Axes
-from acquisition.report.charts.drawing import Drawing, Label, Lines, box, panel
+from acquisition.report.charts.drawing import Drawing, Label, Outlines, box, panel
 from acquisition.report.charts.style import (
     FAINT,
     INK,
@@ -57,18 +57,18 @@ def draw_heat_map(chart: HeatMap) -> Drawing:
         if mask.any():
             key = Axes(drawing, left + 145, key_y, 10, 10, (0, 1), (1, 0))
             for place, cells in ((axes, mask), (key, np.ones((1, 1)))):
-                drawing.add(Lines(_in_cells(place, _SQUARE, cells), fill=_GAP))
-                drawing.add(Lines(_in_cells(place, stroke, cells), ink, 0.7))
+                drawing.add(Outlines(_in_cells(place, _SQUARE, cells), fill=_GAP))
+                drawing.add(Outlines(_in_cells(place, stroke, cells), ink, 0.7))
             drawing.add(Label(label, left + 160, key_y + 5))
             key_y += 15
-    drawing.add(Lines([box(left, _TOP, axes.width, axes.height)], FAINT, 0.7))
+    drawing.add(Outlines([box(left, _TOP, axes.width, axes.height)], FAINT, 0.7))
     if cell >= _SMALLEST_NUMBERED_CELL:
         _write_values(axes, chart, ~unknown & ~cancelled, cell)
 
     sizes = np.array([count for _, count in chart.kite])
     starts = np.cumsum(sizes) - sizes
     for start, count in zip(starts, sizes, strict=True):
-        drawing.add(Lines([axes.at(*box(start, start, count, count).T)], INK, 1.6))
+        drawing.add(Outlines([axes.at(*box(start, start, count, count).T)], INK, 1.6))
     for names, step, upright in ((rows, tall, False), (columns, cell, True)):
         centres = starts + sizes / 2 if by_block else np.arange(len(names)) + 0.5
         every = 1 if by_block else int(np.ceil(size / step))
@@ -90,7 +90,7 @@ def _colour(axes: Axes, levels: Array) -> None:
     anchors, parts = np.linspace(-_LEVELS, _LEVELS, len(_SCALE)), np.array([*map(rgb, _SCALE)]).T
     for level in np.unique(levels[levels != 0]):
         colour = "#" + bytes(round(np.interp(level, anchors, part)) for part in parts).hex()
-        axes.drawing.add(Lines(_in_cells(axes, _SQUARE, levels == level), colour, 0.3, colour))
+        axes.drawing.add(Outlines(_in_cells(axes, _SQUARE, levels == level), colour, 0.3, colour))
 
 
 def _colour_scale(drawing: Drawing, left: float, top: float, chart: HeatMap) -> None:

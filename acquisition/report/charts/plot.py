@@ -7,7 +7,7 @@ import numpy as np
 
 from acquisition.report.blocks import Plot, Trace
 from acquisition.report.charts.axes import Axes, span
-from acquisition.report.charts.drawing import KEY_SIZE, Drawing, Label, Lines, Markers, panel
+from acquisition.report.charts.drawing import KEY_SIZE, Drawing, Label, Markers, Outlines, panel
 from acquisition.report.charts.style import COLOURS, GREY, INK, PANEL_WIDTH, shortened, text_width
 from nmrqpt.arrays import Array
 
@@ -76,19 +76,19 @@ def _spectrum(main: Axes, strip: Axes, trace: Trace, keys: Array) -> None:
     """A thin fit over a broad measured line."""
     measured, fitted = keys[:, None] + np.array([(-5, 0), (5, 0)])
     main.drawing.add(
-        Lines([*_pieces(main, trace.x, trace.y), measured], GREY, 3),
-        Lines([*_pieces(main, trace.curve_x, trace.curve_y), fitted], COLOURS[0], 1),
-        Lines(_pieces(strip, trace.x, trace.residual), INK, 0.7),
+        Outlines([*_pieces(main, trace.x, trace.y), measured], GREY, 3),
+        Outlines([*_pieces(main, trace.curve_x, trace.curve_y), fitted], COLOURS[0], 1),
+        Outlines(_pieces(strip, trace.x, trace.residual), INK, 0.7),
     )
 
 
 def _points(main: Axes, strip: Axes, trace: Trace, key: Markers) -> None:
-    main.drawing.add(Lines(_pieces(main, trace.curve_x, trace.curve_y), key.colour, 1.2))
+    main.drawing.add(Outlines(_pieces(main, trace.curve_x, trace.curve_y), key.colour, 1.2))
     for axes, y, scale in ((main, trace.y, 1.0), (strip, trace.residual, 0.7)):
         shown = np.isfinite(y)
         x, ends = trace.x[shown], (y[:, None] + np.outer(np.asarray(trace.sigma), [-1, 1]))[shown]
         points = replace(key, points=axes.at(x, y[shown]), radius=scale * key.radius)
-        main.drawing.add(Lines(axes.at(x[:, None], ends), key.colour), points)
+        main.drawing.add(Outlines(axes.at(x[:, None], ends), key.colour), points)
     main.drawing.add(key)
 
 

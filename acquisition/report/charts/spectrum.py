@@ -4,7 +4,7 @@ import numpy as np
 
 from acquisition.report.blocks import Spectrum
 from acquisition.report.charts.axes import Axes
-from acquisition.report.charts.drawing import Drawing, Label, Lines, box, panel
+from acquisition.report.charts.drawing import Drawing, Label, Outlines, box, panel
 from acquisition.report.charts.plot import thinned
 from acquisition.report.charts.style import (
     COLOURS,
@@ -32,15 +32,15 @@ def draw_spectrum(chart: Spectrum) -> Drawing:
     axes = Axes(drawing, _LEFT, top, _WIDTH - 2 * _LEFT, _HEIGHT, ends, (lowest, chart.limit))
     edges = axes.at(np.array(list(chart.regions_ppm.values())), 0)[..., 0]
     shades = [box(e.min(), top, max(np.ptp(e) - 0.6, 0.6), _HEIGHT) for e in edges]
-    drawing.add(Lines(shades, fill=_SHADE))
-    drawing.add(Lines([thinned(axes.at(chart.ppm, heights), 2 * axes.width)], COLOURS[0], 0.7))
+    drawing.add(Outlines(shades, fill=_SHADE))
+    drawing.add(Outlines([thinned(axes.at(chart.ppm, heights), 2 * axes.width)], COLOURS[0], 0.7))
     middles = edges.mean(axis=1)
     places = _spread(middles, _LEFT, _WIDTH - _LEFT)
     for name, middle, place in zip(names, middles, places, strict=True):
         leader = np.array([(place, top - _LEADER + 2), (middle, top - 2)])
         label = Label(name, place, top - _LEADER, _NAME_SIZE, INK, upright=True)
-        drawing.add(Lines([leader], FAINT, 0.5), label)
-    drawing.add(Lines([axes.at(ends, lowest)], FAINT, 0.7))
+        drawing.add(Outlines([leader], FAINT, 0.5), label)
+    drawing.add(Outlines([axes.at(ends, lowest)], FAINT, 0.7))
     axes.x_axis("shift / ppm")
     return drawing
 

@@ -8,7 +8,7 @@ from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import Flowable
 
 from acquisition.report.blocks import printable
-from acquisition.report.charts.drawing import Drawing, Label, Lines, Markers
+from acquisition.report.charts.drawing import Drawing, Label, Markers, Outlines
 from acquisition.report.charts.style import PANEL_WIDTH
 from acquisition.report.formats.pdf_fonts import BOLD, PLAIN, covered
 
@@ -49,20 +49,20 @@ def _paint(canvas: Canvas, drawing: Drawing) -> None:
     for item in drawing.items:
         canvas.saveState()
         match item:
-            case Lines():
+            case Outlines():
                 _lines(canvas, item)
             case Markers(points, colour, 0, radius):
                 canvas.setFillColor(HexColor(colour))
                 for x, y in points.tolist():
                     canvas.circle(x, -y, radius, stroke=0, fill=1)
             case Markers(points, colour):
-                _lines(canvas, Lines(points[:, None] + item.corners, fill=colour))
+                _lines(canvas, Outlines(points[:, None] + item.corners, fill=colour))
             case Label():
                 _label(canvas, item)
         canvas.restoreState()
 
 
-def _lines(canvas: Canvas, lines: Lines) -> None:
+def _lines(canvas: Canvas, lines: Outlines) -> None:
     if not len(lines.pieces):
         return
     path = canvas.beginPath()

@@ -7,7 +7,7 @@ import numpy as np
 
 from acquisition.report.blocks import Chart, printable
 from acquisition.report.charts import draw
-from acquisition.report.charts.drawing import Drawing, Label, Lines, Markers, rows_of
+from acquisition.report.charts.drawing import Drawing, Label, Markers, Outlines, rows_of
 from nmrqpt.arrays import Array
 
 _FONTS = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
@@ -37,9 +37,9 @@ def svg(charts: Sequence[Chart | Drawing], standalone: bool = False) -> str:
     )
 
 
-def _element(item: Lines | Markers | Label) -> str:
+def _element(item: Outlines | Markers | Label) -> str:
     match item:
-        case Lines(pieces, stroke, width, fill):
+        case Outlines(pieces, stroke, width, fill):
             path = "".join(f"M{_numbers(piece)}{'z' if fill else ''}" for piece in pieces)
             pen = f' stroke="{stroke}" stroke-width="{width:g}"' if stroke else ""
             return f'<path d="{path}" fill="{fill or "none"}"{pen}/>'

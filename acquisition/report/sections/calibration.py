@@ -10,6 +10,10 @@ from acquisition.results.model import Calibration, Experiment
 from acquisition.results.store import Results
 from nmrqpt import SIGNIFICANT_SIGMAS, Estimate
 
+# What the data leave open is the weight of B1's far tail, about this far from the mean. So the third
+# moment is this many times as uncertain as the variance, as the demo's covariance confirms.
+_TAIL_REACH = 0.4
+
 
 def blocks(results: Results) -> Iterator[Block]:
     """A column for each nucleus."""
@@ -23,30 +27,40 @@ def blocks(results: Results) -> Iterator[Block]:
     yield Table("Spectrometer, as measured from the data", ("Quantity", *channels), rows)
     if plan is not None:
         yield _tomography(plan)
-    profiles = [_b1(nucleus, own) for nucleus, own in channels.items() if _is_uneven(own)]
+    profiles = [
+        _b1(nucleus, own, own.b1_spread)
+        for nucleus, own in channels.items()
+        if own.b1_spread and _is_uneven(own, own.b1_spread)
+    ]
     if profiles:
         yield Figure(
             profiles,
             "The RF field varies over the sample, and every FID is simulated over that "
             "distribution. The data fix its mean and its width, but not its details. It is drawn "
-            "skewed only where they show a skew.",
+            "as a Gaussian unless they show a skew.",
         )
 
 
-def _is_uneven(channel: Calibration) -> bool:
+def _is_uneven(channel: Calibration, spread: Estimate) -> bool:
     """Whether the data show RF inhomogeneity. If not, its distribution would be the prior's."""
-    spread = channel.b1_spread
-    shown = spread is not None and spread.value > SIGNIFICANT_SIGMAS * spread.sigma
-    return shown and len(channel.b1_shares) > 1
+    return spread.value > SIGNIFICANT_SIGMAS * spread.sigma and len(channel.b1_shares) > 1
 
 
-def _b1(nucleus: str, channel: Calibration) -> Distribution:
-    """The stored values are unevenly spaced, so each share is spread over its own interval."""
-    order = np.argsort(channel.b1_scales)
-    percent, shares = 100 * np.array([channel.b1_scales, channel.b1_shares])[:, order]
-    density = shares / np.gradient(percent)
-    title = f"RF inhomogeneity of {nucleus}"
-    return Distribution(title, "flip angle over nominal / %", "% of signal per %", percent, density)
+def _b1(nucleus: str, channel: Calibration, spread: Estimate) -> Distribution:
+    """The stored distribution if its skew is significant, and else a Gaussian of its width."""
+    scales, shares = np.array([channel.b1_scales, channel.b1_shares])[
+        :, np.argsort(channel.b1_scales)
+    ]
+    mean = shares @ scales
+    variance, third_moment = (shares @ (scales / mean - 1) ** power for power in (2, 3))
+    third_moment_sigma = _TAIL_REACH * ((spread.value + spread.sigma) ** 2 - spread.value**2)
+    if abs(third_moment) < SIGNIFICANT_SIGMAS * third_moment_sigma:
+        places = np.linspace(-3.5, 3.5, 57)
+        scales, shares = mean * (1 + variance**0.5 * places), np.exp(-(places**2) / 2)
+    # The stored values are unevenly spaced, so each share is spread over its own interval.
+    density = shares / shares.sum() / np.gradient(scales)
+    labels = f"RF inhomogeneity of {nucleus}", "flip angle over nominal / %", "% of signal per %"
+    return Distribution(*labels, 100 * scales, density)
 
 
 def _tomography(plan: Experiment) -> Table:

@@ -250,6 +250,18 @@ def test_no_mechanism_leads_while_another_is_within_the_error_bars(results):
     assert "1/T1: random fields (A 55 %)" in screen(0.01) and "Leading" not in screen(0.05)
 
 
+def test_a_skew_of_b1_that_is_within_its_error_is_not_drawn(without_grid):
+    loose = without_grid.calibration["1H"].model_copy(update={"b1_spread": Estimate(0.06, 0.01)})
+    (chart,) = blocks(changed(without_grid, calibration={"1H": loose}), "calibration", Figure)[
+        0
+    ].charts
+    mean, rms = 99.2, np.sqrt(0.1 * 19.2**2 + 0.6 * 0.8**2 + 0.3 * 4.8**2)
+    normal = 100 * np.exp(-(((chart.x - mean) / rms) ** 2) / 2) / (rms * np.sqrt(2 * np.pi))
+    assert chart.density == approx(normal, rel=1e-3) and chart.x[0] + chart.x[-1] == approx(
+        2 * mean
+    )
+
+
 def test_the_spread_of_b1_and_the_unmeasured_direction_are_shown(without_grid):
     (chart,) = blocks(without_grid, "calibration", Figure)[0].charts
     assert (chart.x, chart.density) == (approx([80, 100, 104]), approx([0.5, 5, 7.5]))
