@@ -83,9 +83,11 @@ def _not_nan(_context: click.Context, _parameter: click.Parameter, value: float 
 )
 @click.option(
     "--kind",
-    type=click.Choice(["inversion-recovery", "saturation-recovery", "cpmg", "echo", "t1rho"]),
+    type=click.Choice(
+        ["inversion-recovery", "saturation-recovery", "cpmg", "echo", "t1rho", "singlet"]
+    ),
     metavar="KIND",
-    help="inversion-recovery, saturation-recovery, cpmg, echo or t1rho.  "
+    help="inversion-recovery, saturation-recovery, cpmg, echo, t1rho or singlet.  "
     "[default: from the pulse program]",
 )
 @click.option(

@@ -8,7 +8,7 @@ from functools import lru_cache
 from acquisition.programs.events import Items, Line, Loop, Scan
 from acquisition.programs.lines import Channels
 from acquisition.programs.program import Statement
-from acquisition.programs.source import ProgramError
+from acquisition.programs.source import EndlessScanError, ProgramError
 from acquisition.programs.variables import Variables
 
 # Events and statements, in one scan and in all: about a second of work, and half a minute. Loops
@@ -99,7 +99,12 @@ class _Console:
             target = self._execute(index, statement)
             if target is not None and target not in self.program.labels:
                 raise self._error(statement, f"has no label {target}")
-            if self.work_in_scan > _MOST_IN_A_SCAN or self.work > _MOST_IN_ALL:
+            if self.work_in_scan > _MOST_IN_A_SCAN:
+                raise EndlessScanError(
+                    f"{self.program.path}:{statement.line}: runs for too long to be followed, "
+                    f"with over {_MOST_IN_A_SCAN:,} events in one scan"
+                )
+            if self.work > _MOST_IN_ALL:
                 raise self._error(statement, "runs for too long to be followed")
             passes = self.loops.get(index)
             looped = passes is not None and passes.scans == len(self.scans)
@@ -126,7 +131,7 @@ class _Console:
         work = 1 + (len(line.events) if line else 0)
         self.work, self.work_in_scan = self.work + work, self.work_in_scan + work
         # The delay on the line of `mc` is taken out of the one at its label.
-        if line and line.events and not parts.macro:
+        if line and (line.events or line.unread) and not parts.macro:
             self.items.append(line)
         if parts.acquire:
             return self._acquire(index, statement, parts.acquire)

@@ -41,6 +41,7 @@ class Line(NamedTuple):
     """One statement that takes time. statement: its index in the program. number: in the file.
 
     background: `cw` and `cpd` that are on all through it. percent: the same for `gron`.
+    unread: its words that are not understood. With nothing else on it, it has no events.
     """
 
     statement: int
@@ -49,6 +50,7 @@ class Line(NamedTuple):
     events: tuple[Event, ...]
     background: tuple[Irradiation, ...] = ()
     percent: float = 0.0
+    unread: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

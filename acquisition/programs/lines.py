@@ -1,7 +1,8 @@
 """One line of a pulse program as timed events, and what it leaves switched on."""
 
 import re
-from functools import cache, lru_cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
 from typing import Literal
 
 from acquisition.programs.events import Event, Irradiation, Line
@@ -27,6 +28,33 @@ _HARMLESS = re.compile(
 )
 
 
+@dataclass
+class _Switches:
+    """What stays set from line to line: by channel, and the strength of `gron`."""
+
+    watts: dict[int, float] = field(default_factory=dict)
+    offsets_hz: dict[int, float] = field(default_factory=dict)
+    phases_deg: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    background: dict[int, tuple[str, int | None]] = field(default_factory=dict)
+    percent: float = 0.0
+
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """Equal for equal settings. Only a fresh `copy` is ever changed."""
+        tables = self.watts, self.offsets_hz, self.phases_deg, self.background
+        return self.percent, *(frozenset(table.items()) for table in tables)
+
+    def copy(self) -> "_Switches":
+        """The same settings, to be changed by one line."""
+        return _Switches(
+            {**self.watts},
+            {**self.offsets_hz},
+            {**self.phases_deg},
+            {**self.background},
+            self.percent,
+        )
+
+
 class Channels:
     """The RF channels, the gradient coil and the phase programs, as lines leave them.
 
@@ -36,11 +64,9 @@ class Channels:
     def __init__(self, variables: Variables) -> None:
         self.variables, self.program = variables, variables.program
         self.unread: dict[str, int] = {}
-        self._watts: dict[int, float] = {}
-        self._offsets_hz: dict[int, float] = {}
-        self._phases_deg: dict[int, tuple[float, ...]] = {}
-        self._background: dict[int, tuple[str, int | None]] = {}
-        self._percent = 0.0
+        self._on = _Switches()
+        self._unread: list[str] = []
+        self._played: dict[object, tuple[dict[str, float | None], Line, _Switches]] = {}
         text = " ".join(statement.text for statement in self.program.statements)
         # `go` no longer advances a phase program whose pointer the program moves itself.
         self._by_hand = {a or b for a, b in re.findall(r"\b[id]pp(\d+)|\bph(\d+)\^", text)}
@@ -49,19 +75,15 @@ class Channels:
     @property
     def state(self) -> tuple[object, ...]:
         """All that decides what the next lines do."""
-        tables = self._watts, self._offsets_hz, self._phases_deg, self._background
-        return self._percent, *(tuple(table.items()) for table in (*tables, self.variables.changed))
+        return self._on.key, tuple(self.variables.changed.items())
 
     def phases_deg(self, name: str) -> tuple[float, ...]:
         """A phase program as it now stands. One that the program lacks is zero."""
-        phases, changed = (
-            self.program.phases.get(name, PhaseProgram((0.0,))),
-            self.variables.changed,
-        )
-        degrees = phases.degrees
+        degrees = self.program.phases.get(name, PhaseProgram((0.0,))).degrees
+        changed = self.variables.look_up
         if name[2:] in self._by_hand:
-            degrees = (degrees[round(changed.get(f"{name}.idx", 0)) % len(degrees)],)
-        if added_deg := changed.get(f"{name}.added", 0):
+            degrees = (degrees[round(changed(f"{name}.idx") or 0) % len(degrees)],)
+        if added_deg := changed(f"{name}.added"):
             return tuple((entry + added_deg) % 360 for entry in degrees)
         return degrees
 
@@ -71,19 +93,37 @@ class Channels:
             self.variables.changed[f"ph{number}.idx"] = 0
 
     def played(self, statement: int, number: int, text: str) -> Line:
-        """Carry out a line's switches, time its events, and then carry out its increments."""
+        """Carry out a line's switches, time its events, and then carry out its increments.
+
+        A line does what it did before if the switches, and the values that it read, are the same.
+        """
+        variables, key = self.variables, (statement, text, self._on.key)
+        known = self._played.get(key)
+        if known and all(variables.changed.get(name) == was for name, was in known[0].items()):
+            _, line, self._on = known
+        else:
+            variables.read, self._on = {}, self._on.copy()
+            line = self._timed(statement, number, text)
+            if "^" not in text:  # that steps a list on the way
+                self._played[key] = variables.read, line, self._on
+            variables.read = {}
+        self.step(text)
+        return line
+
+    def _timed(self, statement: int, number: int, text: str) -> Line:
+        self._unread = []
         for value, unit, channel in _FREQUENCY.findall(text):
             listed = self.variables.type_of(re.split(r"\W", value)[0]) == "frequency"
             size = self.variables.evaluate(value.rstrip("^"))
             hertz = size if listed else offset_hz(self.variables.header, int(channel), size, unit)
-            self._offsets_hz[int(channel)] = hertz
+            self._on.offsets_hz[int(channel)] = hertz
         events, seconds = self._together(_tree(text), 1, number, 0.0)
         background = tuple(
             self._irradiation("cw" if kind == "cw" else "cpd", channel)._replace(slot=slot)
-            for channel, (kind, slot) in self._background.items()
+            for channel, (kind, slot) in self._on.background.items()
         )
-        self.step(text)
-        return Line(statement, number, seconds, tuple(events), background, self._percent)
+        percent, unread = self._on.percent, tuple(self._unread)
+        return Line(statement, number, seconds, tuple(events), background, percent, unread)
 
     def step(self, text: str, restart: bool = False) -> None:
         """Increments such as ivd, iu1, id0, ip2, ipp3 and taus.inc. `restart` resets instead."""
@@ -160,29 +200,30 @@ class Channels:
         if switch := _SWITCH.fullmatch(word if target else f"{word}:f{channel}"):
             own = int(switch[4])
             if switch[3]:
-                self._watts[own] = variables.value(f"plw{switch[3]}")
+                self._on.watts[own] = variables.value(f"plw{switch[3]}")
             elif switch[1] == "do":
-                self._background.pop(own, None)
+                self._on.background.pop(own, None)
             else:
-                self._background[own] = switch[1], int(switch[2]) if switch[2] else None
+                self._on.background[own] = switch[1], int(switch[2]) if switch[2] else None
                 return own
         elif phase := _PHASE.fullmatch(word):
             added_deg = variables.value(f"phcor{phase[1][2:]}") if ":r" in phase[3] else 0
             added_deg = added_deg if "PHCOR" in variables.header.acqus else 0
             degrees = tuple(entry + added_deg for entry in self.phases_deg(phase[1]))
-            self._phases_deg[int(target[0]) if target else channel] = degrees
+            self._on.phases_deg[int(target[0]) if target else channel] = degrees
             if phase[2]:
                 self.step(f"ipp{phase[1][2:]}")
         elif (kind := variables.type_of(re.split(r"\W", name)[0])) in ("power", "frequency"):
             if target.isdecimal():
-                table = self._watts if kind == "power" else self._offsets_hz
+                table = self._on.watts if kind == "power" else self._on.offsets_hz
                 table[int(target)] = variables.evaluate(name.rstrip("^"))
             if name.endswith("^"):
                 variables.step(f"{name[:-1]}.idx", 1)
         elif word == "groff" or word.startswith("gron"):
-            self._percent = self._gradient(word, shaped=False)
+            self._on.percent = self._gradient(word, shaped=False)
         elif not (_STEP.fullmatch(word) or _HARMLESS.fullmatch(word)):
             self.unread.setdefault(word[:40], number)
+            self._unread.append(word[:40])
         return None
 
     def _event(self, word: str, kind: str, channel: int) -> Event:
@@ -206,13 +247,13 @@ class Channels:
         return Event("pulse", name, seconds, rf=rf)
 
     def _irradiation(self, kind: Literal["pulse", "cw", "cpd"], channel: int) -> Irradiation:
-        watts = self._watts.get(channel)
+        watts = self._on.watts.get(channel)
         return Irradiation(
             kind,
             channel,
             self.variables.value(f"plw{channel}") if watts is None else watts,
-            self._phases_deg.get(channel, (0.0,)),
-            self._offsets_hz.get(channel, 0.0),
+            self._on.phases_deg.get(channel, (0.0,)),
+            self._on.offsets_hz.get(channel, 0.0),
         )
 
     def _gradient(self, word: str, shaped: bool) -> float:

@@ -23,6 +23,10 @@ class ProgramError(InputError):
     """The stored pulse program cannot be followed. Callers add the remedy to the message."""
 
 
+class EndlessScanError(ProgramError):
+    """One scan has more events than any experiment, so nothing about it is to be guessed."""
+
+
 def stored_copies(header: Header) -> Iterator[Path]:
     """The files that hold an EXPNO's program, the best first.
 

@@ -34,6 +34,7 @@ class Variables:
     A value that cannot be found is replaced by `stand_in` and named in `unknown`. Two runs with
     different stand-ins show whether it matters.
     changed: all that the program has set, with the place `name.idx` in each list.
+    read: what has been looked up in `changed`, and what was found.
     lists_used: the stored lists that have been read, with their entries.
     """
 
@@ -42,6 +43,7 @@ class Variables:
         self.unknown: dict[str, None] = {}
         self.lists_used: dict[Kind, list[float]] = {}
         self.changed: dict[str, float] = {}
+        self.read: dict[str, float | None] = {}
         self._stored: dict[str, float | None] = {}
         self._first_values: dict[str, float] = {}
         self._lists: dict[str, list[float]] = {}
@@ -52,6 +54,11 @@ class Variables:
         if name not in self._types:
             self._types[name] = next((k for k, of in _TYPES.items() if of.fullmatch(name)), None)
         return self._types[name]
+
+    def look_up(self, name: str) -> float | None:
+        """What the program has set a name to, if anything."""
+        found = self.read[name] = self.changed.get(name)
+        return found
 
     def evaluate(self, text: str, unit_s: float = 0.0) -> float:
         """An expression's value, a time in this unit. One that cannot be read counts as unknown."""
@@ -68,14 +75,14 @@ class Variables:
         name = "vc" if name == "c" else name
         base, _, attribute = name.partition(".")
         if entries := self._entries(base):
-            place = round(self.changed.get(f"{base}.idx", 0)) if index is None else index
+            place = round(self.look_up(f"{base}.idx") or 0) if index is None else index
             if not attribute:
                 return entries[place % len(entries)]
             facts: dict[str, float] = {"idx": place % len(entries), "len": len(entries)}
             with suppress(KeyError):
                 return (facts | {"max": max(entries), "min": min(entries)})[attribute]
-        if name in self.changed:
-            return self.changed[name]
+        if (changed := self.look_up(name)) is not None:
+            return changed
         if decibels := _DECIBELS.fullmatch(name):
             return -10 * math.log10(max(self.value(f"{decibels[1]}w{decibels[2]}"), 1e-100))
         if name not in self._stored:

@@ -59,6 +59,8 @@ REMEDIES = {
     "overlap": "Try heights, a smaller --lb, or a line of the same spin that stands free.",
     "radiation-damping": "Damping also speeds up the recovery. Detune the probe or dilute the "
     "sample, and keep a weak gradient on during the delay.",
+    "recycle-delay-differs": "Leave out the rows with another D1 by --skip-row, or wait five "
+    "times T1 between scans.",
     "shape-changes": "Narrow the region if it holds several lines; if the line's width changes "
     "between rows, use --areas.",
 }
@@ -96,7 +98,7 @@ def fit_curve(series: Series, measured: Measurement, areas: bool) -> RegionFit:
         corrected = _judge(series, measured.areas, measured.far_areas, areas=True)
     else:
         corrected = _judge(series, measured.heights, measured.areas)
-    if series.recovers and (damping := _radiation_damping(measured)):
+    if series.recovers and not corrected.meaningless and (damping := _radiation_damping(measured)):
         return replace(corrected, flags=(damping, *corrected.flags))
     if areas or corrected.flags:
         return corrected
@@ -173,17 +175,25 @@ def _judge(
 
     # Systematic errors show as the change in T when the measurement is made another way.
     leak = refit(measured.values.real - measured.leak).time_s / fit.time_s - 1
-    twist = 0.0
+    twist = unrested = 0.0
     if not series.recovers:
         twist = refit(_untwisted(measured, times_s)).time_s / fit.time_s - 1
+    elif np.ptp(series.rests_s):
+        unrested = refit(scale * (values + _unrecovered(series, fit))).time_s / fit.time_s - 1
     second = refit(other_values := other.values.real - other.leak)
     second_sigma_s = time_sigma_s(second, other_values / scale, other.noise / scale)
     gap = _beyond_noise(second.time_s - fit.time_s * (1 + leak), second_sigma_s) / fit.time_s
     # Between heights and areas, the truth may lie with either.
-    systematic = np.linalg.norm([leak, twist, gap if areas else gap / 2])
+    systematic = np.linalg.norm([leak, twist, unrested, gap if areas else gap / 2])
     sigma_s = float(np.hypot(fit_sigma_s, systematic * fit.time_s))
 
     flags = [series.doubt, None if series.recovers else _twist(measured, times_s)]
+    if abs(unrested) > _SLIGHT:
+        waits = (
+            f"The spins recover for {series.rests_s.min():.3g} to {series.rests_s.max():.3g} s "
+            f"between scans, which changes T1 by about {abs(unrested):.0%}."
+        )
+        flags.append(_flag("recycle-delay-differs", waits))
     if cause := departure(times_s, values, noise, fit, series.recovers):
         worst = series.rows[np.argmax(np.abs(fit.residuals))]
         flags.append(_flag("not-exponential", f"{cause}; {series.noun} {worst} is furthest off."))
@@ -202,6 +212,15 @@ def _judge(
             cause = f"The error is {sigma_s / fit.time_s:.0%} of the time."
             flags.append(_flag("imprecise", cause))
     return RegionFit(values, noise, fit, fit_sigma_s, sigma_s, tuple(filter(None, flags)))
+
+
+def _unrecovered(series: Series, fit: Exponential) -> Array:
+    """(M,) what a full recovery between scans would add: M(0) exp(−(recycle time + t)/T1).
+
+    With equal recycle times that only changes the curve's amplitude.
+    """
+    waits_s = series.rests_s + series.times_s
+    return np.asarray((fit.level + fit.amplitude) * np.exp((fit.start_s - waits_s) / fit.time_s))
 
 
 def _flag(code: str, cause: str) -> Notice:

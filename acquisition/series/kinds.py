@@ -1,14 +1,13 @@
 """Which relaxation time a series measures, and of which nucleus."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from acquisition.bruker.header import Header
-from acquisition.bruker.scans import Event
-from acquisition.bruker.timing import RowTiming
 from acquisition.common.errors import InputError, Notice
+from acquisition.programs.timing import RowTiming
+from acquisition.series.pulses import read_pulses
 
 QUANTITIES = {
     "inversion-recovery": "T1",
@@ -17,13 +16,15 @@ QUANTITIES = {
     "cpmg": "T2",
     "echo": "T2",
     "t1rho": "T1ρ",
+    "singlet": "TS",
 }
-CHOOSE_KIND = "--kind inversion-recovery, saturation-recovery, cpmg, echo or t1rho"
+CHOOSE_KIND = "--kind inversion-recovery, saturation-recovery, cpmg, echo, t1rho or singlet"
 
 # Programs that step a time, but not simply a relaxation time.
 _OTHER_EXPERIMENTS = re.compile(r"dosy|^(ste|led|diff|sel|cosy|jres)|noe|roesy|tocsy|cest|nutat")
 # The first match wins.
 _NAMES = (
+    (r"singlet|m2s|s2m|slic(?!e|ing)|apsoc|(?<![a-z])lls", "singlet"),
     (r"rho|[tr]1_?(p|r|ro)(?![a-z])|spin_?lock|(?<![a-z])sl(?![a-z])|hsqctr|^trtr", "t1rho"),
     (r"cpmg|project", "cpmg"),
     (r"sat_?rec|t1_?s(r|at)|(?<![a-z])sr(?![a-z])|satur", "saturation-recovery"),
@@ -40,10 +41,6 @@ _OF_OBSERVED = re.compile(
     r"cp_?x|torchia|(?<![a-z])[xcn]_?t[12]|t[12](rho|r|p|ir)?_?[xcn](?![a-z])"
 )
 _INVERSE = re.compile(r"hsqc|hmqc|trosy|^trt[12r]")
-# An echo train that is pulsed for more of its time than this is in effect a spin lock.
-_LOCKED_SHARE = 0.8
-# An inversion pulse is twice as long as the read pulse; the pulse before a spin lock is as long.
-_INVERSION_RATIO = 1.5
 
 
 @dataclass(frozen=True)
@@ -55,13 +52,9 @@ class Identity:
     notices: tuple[Notice, ...]
 
 
-@dataclass(frozen=True)
-class _Evidence:
-    """What the pulses suggest. Only if it is `certain` does it overrule the program's name."""
-
-    kind: str
-    channel: int
-    certain: bool
+def is_stock_cpmg(header: Header) -> bool:
+    """Whether PULPROG is Bruker's or our planner's CPMG, in which one count lasts 2·d20 + p2."""
+    return bool(re.fullmatch(r"cpmg(pr)?(1d)?|qpt[0-9a-f]+_cpmg", header.program_name))
 
 
 def kind_by_name(header: Header) -> str | None:
@@ -80,7 +73,7 @@ def identify(
     Raises InputError if the data set is some other experiment, or nothing tells what it is.
     """
     name, named = header.program_name, kind_by_name(header)
-    seen = _from_pulses(timing, named) if timing else None
+    seen = read_pulses(timing, named) if timing else None
     notices = []
     if chosen:
         kind = chosen
@@ -151,52 +144,3 @@ def _nucleus_by_name(header: Header) -> str | None:
     if header.nucleus == "1H" or _OF_OBSERVED.search(name) or not _TRANSFER.search(name):
         return header.nucleus
     return None
-
-
-def _from_pulses(timing: RowTiming, named: str | None) -> _Evidence | None:
-    """What relaxes in the stepped period, from the pulses within it and on either side of it."""
-    pulsed: Counter[int] = Counter()
-    irradiated_s: dict[int, float] = {}
-    for event in timing.period:
-        own = {event.channel} if event.kind == "pulse" else set()
-        pulsed.update(dict.fromkeys(own, event.count))
-        for channel in own | event.cw:
-            irradiated_s[channel] = irradiated_s.get(channel, 0) + event.seconds * event.count
-    decoupled = {channel for event in timing.period for channel in event.decoupled}
-    opening = _nearest_pulses(reversed(timing.before), decoupled)
-    closing = _nearest_pulses(timing.after, decoupled)
-    storing = min(opening.keys() & closing.keys() or closing.keys(), default=0)
-
-    if all(event.kind == "gradient" for event in timing.stepped):
-        return None
-    if not irradiated_s:
-        return _Evidence("recovery", storing, storing not in decoupled) if closing else None
-    if storing in opening and not (opening | closing).keys() & irradiated_s.keys():
-        # One nucleus rests along z while another is pulsed, which suppresses cross-correlation.
-        return _Evidence("recovery", storing, certain=False)
-
-    period_s = sum(e.seconds * e.count for e in timing.period if not e.parallel)
-    locked = [channel for channel, s in irradiated_s.items() if s > _LOCKED_SHARE * period_s]
-    if not locked and pulsed:
-        kind = "echo" if timing.counts is None else "cpmg"
-        return _Evidence(kind, pulsed.most_common(1)[0][0], certain=not closing)
-    # Two locked channels are a cross-polarisation; a lock without excitation is a nutation.
-    locked = [channel for channel in locked if channel in opening or channel in pulsed]
-    if len(locked) != 1 or locked[0] not in opening:
-        return None
-    channel = locked[0]
-    if channel in closing and channel not in pulsed:
-        inverted = opening[channel] > _INVERSION_RATIO * closing[channel]
-        if inverted or named in ("inversion-recovery", "saturation-recovery"):
-            return _Evidence("recovery", channel, certain=False)  # with presaturation
-    return _Evidence("t1rho", channel, certain=timing.counts is None or named != "cpmg")
-
-
-def _nearest_pulses(events: Iterable[Event], decoupled: set[int]) -> dict[int, float]:
-    """The length on each channel of the pulses in the first line that has any.
-
-    Pulses on a channel that is being decoupled only bracket the decoupling, and come last.
-    """
-    pulses = [event for event in events if event.kind == "pulse"]
-    pulses = [pulse for pulse in pulses if pulse.channel not in decoupled] or pulses
-    return {p.channel: p.seconds for p in pulses if p.place[0] == pulses[0].place[0]}

@@ -11,9 +11,11 @@ from acquisition.bruker.header import Axis, Header
 from acquisition.bruker.lists import stored_list
 from acquisition.bruker.parameters import read_parameters
 from acquisition.common.errors import InputError
+from acquisition.programs.source import ProgramError
+from acquisition.programs.timing import time_rows
 from acquisition.series.lines import SIGNIFICANT_SIGMAS
 from acquisition.series.stack import Stack
-from acquisition.series.times import Rows, follow_program
+from acquisition.series.times import Rows
 from nmrqpt.arrays import Array
 
 # A line without decay is at half its height this far from its top.
@@ -24,6 +26,8 @@ _FEWEST_INCREMENTS = 4  # complex ones; fewer resolve nothing
 _SIDE_LOBES = 0.05
 # Phasing follows the tallest peaks, which noise and side lobes do not reach.
 _PHASING_SHARE = 0.2
+# Of the range of the times: far above rounding, and below what would change a fitted time.
+_SAME_STEPS = 1e-3
 
 
 def delay_axis(header: Header, rows_read: int) -> tuple[Rows, Axis]:
@@ -36,34 +40,49 @@ def delay_axis(header: Header, rows_read: int) -> tuple[Rows, Axis]:
             f"{header.folder}: is a {len(header.axes) + 1}D data set. Give a pseudo-2D or a "
             "pseudo-3D one, or split it into those in TopSpin."
         )
-    fast, slow = header.axes_by_speed
-    size = max(fast.size, 1)
-    choices = [
-        (Rows((header,), fast.size, fast.size), fast, slow),
-        (Rows((header,), min(rows_read // size, slow.size), slow.size, size), slow, fast),
-    ]
-    choices = [choice for choice in choices if not choice[1].is_frequency and choice[0].count > 1]
-    if rows_read < size or not choices:
+    stated, swapped = (_layouts(header, rows_read, *header.axes_by_speed[::k]) for k in (1, -1))
+    # AQSEQ orders only what `mc` steps. A program with loops of its own may do the opposite.
+    choices = _borne_out(stated) or _borne_out(swapped) or stated
+    if not choices:
         raise InputError(
             f"{header.folder}: is a 3D data set without a finished axis of delays, so it is not a "
             "relaxation series. Give a pseudo-3D set, with FnMODE QF along the delays."
         )
-    if len(choices) > 1:
-        timed = [
-            c
-            for c in choices
-            if (timing := follow_program(c[0])[0]) and timing.lists and timing.stepped
-        ]
-        lengths = _list_lengths(header)
-        listed = [choice for choice in choices if choice[0].planned in lengths]
-        choices = next((found for found in (timed, listed) if len(found) == 1), choices)
+    lengths = _list_lengths(header)
+    choices = [choice for choice in choices if choice[0].planned in lengths] or choices
     if len(choices) > 1:
         raise InputError(
             f"{header.folder}: neither its pulse program nor the length of a list tells whether "
-            f"its {fast.size} or its {slow.size} steps are the delays. Extract one plane in "
-            "TopSpin with rser2d, and give that EXPNO."
+            f"its {header.axes[0].size} or its {header.axes[1].size} steps are the delays. Extract "
+            "one plane in TopSpin with rser2d, and give that EXPNO."
         )
-    return choices[0][0], choices[0][2]
+    return choices[0]
+
+
+def _layouts(header: Header, rows_read: int, fast: Axis, slow: Axis) -> list[tuple[Rows, Axis]]:
+    """The ways in which an axis can hold the delays, if `fast` changes with every row."""
+    size = max(fast.size, 1)
+    layouts = [
+        (Rows((header,), fast.size * (rows_read >= size), fast.size), fast, slow),
+        (Rows((header,), min(rows_read // size, slow.size), slow.size, size), slow, fast),
+    ]
+    return [
+        (rows, other) for rows, own, other in layouts if not own.is_frequency and rows.count > 1
+    ]
+
+
+def _borne_out(layouts: list[tuple[Rows, Axis]]) -> list[tuple[Rows, Axis]]:
+    """Those in which the stored program steps its time alike in the first two slices."""
+    found = []
+    for rows, other in layouts:
+        first = rows.stride * np.arange(rows.count)
+        second = first + (other.size > 1) * (rows.count if rows.stride == 1 else 1)
+        with suppress(ProgramError):
+            if timing := time_rows(rows.header, [*first.tolist(), *second.tolist()]):
+                one, next_one = timing.times_s.reshape(2, -1)
+                if np.ptp(next_one - one) < _SAME_STEPS * np.ptp(one):
+                    found.append((rows, other))
+    return found
 
 
 def _list_lengths(header: Header) -> set[int]:
@@ -74,12 +93,12 @@ def _list_lengths(header: Header) -> set[int]:
     return lengths
 
 
-def split_planes(experiment: Experiment, rows: Rows, other: Axis) -> Array:
+def split_planes(experiment: Experiment, rows: Rows) -> Array:
     """The FIDs as (delays, steps of the other axis, points), without an unfinished last block."""
-    fast = experiment.header.axes_by_speed[0]
-    whole = len(experiment.fids) // fast.size
-    blocks = experiment.fids[: whole * fast.size].reshape(whole, fast.size, -1)
-    return blocks[: rows.count] if other.dimension == fast.dimension else blocks.transpose(1, 0, 2)
+    size = rows.count if rows.stride == 1 else rows.stride
+    whole = len(experiment.fids) // size
+    blocks = experiment.fids[: whole * size].reshape(whole, size, -1)
+    return blocks.transpose(1, 0, 2) if rows.stride == 1 else blocks[: rows.count]
 
 
 def can_transform(header: Header, axis: Axis, steps: int) -> bool:

@@ -13,10 +13,12 @@ from acquisition.series.expnos import choose_expnos, read_run
 from acquisition.series.kinds import CHOOSE_KIND, QUANTITIES, identify, kind_by_name
 from acquisition.series.planes import delay_axis, split_planes
 from acquisition.series.settings import Settings
-from acquisition.series.times import Rows, follow_program, time_axis
+from acquisition.series.times import Rows, follow_program, recycle_times_s, time_axis
 from nmrqpt.arrays import Array
 
 _FEWEST_POINTS = 32  # after the digital filter; fewer leave no baseline to measure the noise in
+# Recycle times that differ by this share change the signal by 1 % at most, if they are 2.5 T1.
+_SAME_REST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Series:
     kind: a key of QUANTITIES. nucleus: the one that relaxes, or None if that is not known.
     rows: (M,) the number of each row, EXPNO or plane, whichever `noun` says they are.
     times_s: (M,). timing: where they came from. counts: (M,) the loop counts, if any.
+    rests_s: (M,) the recycle times, from the start of one FID to the next excitation.
     doubt: why no time of this series can be trusted.
     planes: of a pseudo-3D set or a run of 2D spectra, complex (M, K, points), with K along
         `other_axis`. Then `experiment` holds one of those K slices.
@@ -37,6 +40,7 @@ class Series:
     noun: str
     rows: Array
     times_s: Array
+    rests_s: Array
     timing: str
     counts: Array | None
     doubt: Notice | None
@@ -46,7 +50,7 @@ class Series:
 
     @property
     def quantity(self) -> str:
-        """T1, T2 or T1ρ."""
+        """T1, T2, T1ρ, or TS for singlet order."""
         return QUANTITIES[self.kind]
 
     @property
@@ -65,6 +69,7 @@ class Series:
             self.with_fids(self.experiment.fids[keep]),
             rows=self.rows[keep],
             times_s=self.times_s[keep],
+            rests_s=self.rests_s[keep],
             counts=None if self.counts is None else self.counts[keep],
             planes=None if self.planes is None else self.planes[keep],
             notices=(*self.notices, *notices),
@@ -97,7 +102,7 @@ def read_series(folder: Path, settings: Settings) -> Series:
         noun, rows = "row", Rows((header,), len(experiment.fids), header.rows_planned)
         if len(header.axes) > 1:
             noun, (rows, other_axis) = "plane", delay_axis(header, len(experiment.fids))
-            planes = split_planes(experiment, rows, other_axis)
+            planes = split_planes(experiment, rows)
             experiment = replace(experiment, fids=planes[:, 0])
         numbers = 1 + np.arange(rows.count)
     if experiment.header.points - header.group_delay < _FEWEST_POINTS:
@@ -107,7 +112,7 @@ def read_series(folder: Path, settings: Settings) -> Series:
         )
     _check_count(folder, rows.count, 3, experiment.shortfall)
 
-    timing, obstacle = follow_program(rows)
+    timing, obstacle = follow_program(rows, settings)
     if timing and not timing.stepped:
         timing, obstacle = None, f"{header.pulse_program!r} steps no time from row to row"
         if not settings.kind and not kind_by_name(header):
@@ -123,6 +128,7 @@ def read_series(folder: Path, settings: Settings) -> Series:
         noun=noun,
         rows=numbers,
         times_s=axis.times_s,
+        rests_s=recycle_times_s(rows, timing, axis),
         timing=axis.origin,
         counts=axis.counts,
         doubt=axis.doubt or doubt,
@@ -178,4 +184,11 @@ def _usable(folder: Path, series: Series, skip: tuple[int, ...]) -> Series:
     for row, what in broken.items():
         cause = f"{noun[0].upper()}{noun[1:]} {row} holds {what} and is left out."
         notices.append(Notice("broken-row", cause, "Check the acquisition."))
-    return series.without([*skip, *broken], *notices)
+    series = series.without([*skip, *broken], *notices)
+    rests_s = series.rests_s
+    # A recovery shows its own T1, so each of its curves is judged by that.
+    if len(rests_s) and not series.recovers and np.ptp(rests_s) > _SAME_REST * rests_s.max():
+        cause = f"The spins recover for {rests_s.min():.3g} to {rests_s.max():.3g} s between scans."
+        remedy = f"The times hold if T1 is below {rests_s.min() / 5:.2g} s."
+        return series.without([], Notice("recycle-delay-differs", cause, remedy))
+    return series

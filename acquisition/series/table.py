@@ -14,7 +14,12 @@ from acquisition.series.analysis import Analysis, Peak
 from acquisition.series.curve import RegionFit
 
 _EXPLAINED = 6  # flags of one kind whose causes are each spelled out
-_KINDS = {"cpmg": "CPMG", "echo": "spin echo", "t1rho": "spin lock"}
+_KINDS = {
+    "cpmg": "CPMG",
+    "echo": "spin echo",
+    "t1rho": "spin lock",
+    "singlet": "decay of singlet order",
+}
 
 
 def time_unit(seconds: float) -> tuple[str, float]:

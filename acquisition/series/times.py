@@ -8,15 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from acquisition.bruker.expressions import TIME, names_in
 from acquisition.bruker.header import Header
 from acquisition.bruker.lists import Kind, find_list, parse_list, read_list, stored_list
-from acquisition.bruker.program import Program, ProgramError
-from acquisition.bruker.timing import RowTiming, is_stock_cpmg, time_expnos, time_rows
-from acquisition.bruker.variables import Variables
 from acquisition.common import limits
 from acquisition.common.errors import InputError, Notice, noted_in
-from acquisition.series.kinds import QUANTITIES
+from acquisition.programs.expressions import TIME, Value, evaluate, names_in
+from acquisition.programs.program import Program
+from acquisition.programs.source import EndlessScanError, ProgramError
+from acquisition.programs.timing import RowTiming, time_expnos, time_rows
+from acquisition.programs.variables import Variables
+from acquisition.series.kinds import QUANTITIES, is_stock_cpmg
 from acquisition.series.settings import Settings
 from nmrqpt.arrays import Array
 
@@ -83,13 +84,21 @@ def stepped_parameters(headers: Sequence[Header]) -> dict[str, list[str]]:
     return {kind: names for kind, names in found.items() if names}
 
 
-def follow_program(rows: Rows) -> tuple[RowTiming | None, str | None]:
-    """The timing from the stored program; or None, and the reason if one is stored."""
+def follow_program(rows: Rows, settings: Settings) -> tuple[RowTiming | None, str | None]:
+    """The timing from the stored program; or None, and the reason if one is stored.
+
+    Raises InputError for a scan without end, unless the user gives the times.
+    """
     try:
         if len(rows.headers) > 1:
             return time_expnos(rows.headers), None
         return time_rows(rows.header, range(0, rows.count * rows.stride, rows.stride)), None
     except ProgramError as error:
+        given = settings.time or settings.echo_delay or settings.loop_time or settings.vdlist
+        if isinstance(error, EndlessScanError) and not given:
+            raise InputError(
+                f"{error}. Check the count of that loop, or give each row's time with --time."
+            ) from None
         return None, str(error)
 
 
@@ -108,7 +117,9 @@ def time_axis(
             axis = replace(axis, notices=(*axis.notices, Notice("timing-differs", cause, remedy)))
         return axis
     axis = _from_program(rows, timing) if timing else _from_name(rows, kind, obstacle)
-    stepped_d1 = axis.origin.endswith("= d1") and not (timing and timing.before)
+    stepped_d1 = axis.origin.endswith("= d1") and not (
+        timing and any(p.event.rf for p in timing.before)
+    )
     if stepped_d1 and kind != "saturation-recovery":
         cause = "Only the recycle delay changes, which gives T1 only if every scan saturates."
         remedy = "If it does, as 90° pulses and dummy scans do, give --kind saturation-recovery."
@@ -134,6 +145,10 @@ def _from_program(rows: Rows, timing: RowTiming) -> TimeAxis:
         )
         remedy = "The program's are used; TopSpin's own fit may have used the list's."
         notices.append(Notice("timing-differs", cause, remedy))
+    if line := timing.trigger_line:
+        cause = f"Line {line} of the pulse program waits for a trigger while the spins relax."
+        remedy = "That wait is taken to be the same in every row."
+        notices.append(Notice("timing-assumed", cause, remedy))
     return TimeAxis(times_s, origin, timing.counts, None, tuple(filter(None, notices)))
 
 
@@ -232,12 +247,10 @@ def _evaluate(rows: Rows, formula: str) -> TimeAxis:
     counter = _counter(rows)
     for row in range(rows.count):
         variables = Variables(rows.headers[row % len(rows.headers)], Program(Path()))
-        variables.set("row", row + 1)
-        for kind in listed:
-            variables.set(f"{kind}.idx", row)
+        variables.changed |= {"row": row + 1} | {f"{kind}.idx": row for kind in listed}
         if not rows.header.acqus.values.get("P", [])[2:]:
-            variables.set("p2", 0.0)
-        times_s[row] = variables.evaluate(formula)
+            variables.changed["p2"] = 0.0
+        times_s[row] = _seconds(formula, variables)
         counts[row] = variables.value(counter) if counter in names else math.nan
     timed = TIME.search(formula) or {"delay", "pulse"} & set(map(variables.type_of, names))
     if not timed or not np.all((times_s >= 0) & (times_s <= limits.DELAY_S)):
@@ -252,6 +265,29 @@ def _evaluate(rows: Rows, formula: str) -> TimeAxis:
     if "(" in origin:
         origin += f" = n × {1e3 * _slope(counts, times_s):.6g} ms"
     return TimeAxis(times_s, origin, counts, None, tuple(filter(None, notices)))
+
+
+def _seconds(formula: str, variables: Variables) -> float:
+    """The value of a user's formula, in which pulses count in seconds too; NaN if it has none."""
+
+    def lookup(name: str, index: int | None) -> Value:
+        return Value(
+            variables.value(name, index) * (1e-6 if variables.type_of(name) == "pulse" else 1)
+        )
+
+    try:
+        return evaluate(formula, lookup).number
+    except ValueError:
+        return math.nan
+
+
+def recycle_times_s(rows: Rows, timing: RowTiming | None, axis: TimeAxis) -> Array:
+    """(rows,) how long the spins recover before each row's excitation; zeros if it is unknown."""
+    if timing:
+        return timing.rests_s
+    if len(rows.headers) == 1 or "d1" in names_in(axis.origin):
+        return np.zeros(rows.count)
+    return np.array([h.acqus.number("D", 0, 1) + h.points / h.sweep_hz for h in rows.headers])
 
 
 def _repeated(rows: Rows, kind: Kind, entries: int) -> Notice | None:

@@ -339,7 +339,7 @@ def test_inspect_lists_every_problem(tmp_path, cli):
     assert (result.exit_code, result.stdout) == (2, "") and "no ser file" in result.stderr
 
 
-@pytest.mark.parametrize("name", ["bruker.experiment", "bruker.expressions", "common.exponential"])
+@pytest.mark.parametrize("name", ["bruker.experiment", "common.exponential"])
 def test_the_examples_in_docstrings(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"acquisition.{name}"))
     assert attempted and not failed

@@ -13,6 +13,7 @@ from tests.plugin.series.built import (
     DELAYS_S,
     MHZ,
     POINTS,
+    SWEEP_HZ,
     codes,
     decay,
     line,
@@ -57,6 +58,34 @@ def test_a_run_of_1d_expnos(tmp_path, relax, program, settings, amplitudes, quan
     (entry,) = relax(write_run(tmp_path, amplitudes, settings, program, first=5, step=2))
     assert entry["quantity"] == quantity and entry["curve"]["rows"][:4] == [5, 7, 9, 11]
     assert times([entry]) == pytest.approx([0.6], rel=0.005)
+
+
+T1IR1D = {"pulseprogram": "1 ze\n2 30m\nd1\np2\nd7\np1\ngo=2\n30m mc #0 to 2 F0(zd)\nexit"}
+
+
+@pytest.mark.parametrize("files", [T1IR1D, {}], ids=["by program", "by name"])
+@pytest.mark.parametrize("d1_s", [(25, 30), (1, 4)])
+def test_a_recycle_delay_that_was_raised_on_the_way(tmp_path, relax, d1_s, files):
+    """It is no relaxation time, but if it is short the first scans begin less polarised."""
+    rests_s = np.repeat(d1_s, [4, 8])
+    began = 1 - np.exp(-(rests_s + POINTS / SWEEP_HZ) / 1.2)
+    settings = [
+        {"delays": {1: d1, 7: t}, "files": files, "P": [0, 10 + d1 / 99, 20 + d1 / 50]}
+        for d1, t in zip(rests_s, DELAYS_S, strict=True)
+    ]
+    write_run(tmp_path, 1 - (1 + began) * np.exp(-DELAYS_S / 1.2), settings)
+    (entry,) = relax(tmp_path, status=int(d1_s[0] == 1))
+    assert entry["curve"]["delays_s"] == pytest.approx(DELAYS_S) and not entry["warnings"]
+    if d1_s[0] == 1:
+        assert codes(entry)[0] == "recycle-delay-differs"
+    else:
+        assert times([entry]) == pytest.approx([1.2], rel=0.005)
+
+
+def test_echoes_cannot_show_whether_a_recycle_delay_was_long_enough(tmp_path, relax):
+    settings = [{"L": table({4: n}), "delays": {1: 5 + 3 * (n > 99), 20: 1e-3}} for n in COUNTS]
+    (entry,) = relax(write_run(tmp_path, decay(0.6), settings, "cpmg1d"))
+    assert codes(entry, "warnings") == ["recycle-delay-differs"]
 
 
 def test_a_run_among_other_expnos(tmp_path, relax, refused):
@@ -272,6 +301,19 @@ def test_slices_along_an_axis_that_is_no_frequency(tmp_path, relax):
     entries = relax(write_planes(tmp_path, planes, program="t1ir3d"))
     assert [entry["slice"] for entry in entries] == [1, 2, 3]
     assert times(entries) == pytest.approx([0.3, 0.5, 0.7], rel=0.005)
+
+
+@pytest.mark.parametrize("aqseq", [0, 1])
+@pytest.mark.parametrize("delays_first", [False, True])
+def test_plain_loops_overrule_aqseq(tmp_path, relax, delays_first, aqseq):
+    steps = "ivd\nlo to 2 times 8\nlo to 1 times 3"
+    steps = steps if delays_first else "\nlo to 2 times 3\n1u ivd\nlo to 1 times 8"
+    files = {"pulseprogram": f"1 ze\n2 d1\np2\nvd\np1\ngo=2\n30m wr #0 if #0 zd {steps}\nexit"}
+    planes = np.stack([line(1.0, recovery(t1_s, PLANES_S)) for t1_s in (0.3, 0.5, 0.7)], axis=1)
+    folder = write_planes(tmp_path, planes, 0, delays_first, "t1ir3d", files)
+    set_parameter(folder / "acqus", "AQSEQ", aqseq)
+    set_parameter(folder / "acqus", "NBL", 1)
+    assert times(relax(folder)) == pytest.approx([0.3, 0.5, 0.7], rel=0.005)
 
 
 def test_an_ordinary_2d_spectrum_is_no_series(tmp_path, refused):

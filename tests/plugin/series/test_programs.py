@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from acquisition.bruker.header import read_header
-from acquisition.bruker.timing import time_rows
+from acquisition.programs.timing import time_rows
 from tests.plugin.series.built import (
     COUNTS,
     DELAYS_S,
@@ -123,6 +123,19 @@ ECHO_TRAINS = {
         train(f'{ECHO} | if "l4 > 1" | {{ | {ECHO} | }} | else | {{ | d6 | }}'),
         2 * COUNTS * (2 * D20 + P2),
     ),
+    "a cooling delay before the excitation": (
+        program(f'"DELTA=vc*p2*200" | DELTA | p1 ph1 | 3 {ECHO} | lo to 3 times c', "ivc"),
+        ECHOES_S,
+    ),
+    "a cooling delay after the FID": (
+        program(f'"DELTA=vc*1m" | p1 ph1 | 3 {ECHO} | lo to 3 times c', "ivc | DELTA"),
+        ECHOES_S,
+    ),
+    "heating pulses before a recycle delay of another name": (
+        train(ECHO).replace("2 d1", '2 1u\n"l3=701-vc"\n4 p2\nd20\nlo to 4 times l3\np1\n3s'),
+        ECHOES_S,
+    ),
+    "Hahn, on one line": (program("(p1 ph1 vd p2 ph2 vd):f1", "ivd"), 2 * VD),
     "Hahn, by a list": (program("p1 ph1 | vd | p2 ph2 | vd", "ivd"), 2 * VD),
     "Hahn, by halves": (
         program('"DELTA=vd*0.5-p1" | p1 ph1 | DELTA | p2 ph2 | DELTA', "ivd"),
@@ -197,7 +210,42 @@ LBLF1, MCWRK
 HaltAcqu, 1m
 exit
 """
+POWERS = {"PLW": table({1: 15, 9: 6e-5, 14: 0.1}), "SPW": table({6: 1e-4})}
+PRESATURATION = "3 (p15:sp6 ph2):f1 | {} | lo to 3 times c | 4u pl1:f1 | p1 ph2"
 OTHERS = {
+    "a macro that steps a named list": (
+        f"define list<delay> taus=<$VDLIST> | {MACRO}".format("taus", "calclist(taus, 1)").replace(
+            " | ", "\n"
+        ),
+        VD,
+        "T1",
+        {},
+    ),
+    "shaped presaturation": (
+        program("p2 ph1 | " + PRESATURATION.format("4u"), "ivc"),
+        COUNTS * 2.004e-3,
+        "T1",
+        POWERS,
+    ),
+    "presaturation with gaps, after a composite inversion": (
+        program("p1 ph1 | p2 ph2 | p1 ph1 | " + PRESATURATION.format("3m"), "ivc"),
+        COUNTS * 5e-3,
+        "T1",
+        POWERS,
+    ),
+    "a saturation train, and echoes as the readout": (
+        program(f"3 p1 | 5m | lo to 3 times l20 | vd | p1 | 4 {ECHO} | lo to 4 times l20", "ivd"),
+        VD,
+        "T1",
+        POWERS,
+    ),
+    "selective inversion and readout": (
+        program("(p15*10:sp6):f1 | vd | (p15*5:sp6):f1", "ivd"),
+        VD,
+        "T1",
+        POWERS,
+    ),
+    "a weak spin lock": (program("p1 ph1 | (vp pl9 ph2)", "ivp"), VD, "T1rho", POWERS),
     "inversion": (program("p2 ph1 | vd | p1 ph2", "ivd"), VD, "T1", {}),
     "a macro": (MACRO.format("vd", "ivd").replace(" | ", "\n"), VD, "T1", {}),
     "a macro that adds": (
@@ -244,28 +292,28 @@ OTHERS = {
         "T1",
         CARBON,
     ),
-    "a lock pulse": (program("(p1 pl1 ph1):f1 | (vp pl14 ph2) | 1u", "ivp"), VD, "T1rho", {}),
-    "a lock by cw": (program("p1 ph1 | vd cw:f1 ph2 | 4u do:f1", "ivd"), VD, "T1rho", {}),
-    "a lock from delays": (
+    "a spin lock pulse": (program("(p1 pl1 ph1):f1 | (vp pl14 ph2) | 1u", "ivp"), VD, "T1rho", {}),
+    "a spin lock by cw": (program("p1 ph1 | vd cw:f1 ph2 | 4u do:f1", "ivd"), VD, "T1rho", {}),
+    "a spin lock from delays": (
         program('"p15=vd" | p1 ph1 | 4u pl9:f1 | p15 ph2', "ivd"),
         VD,
         "T1rho",
         {},
     ),
-    "a lock by an increment": (
+    "a spin lock by an increment": (
         program("p1 ph1 | p15 ph2", "ipu15"),
         2e-3 + 0.09 * ROW,
         "T1rho",
         {},
     ),
-    "a lock by a counter": (train("(p15 ph2):f1"), COUNTS * 2e-3, "T1rho", {}),
-    "a lock after a contact": (
+    "a spin lock by a counter": (train("(p15 ph2):f1"), COUNTS * 2e-3, "T1rho", {}),
+    "a spin lock after a contact": (
         program(f"(p3 ph1):f2 | {CONTACT} | (vp pl14 ph2):f1 | 1u cpds2:f2", "ivp"),
         VD,
         "T1rho",
         CARBON,
     ),
-    "a lock that is stored along z": (
+    "a spin lock that is stored along z": (
         program("p1 ph1 | vp ph2 | p1 ph1 | p16:gp1 | d16 | p1 ph1", "ivp"),
         VD,
         "T1rho",
@@ -284,6 +332,46 @@ def test_the_pulses_say_what_relaxes_whatever_the_name(tmp_path, relax, case, na
     assert entry["curve"]["delays_s"] == pytest.approx(expected_s, rel=1e-9)
     assert (entry["quantity"], entry["nucleus"]) == (quantity, nuclei.get("NUC1", "1H"))
     assert times([entry]) == pytest.approx([t_s], rel=0.005)
+
+
+J_ECHOES = "{0} 4.6m | p1 ph1 | p2 ph2 | p1 ph1 | 4.6m ipp2 | lo to {0} times {1}"
+M2S = f"p1 ph1 | {J_ECHOES.format(3, 'l20')} | p1 ph2 | 4.6m | {J_ECHOES.format(4, 'l4')}"
+S2M = f"{J_ECHOES.format(5, 'l4')} | 4.6m | p1 ph2 | {J_ECHOES.format(6, 'l20')}"
+FILTER = "p16:gp1 | p1 ph1 | p16:gp2 | p1 ph1 | p1 ph2 | p16:gp3"
+SINGLETS = {
+    "M2S": f"{M2S} | vd | {FILTER} | {S2M}",
+    "SLIC": "p1 ph1 | (150mp pl9 ph2) | vd | (150mp ph2)",
+    "SLIC by cw": f"p1 ph1 | 4u pl9:f1 | 0.15s cw:f1 | 4u do:f1 | vd | "
+    f"{FILTER} | 0.15s cw:f1 | 4u do:f1",
+    "under a spin lock": "p1 | 30m | p2 | 30m | p1*0.5 | 2m pl14:f1 | vd cw:f1 | 2m do:f1 pl1:f1 | "
+    "p1*0.5 | 30m | p2 | 30m",
+}
+
+
+@pytest.mark.parametrize("name", ["mine", "t1_mine"])
+@pytest.mark.parametrize("case", SINGLETS)
+def test_a_singlets_lifetime_is_not_called_t1(tmp_path, relax, case, name):
+    (entry,) = relax(stored(tmp_path, name, program(SINGLETS[case], "ivd"), np.exp(-VD), **POWERS))
+    assert (entry["quantity"], entry["kind"]) == ("TS", "singlet")
+    assert times([entry]) == pytest.approx([1.0], rel=0.005)
+
+
+def test_a_scan_without_end_is_refused(tmp_path, relax, refused):
+    text = program(
+        "p2 ph1 | vd | 3 " + "(p1 1u):f1 " * 50 + "iu1 | lo to 3 times 999999 | p1", "ivd"
+    )
+    folder = stored(tmp_path, "t1ir", text, recovery(0.6, VD))
+    assert "pulseprogram:6: runs for too long" in refused(folder)
+    assert times(relax(folder, "--time=vd")) == pytest.approx([0.6], rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("scan", "notes"),
+    [("trigpe3 | p2 | vd | p1", []), ("p2 | vd | 1m trigne2 | p1", ["timing-assumed"])],
+)
+def test_a_trigger_matters_only_while_the_spins_relax(tmp_path, relax, scan, notes):
+    (entry,) = relax(stored(tmp_path, "t1ir", program(scan, "ivd"), recovery(0.6, VD)))
+    assert codes(entry, "warnings") == notes
 
 
 @pytest.mark.parametrize(
@@ -310,6 +398,8 @@ def test_protons_relax_before_a_contact(tmp_path, cli, scan, step, heading):
         *[(name, "T1rho", "13C") for name in ("zg_T1p", "T1rho", "t1r.ab", "R1rho_on", "cpxt1rho")],
         *[(name, "T1", "1H") for name in ("cpht1", "cp_T1H", "HT1_cp.ab", "cphirt1", "cphsatrec")],
         *[(name, "T1", "13C") for name in ("cpxt1", "t1irpg", "torchia", "13C_T1")],
+        *[(name, "TS", "13C") for name in ("M2SvdfS2M", "slic_t1")],
+        ("t1ir_slice", "T1", "13C"),
         ("cpht1rho", "T1rho", "1H"),
         ("t1ir_cp", "T1", None),
     ],
@@ -343,7 +433,7 @@ def test_other_stepped_times_are_not_relaxation(tmp_path, refused, scan, step):
         train(f"{ECHO} | #include <filter.incl>"),
         train("DELTA | p2 ph2 | DELTA"),
         train("d7 | p2 ph2 | d7"),
-        train(f"{ECHO} | #if TWICE | {ECHO} | #endif"),
+        train(f"{ECHO} | #if TWICE ? 1 : 0 | {ECHO} | #endif"),
         train(ECHO).replace("lo to 3", "lo to 9").replace("ivc", ""),
         "no pulse program at all",
     ],
