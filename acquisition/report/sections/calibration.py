@@ -10,8 +10,8 @@ from acquisition.results.model import Calibration, Experiment
 from acquisition.results.store import Results
 from nmrqpt import SIGNIFICANT_SIGMAS, Estimate
 
-# What the data leave open is the weight of B1's far tail, about this far from the mean. So the third
-# moment is this many times as uncertain as the variance, as the demo's covariance confirms.
+# What the data leave open is the weight of B1's far tail, about this far from the mean. So the
+# third moment is this many times as uncertain as the variance, as the demo's covariance confirms.
 _TAIL_REACH = 0.4
 
 

@@ -60,7 +60,7 @@ def blocks(results: Results) -> Iterator[Block]:
     yield from map(Text, headline(summary))
     if summary.status:
         yield Alert("failed run", "R is in doubt, and so is all that follows from it here.")
-    yield from map(Text, found.remarks)
+    yield from (Text(remark.replace("local fields", "random fields")) for remark in found.remarks)
     rows = [f"1/{budget.time} of {budget.spin}" for budget in budgets]
     parts = [{_name(part): part.share for part in b.contributions} for b in budgets]
     # In a fixed order, so that reports of as many spins give a mechanism the same colour.
