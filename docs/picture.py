@@ -3,10 +3,12 @@
 Without a folder, it runs the demo first. report.png needs Chromium or Chrome on the PATH.
 """
 
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from PIL import Image, ImageOps
@@ -33,7 +35,10 @@ def photograph(page, folder):
         sys.exit("report.png needs Chromium or Chrome on the PATH.")
     source, target = folder / "page.html", folder / "page.png"
     source.write_text(page, encoding="utf-8")
-    options = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=916,2000"]
+    options = ["--headless", "--hide-scrollbars", "--window-size=916,2000", "--no-first-run"]
+    options += ["--disable-background-networking", f"--user-data-dir={folder / 'browser'}"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.append("--no-sandbox")  # without which it does not start as root
     command = [browser, *options, f"--screenshot={target}", source.as_uri()]
     subprocess.run(command, check=True, capture_output=True)
     picture = Image.open(target).convert("RGB")
@@ -45,9 +50,10 @@ with tempfile.TemporaryDirectory() as scratch:
     if len(sys.argv) < 2:
         subprocess.run([sys.executable, "-m", "acquisition", "demo", "--out", scratch], check=True)
     contents = Contents(load_results(sys.argv[1] if len(sys.argv) > 1 else scratch))
-    locks = [plot for plot in charts(contents, "decays") if "lock" in plot.title]
+    locks = [plot for plot in charts(contents, "decays") if "spin lock" in plot.title]
+    fullest = max(locks, key=lambda plot: len(set(plot.traces[0].x)))
     for name, shown in {
-        "demo.svg": [locks[1], charts(contents, "checks")[0]],
+        "demo.svg": [replace(fullest, small=False), charts(contents, "checks")[0]],
         "report-mechanisms.svg": charts(contents, "mechanisms"),
         "report-relaxation.svg": charts(contents, "relaxation"),
     }.items():

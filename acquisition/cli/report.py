@@ -55,7 +55,7 @@ def command(
     """
     with progress() as show:
         from acquisition.report.destination import Destination
-        from acquisition.report.output import Batch
+        from acquisition.report.output import PendingReports
         from acquisition.report.sections import Contents
         from acquisition.results.store import load_results
 
@@ -72,22 +72,22 @@ def command(
             raise InputError(f"{home}: its protocol asked for no report. Give --format html.")
         for request in requests:
             destination.path(request.file, place)
-        batch = Batch(destination)
+        pending = PendingReports(destination)
         names = {request.file: str(template) for request in requests if template}
         contents = Contents(results, show)
         if formats or template or file is not None or not figures:
-            batch.render(contents, requests, names)
+            pending.render(contents, requests, names)
         if figures:
-            batch.render_figures(contents, requests[0].sections, figures)
-        written = batch.write()
+            pending.render_figures(contents, requests[0].sections, figures)
+        written = pending.write()
     if not written:
-        raise InputError("\n".join(batch.failures))
+        raise InputError("\n".join(pending.failures))
     errors = console(stderr=True)
     errors.print(f"Wrote {', '.join(written)} in {folder}", soft_wrap=True)
     failed = ["This run failed; the report says why."] if results.status else []
-    for message in batch.failures + failed:
+    for message in pending.failures + failed:
         errors.print(message, style="bold red", soft_wrap=True)
-    raise SystemExit(1 if batch.failures else results.status)
+    raise SystemExit(1 if pending.failures else results.status)
 
 
 def _requests(

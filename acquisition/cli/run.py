@@ -27,10 +27,11 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         if protocol.is_file() and not _is_writable(out):
             out = Path("nmrqpt-results")
     with progress() as show:
+        from acquisition.common.folder_lock import sole_writer
         from acquisition.pipeline.analysis import run_file
         from acquisition.protocol.load import load_protocol
         from acquisition.report.destination import Destination, protocol_inputs
-        from acquisition.report.output import Batch, check_reports
+        from acquisition.report.output import PendingReports, check_reports
         from acquisition.report.sections import Contents
         from acquisition.results.store import stored_report_names
 
@@ -42,16 +43,17 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         results = run_file(file, data, show)
         show("Writing the reports")
         # Nothing is written until all is rendered, so that an interruption changes nothing.
-        batch = Batch(destination)
+        pending = PendingReports(destination)
         templates = {
             report.file_name: str(protocol.parent / report.template)
             for report in file.protocol.reports
             if report.template
         }
-        batch.render(Contents(results, show), results.summary.reports, templates)
-        earlier = stored_report_names(out)
-        results.save(out)
-        written = batch.write()
+        pending.render(Contents(results, show), results.summary.reports, templates)
+        with sole_writer(out):  # so that the reports there are those of the results there
+            earlier = stored_report_names(out)
+            results.save(out)
+            written = pending.write()
     print_summary(console(), results)
     errors = console(stderr=True)
     errors.print(f"\nWrote {', '.join(['results.json', *written])} in {out}", soft_wrap=True)
@@ -61,13 +63,13 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
             style="yellow",
             soft_wrap=True,
         )
-    for failure in batch.failures:
+    for failure in pending.failures:
         errors.print(
             f"{failure} The results are safe: `nmrqpt report` makes reports from them.",
             style="bold red",
             soft_wrap=True,
         )
-    return 1 if batch.failures else results.status
+    return 1 if pending.failures else results.status
 
 
 def _earlier_reports(folder: Path, earlier: list[str], present: list[str]) -> list[str]:

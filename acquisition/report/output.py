@@ -71,7 +71,7 @@ def check_reports(file: ProtocolFile, destination: Destination | None = None) ->
 
 
 @dataclass
-class Batch:
+class PendingReports:
     """Reports on their way to a folder. `failures` has a message for each that did not arrive."""
 
     destination: Destination

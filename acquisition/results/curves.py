@@ -69,6 +69,7 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
     for family, own in found.items():
         first = rows[own[0]]
         label = _label(relaxation, family, first)
+        numbers = [rows[k].number for k in own if rows[k].expno == first.expno]
         members = _Members(
             np.array(times_s[family]),
             solution.own[own],
@@ -81,7 +82,12 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
             if nucleus == first.nucleus and (pair := _curve(members, lines, unit)):
                 curves.append(
                     FittedCurve(
-                        label=label, expno=first.expno, spin=spin, points=pair[0], fitted=pair[1]
+                        label=label,
+                        expno=first.expno,
+                        rows=numbers,
+                        spin=spin,
+                        points=pair[0],
+                        fitted=pair[1],
                     )
                 )
     return curves

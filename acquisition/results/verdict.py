@@ -7,15 +7,15 @@ from acquisition.common.errors import Notice
 from acquisition.results.model import CheckResult
 from nmrqpt import SIGNIFICANCE
 
-# The warnings that fail a run, the gravest first, with what each means for the generator.
+# The warnings that fail a run, the gravest first, with what each means for the fit.
 _FAILURES = {
     "tomography-misfit": "The readouts contradict each other, so no fit can be trusted",
-    "field-inhomogeneity": "The field is too uneven for free delays, so T2 is really T2*",
+    "field-inhomogeneity": "B0 is too inhomogeneous for free delays, so T2 is really T2*",
     "radiation-damping": "Radiation damping biases the rates",
     "convection": "Convection shortens the echoes",
     "exchange": "Exchange shortens the echoes",
     "not-converged": "The fit did not converge",
-    "model-rejected": "The generator does not describe the data",
+    "model-rejected": "The model does not fit the data",
 }
 # With these, the fitted decay of a coherence is not the spins' own.
 SPOIL_T2 = ("field-inhomogeneity", "convection", "exchange")
@@ -31,11 +31,11 @@ def verdict(
     """
     codes = {notice.code for notice in notices}
     failure = next((words for code, words in _FAILURES.items() if code in codes), None)
-    fitted = failure or "The generator describes the data"
+    fitted = failure or "The model fits the data"
     if not failure and isnan(p_value):
-        fitted = "The FIDs are too few to test the generator"
+        fitted = "The FIDs are too few to test the model"
     elif not failure and p_value < SIGNIFICANCE:
-        fitted = "The joint fit describes the data, though the paper's method misses them"
+        fitted = "The model fits the data, though the paper's method does not"
     if failed := list(dict.fromkeys(check.kind for check in checks if not check.passed)):
         which = f"the {' and '.join(failed)} check{'s fail' if len(failed) > 1 else ' fails'}"
         return True, f"{fitted}, {'and' if failure else 'but'} {which}."

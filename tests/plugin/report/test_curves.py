@@ -65,6 +65,7 @@ def test_points_and_curves_follow_the_closed_forms(one_spin):
     misses = []
     for curve in one_spin.curves:
         truth, points, fitted = CLOSED_FORMS[curve.label], curve.points, curve.fitted
+        assert curve.rows == [1, 2, 3, 4, 5]
         assert points.times_s == approx(TIMES_S) and len(fitted.times_s) > 20
         assert fitted.signal == approx(truth(np.array(fitted.times_s)), abs=0.02)
         misses += list((points.signal - truth(np.array(TIMES_S))) / points.sigma)
