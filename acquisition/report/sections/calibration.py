@@ -73,10 +73,14 @@ def _tomography(plan: Experiment) -> Table:
         "Condition number of the inputs": Number(plan.input_condition, style=".1f"),
         "Condition number of the readouts": Number(plan.readout_condition, style=".1f"),
         "Reduced χ² on thermal noise": Number(plan.reduced_chi2, style=".2f"),
-        "Scatter of amplitude between FIDs": Number(100 * plan.jitter, None, "%", style=".2f"),
-        "Scatter of phase between FIDs": Number(plan.jitter_deg, None, "°", style=".2f"),
+        "Scatter of amplitude between FIDs": _scatter(100 * plan.jitter, "%"),
+        "Scatter of phase between FIDs": _scatter(plan.jitter_deg, "°"),
     }
     return Table("State tomography", ("Quantity", "Value"), list(tomography.items()))
+
+
+def _scatter(rms: float, unit: str) -> Cell:
+    return Number(rms, None, unit, style=".2f") if round(rms, 2) else "below the noise"
 
 
 def _channel(channel: Calibration) -> dict[str, Cell]:

@@ -59,14 +59,18 @@ def _share_rows(a: FittedCurve, b: FittedCurve) -> bool:
 
 def _plot(curves: Sequence[FittedCurve], names: list[str]) -> Plot:
     first = curves[0]
-    rows = f", rows {short_ranges(first.rows)}" if first.rows else ""
+    place = f"EXPNO {first.expno}"
+    if len(first.rows) == len(first.points.times_s):
+        place += f", rows {short_ranges(first.rows)}"
+    elif first.rows:  # the rest are in later EXPNOs
+        place = f"from {place}, row {first.rows[0]}"
     return Plot(
         first.label.replace("Hz lock", "Hz spin lock"),
         "time / s",
         "signal / equilibrium",
         [trace(curve.spin, names, [(curve.points, curve.fitted)]) for curve in curves],
         y_range=(0, 0),
-        subtitle=f"EXPNO {first.expno}{rows}",
+        subtitle=place,
     )
 
 
