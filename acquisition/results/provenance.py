@@ -1,10 +1,13 @@
 """What results were made from, and the reports that are wanted of them."""
 
 import hashlib
+import math
 import platform
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 
 import nmrqpt
@@ -14,6 +17,10 @@ from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.files import read_text, unreadable
 from acquisition.dataset.survey import Dataset
+from acquisition.programs.console import follow
+from acquisition.programs.events import lines_in
+from acquisition.programs.program import read_program
+from acquisition.programs.variables import Variables
 from acquisition.protocol.load import ProtocolFile
 from acquisition.results.conditions import Conditions
 from acquisition.results.model import Provenance, ReportRequest
@@ -23,9 +30,12 @@ _READ = (
     "acqu[2-8]",
     "acqu[2-8]s",
     "audita.txt",
-    "pulseprogram",
-    "v[cdp]list",
-    "lists/v[cdp]/*",
+    "pulseprogram*",
+    "*list",
+    "spnam*",
+    "gpnam*",
+    "cpdprg*",
+    "lists/*/*",
     "pdata/1/procs",
 )
 
@@ -55,8 +65,7 @@ def provenance(dataset: Dataset) -> Provenance:
 
 def recorded_conditions(headers: Sequence[Header]) -> Conditions:
     """Those of all EXPNOs together, the checks included."""
-    spans = [conditions.acquired_between(header) for header in headers]
-    lengths_s = [(end - start).total_seconds() for start, end in filter(None, spans)]
+    lengths_s = list(takewhile(bool, map(_length_s, headers)))
     base_mhz: dict[str, float] = {}
     for header in headers:
         base_mhz.setdefault(header.nucleus, conditions.base_mhz(header))
@@ -66,9 +75,25 @@ def recorded_conditions(headers: Sequence[Header]) -> Conditions:
         temperatures_k=sorted({*filter(None, map(conditions.temperature_k, headers))}),
         solvents=sorted({*filter(None, map(conditions.solvent, headers))}),
         dates=sorted({day.isoformat() for h in headers for day in conditions.acquired_on(h)}),
-        magnet_time_s=sum(lengths_s) if all(spans) else None,
+        magnet_time_s=sum(lengths_s) if len(lengths_s) == len(headers) else None,
         simulated=any(map(conditions.is_simulated, headers)),
     )
+
+
+def _length_s(header: Header) -> float:
+    """As the console logged it, or else as the stored program runs; 0 if neither tells."""
+    if span := conditions.acquired_between(header):
+        return (span[1] - span[0]).total_seconds()
+    with suppress(InputError):
+        if program := read_program(header):
+            scans = follow(Variables(header, program), header.rows).scans
+            seconds = sum(
+                scan.weight * count * line.seconds
+                for scan in scans
+                for line, count in lines_in((*scan.lead, *scan.items, scan.fid))
+            )
+            return seconds if math.isfinite(seconds) else 0.0
+    return 0.0
 
 
 def report_request(file: ProtocolFile, index: int) -> ReportRequest:

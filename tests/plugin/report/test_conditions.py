@@ -6,9 +6,11 @@ import pytest
 
 from acquisition.bruker.conditions import field_notices
 from acquisition.bruker.header import read_header
+from acquisition.dataset.survey import open_dataset
+from acquisition.protocol.load import load_protocol
 from acquisition.report.conditions import conditions
 from acquisition.report.sections import Contents
-from acquisition.results.provenance import recorded_conditions
+from acquisition.results.provenance import provenance, recorded_conditions
 from tests.plugin.report.texts import Page
 from tests.plugin.samples import noise, rewrite, write
 
@@ -73,12 +75,29 @@ def test_the_time_of_some_expnos_is_not_passed_off_as_that_of_all(tmp_path):
     assert found.magnet_time_s is None and found.dates == ["2020-11-18", "2020-11-19"]
 
 
+def test_without_a_log_the_time_is_that_of_the_stored_program(tmp_path):
+    program = "1 ze\n2 d1\n  10u\n  go=2 ph31\n  wr #0\nexit\nph31=0\n"
+    write(tmp_path, noise(100), files={"pulseprogram": program}, NS=400, DS=4)
+    # D1 is 2 s, and 100 points at 1 kHz take 0.1 s.
+    found = recorded_conditions([read_header(tmp_path)])
+    assert found.magnet_time_s == pytest.approx(404 * 2.1, rel=0.005)
+
+
 def test_two_magnets_are_named(results, tmp_path):
     headers = [measured(tmp_path / str(k), BF1=mhz) for k, mhz in enumerate([600, 600, 400.0], 1)]
     (notice,) = field_notices(headers)
     assert "14.09 T in EXPNO 1-2 and 9.39 T in EXPNO 3" in notice.message
     shown = with_conditions(results, recorded_conditions(headers))
     assert conditions(shown.summary)["Field"] == "9.39 T and 14.09 T"
+
+
+def test_the_stored_program_and_its_shapes_are_among_the_hashed_inputs(with_reports):
+    path = with_reports("[]")
+    names = ["22/pulseprogram.precomp", "22/spnam2", "22/fq1list", "22/lists/wave/Gaus1.1000"]
+    for name in names:
+        (path.parent / name).parent.mkdir(parents=True, exist_ok=True)
+        (path.parent / name).touch()
+    assert set(names) <= set(provenance(open_dataset(load_protocol(path), path.parent)).sha256)
 
 
 def test_simulated_data_are_called_so_whatever_the_sections(cli, stored):
