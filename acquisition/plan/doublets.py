@@ -19,6 +19,8 @@ _LARGEST_TILT = 0.35
 _DOUBTFUL_IMBALANCE, _LARGEST_IMBALANCE = math.log(2.0), math.log(4.5)
 # A third proton splits a doublet again by up to this much, and by more only across a double bond.
 _FURTHER_COUPLING_HZ = 15.0
+# Lines that are this many times the resolution apart never merge into one maximum.
+_RESOLVED = 1.5
 _QUARTET = "may be one spin's quartet"
 
 
@@ -28,11 +30,13 @@ class Candidate:
 
     lines_hz: (4,) ascending offsets from the carrier. size: their mean height over the tallest.
     doubt: what speaks against an isolated pair, or None.
+    strays_hz: single lines beside a doublet, which are taken for the solvent's or an impurity's.
     """
 
     lines_hz: Array
     size: float
     doubt: str | None
+    strays_hz: tuple[float, ...] = ()
 
     @property
     def is_quartet(self) -> bool:
@@ -81,14 +85,16 @@ def find_candidates(peaks: Peaks, largest_j_hz: float) -> list[Candidate]:
             continue
         crowd = _around(peaks, lines, _NEIGHBOUR / 3)
         crowd |= _around(peaks, lines, _NEIGHBOUR, _FURTHER_COUPLING_HZ)
+        strays = _strays(peaks, lines, largest_j_hz) & crowd
         doubts = {
             _QUARTET: quartet,
-            "has further lines close by": len(crowd) > 4,
+            "has further lines close by": len(crowd - strays) > 4,
             "has doublets of unlike size": imbalance > _DOUBTFUL_IMBALANCE,
             "shares its splitting with other lines": partner,
         }
         doubt = next((words for words, holds in doubts.items() if holds), None)
-        found.append(Candidate(hz[lines], float(heights[lines].mean() / heights.max()), doubt))
+        size = float(heights[lines].mean() / heights.max())
+        found.append(Candidate(hz[lines], size, doubt, tuple(hz[sorted(strays)].tolist())))
     return sorted(found, key=lambda candidate: -candidate.size)
 
 
@@ -140,22 +146,43 @@ def _around(peaks: Peaks, lines: list[int], share: float, reach_hz: float = 0.0)
     return found | set(lines)
 
 
+def _strays(peaks: Peaks, lines: list[int], largest_j_hz: float) -> set[int]:
+    """Lines that cannot be part of a larger multiplet with either of these doublets.
+
+    Multiplets are symmetric. So a third line that has no fourth could only complete a triplet,
+    or be a second doublet that is not resolved.
+    """
+    hz, heights = peaks.frequencies_hz, peaks.heights
+    strays = set()
+    for low, high in zip(lines[::2], lines[1::2], strict=True):
+        j_hz = hz[high] - hz[low]
+        near = (hz > hz[low] - largest_j_hz) & (hz < hz[high] + largest_j_hz)
+        near &= heights > _NEIGHBOUR / 3 * heights[[low, high]].min()
+        near[lines] = False
+        if near.sum() == 1 and j_hz > _RESOLVED * peaks.resolution_hz:
+            gaps_hz = np.diff(np.sort([hz[low], hz[high], *hz[near]]))
+            if np.ptp(gaps_hz) > 2 * _tolerance_hz(peaks, j_hz):
+                strays.add(int(near.argmax()))
+    return strays
+
+
 def _four_lines(peaks: Peaks, largest_j_hz: float) -> Iterator[list[int]]:
-    """Ascending indices of two doublets with one splitting, and no other neighbours."""
+    """Ascending indices of two doublets with one splitting, and no neighbours but strays."""
     hz = peaks.frequencies_hz
     doublets = []
     for low, high in combinations(range(len(hz)), 2):
-        # The other doublet may be a neighbour, as in a tight AB quartet.
+        # The other doublet may be a neighbour, as in a tight AB quartet, and so may a stray.
         if hz[high] - hz[low] < largest_j_hz:
             around = _around(peaks, [low, high], _NEIGHBOUR)
-            if len(around) <= 4:
+            if len(around) <= 5:
                 doublets.append(([low, high], around))
     for (lower, around_lower), (upper, around_upper) in combinations(doublets, 2):
         lines = lower + upper
         a, b, c, d = hz[lines]
-        alone = b < c and around_lower | around_upper <= set(lines)
-        if alone and abs((b - a) - (d - c)) < _tolerance_hz(peaks, b - a):
-            yield lines
+        if b < c and abs((b - a) - (d - c)) < _tolerance_hz(peaks, b - a):
+            others = (around_lower | around_upper) - set(lines)
+            if not others or others <= _strays(peaks, lines, largest_j_hz):
+                yield lines
 
 
 def _split_again(peaks: Peaks, lines: list[int]) -> bool:

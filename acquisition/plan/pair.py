@@ -16,6 +16,7 @@ from acquisition.common.archives import find_expno, opened
 from acquisition.common.errors import InputError
 from acquisition.lines.band import rough_noise, settled_point, windows_around
 from acquisition.lines.peaks import Peaks, find_peaks
+from acquisition.plan.doublet_shape import is_mirrored
 from acquisition.plan.doublets import Candidate, at_closer_look, find_candidates, tallest_multiplet
 from acquisition.protocol import quantities
 from nmrqpt.arrays import Array
@@ -35,6 +36,11 @@ _LEAST_MINOR_SNR = 50.0
 # The typical width is that of the tallest multiplets, of those so far above the noise that their
 # decay can be timed. Widths of ordinary lines in one spectrum differ by about the last factor.
 _MULTIPLETS_ASKED, _CLEAR, _BROADER = 7, 20.0, 1.5
+# In lines wider than this share of J, the shapes of AA′XX′ differ from a pair's by under 1 %.
+# But they must be wider than a meta coupling to hide one.
+_HIDING_WIDTH, _META_HZ = 0.45, 2.0
+# A line below this share of a doublet's may be part of its shape, as AA′XX′'s outer lines are.
+_FAINT = 0.1
 _TYPE_IT = "Give --shifts, --j and --mhz in place of --spectrum"
 
 
@@ -87,6 +93,12 @@ def choose_pair(folder: Path, rough_ppm: Sequence[float] | None) -> Pair:
             f"The pair {chosen.doubt}. The plan holds only for two spins that are coupled to each "
             "other and to no third: check that before you spend the time."
         )
+    for stray_hz in chosen.strays_hz:
+        warnings.append(
+            f"The line at {header.ppm(stray_hz):.3f} ppm, "
+            f"{np.abs(chosen.lines_hz - stray_hz).min():.2g} Hz from one of the pair's, was taken "
+            "for a solvent or impurity peak. Shim well, so that the two do not overlap."
+        )
     return Pair(
         fields, spectrum.describe(chosen), tuple(warnings), spectrum.experiment, chosen.lines_hz
     )
@@ -124,6 +136,30 @@ class _Spectrum:
                 if not self.is_minor(pair) and not any(map(pair.overlaps, known))
             ]
             self.candidates = sorted(known + new, key=lambda pair: -pair.size)
+        self.candidates = list(map(self.with_line_shapes, self.candidates))
+
+    def with_line_shapes(self, pair: Candidate) -> Candidate:
+        """The pair, in doubt if its doublets look like halves of an AA′XX′ spectrum, or may be."""
+        (offsets_hz, values), decay_per_s = self.transformed, self.finest.decay_per_s
+        if pair.doubt:
+            return pair
+        if all(
+            is_mirrored(offsets_hz, values / self.noise, lines_hz, decay_per_s)
+            for lines_hz in map(self._with_other_lines, pair.lines_hz.reshape(2, 2))
+        ):
+            return replace(pair, doubt="has the line shapes of AA′XX′, as a para-substituted ring")
+        if decay_per_s / math.pi > max(_HIDING_WIDTH * pair.j_hz, _META_HZ):
+            return replace(pair, doubt="has lines so wide that they could hide further couplings")
+        return pair
+
+    def _with_other_lines(self, doublet_hz: Array, *more_hz: float) -> Array:
+        """A doublet's two lines, and then all others that are resolved from them and not faint."""
+        peaks, lines_hz = self.finest, list(doublet_hz)
+        tall = peaks.heights > _FAINT * peaks.height_at(doublet_hz).min()
+        for hz in (*more_hz, *peaks.frequencies_hz[tall]):
+            if np.abs(np.subtract(lines_hz, hz)).min() > peaks.resolution_hz / 2:
+                lines_hz.append(hz)
+        return np.array(lines_hz)
 
     def candidates_of(self, closer: Peaks) -> list[Candidate]:
         """Those of a closer look, which may make no pair larger than the whole spectrum does."""
@@ -201,14 +237,18 @@ class _Spectrum:
         offsets_hz = np.fft.fftfreq(len(self.fid), 1 / self.header.sweep_hz)
         return offsets_hz, np.fft.fft(self.fid, norm="ortho")
 
+    @cached_property
+    def noise(self) -> float:
+        """σ of each real number of `transformed`."""
+        offsets_hz, values = self.transformed
+        passed = np.abs(offsets_hz) < 0.4 * self.header.sweep_hz  # the filter dims the edges
+        return max(float(rough_noise(values[passed])), 1e-100)
+
     def signal_to_noise(self, pair: Candidate) -> float:
         """A line's mean height over the rms noise, in one 90° scan with a matched filter."""
-        offsets_hz, values = self.transformed
         heights = [self._matched_height(pair, doublet) for doublet in pair.lines_hz.reshape(2, 2)]
-        passed = np.abs(offsets_hz) < 0.4 * self.header.sweep_hz  # the filter dims the edges
-        noise = max(float(rough_noise(values[passed])), 1e-300)
         flip = 0.5 if self.header.program_name.startswith(("zg30", "zgpg30", "zgig30")) else 1.0
-        ratio = np.mean(heights) / noise / math.sqrt(self.header.scans) / flip
+        ratio = np.mean(heights) / self.noise / math.sqrt(self.header.scans) / flip
         return float(f"{np.clip(ratio, 1, 1e7):.2g}")
 
     def _matched_height(self, pair: Candidate, doublet_hz: Array) -> float:
@@ -221,12 +261,8 @@ class _Spectrum:
         reach_hz = pair.j_hz / 2 + max(5 * self.finest.resolution_hz, 10 / (count * dwell_s))
         x = (offsets_hz - doublet_hz.mean()) / reach_hz
         inside = np.abs(x) < 1
-        others = [*pair.lines_hz, *self.finest.frequencies_hz]
-        lines_hz = list(doublet_hz)
-        for hz in others:
-            distinct = np.abs(np.subtract(lines_hz, hz)).min() > self.finest.resolution_hz / 2
-            if distinct and abs(hz - doublet_hz.mean()) < 2 * reach_hz:
-                lines_hz.append(hz)
+        lines_hz = self._with_other_lines(doublet_hz, *pair.lines_hz)
+        lines_hz = lines_hz[np.abs(lines_hz - doublet_hz.mean()) < 2 * reach_hz]
 
         def fit(log_rate: float) -> tuple[float, float]:
             rate = math.exp(log_rate)
@@ -282,7 +318,7 @@ def _near(spectrum: _Spectrum, rough_ppm: Sequence[float]) -> Candidate:
     if chosen is None:
         closer = spectrum.candidates_of(spectrum.peaks_in(windows))
         # Only the whole spectrum shows the partner that tells a quartet from a pair.
-        chosen = meant([pair for pair in closer if not pair.is_quartet])
+        chosen = meant([spectrum.with_line_shapes(pair) for pair in closer if not pair.is_quartet])
     if chosen is None:
         cause = "shows no two clean doublets with one coupling near {:g} and {:g} ppm"
         raise spectrum.refusal(cause.format(*rough_ppm))

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -37,13 +38,15 @@ def multiplet(ppm, *couplings_hz, protons=1.0):
     return lines
 
 
-def spectrum(folder, lines, snr=300, t2_s=0.7, water=(0, 1), **acqus):
+def spectrum(folder, lines, snr=300, t2_s=0.7, water=(0, 1), shims_hz=0, **acqus):
     """Four scans, centred on 4 ppm. A line of height 1 has this signal-to-noise ratio in one.
 
     water: the height in the FID and the T2* of a further line at 4.7 ppm.
     """
     times_s = np.arange(8192) / 3000
-    envelope = np.exp(-times_s / t2_s)
+    z = np.linspace(-1, 1, 41 if shims_hz else 1)
+    shims = np.exp(2j * np.pi * shims_hz * np.outer(times_s, z**2 + 0.3 * z - 0.3)).mean(axis=1)
+    envelope = np.exp(-times_s / t2_s) * shims
     fid = envelope * sum(size * np.exp(2j * np.pi * (hz - 1600) * times_s) for hz, size in lines)
     fid += water[0] * np.exp((2j * np.pi * 280 - 1 / water[1]) * times_s)
     rng = np.random.default_rng(0)
@@ -99,6 +102,43 @@ def test_the_main_pair_is_measured(tmp_path, pair, others):
 )
 def test_other_multiplets_are_no_pair(tmp_path, lines):
     assert "no isolated pair" in refusal(choose_pair, spectrum(tmp_path, lines), None)
+
+
+def para_ring(high_ppm, low_ppm, ortho_hz=8.1, para_hz=0.4, meta_hz=(2.2, 2.7)):
+    """AA′XX′ in closed form: a doublet, and two AB patterns about its centre."""
+    lines = [(sign * (ortho_hz + para_hz) / 2, 1.0) for sign in (-1, 1)]
+    for k_hz in (sum(meta_hz), np.ptp(meta_hz)):
+        gap_hz = np.hypot(k_hz, ortho_hz - para_hz)
+        for side, out in product((-1, 1), repeat=2):
+            lines.append((side * (gap_hz + out * k_hz) / 2, (1 - out * k_hz / gap_hz) / 4))
+    return [(400 * ppm + hz, size) for ppm in (high_ppm, low_ppm) for hz, size in lines]
+
+
+@pytest.mark.parametrize("width_hz", [0.6, 1.2, 2.2, 3.5])
+@pytest.mark.parametrize("ring", [(7.6, 6.4), (7.7, 6.2, 5.1, 0.9, (0.4, 1.8))], ids=["C6", "C5N"])
+def test_a_para_disubstituted_ring_is_no_pair_however_wide_its_lines(tmp_path, ring, width_hz):
+    spectrum(tmp_path, para_ring(*ring), snr=1000, t2_s=1 / (np.pi * width_hz))
+    message = refusal(choose_pair, tmp_path, None)
+    assert "no isolated pair" in message
+    for shifts in suggestions(message):
+        assert "to no third" in choose_pair(tmp_path, shifts).warnings[0]
+
+
+@pytest.mark.parametrize(("shims_hz", "t2_s"), [(0.6, 1.7), (1.2, 0.3), (2.5, 0.2)])
+def test_a_pair_with_skewed_lines_is_not_taken_for_such_a_ring(tmp_path, shims_hz, t2_s):
+    spectrum(tmp_path, ab(7.4, 6.9, 8.4), snr=1e4, t2_s=t2_s, shims_hz=shims_hz)
+    assert not choose_pair(tmp_path, None).warnings
+
+
+@pytest.mark.parametrize(("from_line_hz", "size"), [(5, 0.6), (2.5, 3), (-2, 1), (-9.5, 0.2)])
+def test_a_solvent_line_beside_or_within_a_doublet_does_not_hide_it(tmp_path, from_line_hz, size):
+    lines = ab(7.24, 6.91, 5.77)
+    solvent = (max(lines)[0] + from_line_hz, size)
+    found = choose_pair(spectrum(tmp_path, [*lines, solvent]), None)
+    assert found.fields["shifts_ppm"] == pytest.approx((7.24, 6.91), abs=2e-4)
+    assert found.fields["j_hz"] == pytest.approx(5.77, abs=0.06)
+    (warning,) = found.warnings
+    assert f"at {solvent[0] / 400:.3f} ppm" in warning
 
 
 @pytest.mark.parametrize("main", [THREE_SPINS, ETHYL, multiplet(2.1, protons=1.5)])
@@ -190,9 +230,11 @@ def test_the_pair_in_a_real_spectrum(shared_data):
 
 def test_reported_spectra(shared_data):
     reported = shared_data / "reported"
-    for name in ("pair-is-an-impurity", "ethyl", "aspirin"):
+    for name in ("pair-is-an-impurity", "ethyl", "aspirin", "para-ring-as-pair"):
         assert "no isolated pair" in refusal(choose_pair, reported / name, None)
         typed_back(reported / name)
+    found = choose_pair(reported / "pair-beside-solvent", None).fields
+    assert (*found["shifts_ppm"], found["j_hz"]) == pytest.approx((7.24, 6.91, 5.77), abs=0.005)
     for name, rough in (("impurity-alone", None), ("pair-is-an-impurity", (5.51, 5.22))):
         found = choose_pair(reported / name, rough).fields
         assert found["shifts_ppm"] == pytest.approx((5.5082, 5.2233), abs=2e-4)
