@@ -26,11 +26,25 @@ if TYPE_CHECKING:
     "--nucleus", metavar="NAME", help="1H, 19F, 13C, ...; one, or one for each spin.  [default: 1H]"
 )
 @click.option(
+    "--neighbours",
+    metavar="PPM,PPM:COUNT|none",
+    help="Other multiplets of the first nucleus that lie near the spins in the molecule, like "
+    "4.0,1.25:3 for a CH and a methyl group. Their NOE is measured, so that it cannot falsify R.  "
+    "[default: none, or the protons that --spectrum shows]",
+)
+@click.option(
+    "--decouple",
+    "decoupled",
+    metavar="NUCLEUS:PPM",
+    help="Decouple this nucleus throughout, with its carrier at that shift, like 1H:3.7. The "
+    "template gives CPDPRG2, PCPD2 and PLW12.",
+)
+@click.option(
     "--spectrum",
     type=click.Path(path_type=Path),
     metavar="EXPNO_DIR",
-    help="Take a pair, the field, P1 and the noise from a 1D spectrum. Rough --shifts then "
-    "choose among several pairs.",
+    help="Take a pair, its neighbours, the field, P1 and the noise from a 1D spectrum. Rough "
+    "--shifts then choose among several pairs.",
 )
 @click.option(
     "--out",
@@ -65,7 +79,8 @@ if TYPE_CHECKING:
 @click.option(
     "--checks",
     metavar="KIND,...|none",
-    help="Which of inversion-recovery, cpmg and selective-inversion to acquire.  [default: all]",
+    help="Which of inversion-recovery, cpmg and selective-inversion to acquire.  [default: all,"
+    " but no cpmg with --neighbours]",
 )
 @click.option(
     "--delays",
@@ -153,6 +168,8 @@ def _understood(given: dict[str, Any]) -> dict[str, Any]:
         "shifts_ppm": ("--shifts", _each(quantities.ppm)),
         "j_hz": ("--j", _each(quantities.hertz)),
         "nucleus": ("--nucleus", _each(quantities.nucleus)),
+        "neighbours": ("--neighbours", _each(_neighbour, none=())),
+        "decoupled": ("--decouple", _decoupled),
         "t1_s": ("--t1", _each(quantities.seconds)),
         "t2_s": ("--t2", _each(quantities.seconds)),
         "snr": ("--snr", _each(_number)),
@@ -195,6 +212,26 @@ def _number(text: str) -> float:
         raise ValueError(f"cannot read {text!r}; write a plain number, like 12.5") from None
 
 
+def _neighbour(text: str) -> tuple[float, int]:
+    from acquisition.protocol import quantities
+
+    shift, colon, count = text.partition(":")
+    if colon and not (count.strip().isdecimal() and 1 <= int(count[:9]) <= 99):
+        raise ValueError(
+            f"cannot read {text!r}; write a shift and its number of spins, like 1.25:3"
+        )
+    return quantities.ppm(shift), int(count or 1)
+
+
+def _decoupled(text: str) -> tuple[str, float]:
+    from acquisition.protocol import quantities
+
+    nucleus, colon, shift = text.partition(":")
+    if not colon:
+        raise ValueError(f"cannot read {text!r}; give the nucleus and its shift, like 1H:3.7")
+    return quantities.nucleus(nucleus), quantities.ppm(shift)
+
+
 def _one_of(text: str, choices: Sequence[str]) -> str:
     if (word := text.strip().lower()) not in choices:
         raise ValueError(f"{text!r} is not a check; name some of {', '.join(choices)}, or none")
@@ -222,7 +259,7 @@ def _show(acquisition: "Acquisition", out: Path | None) -> None:
     console().print(facts, "", schedule, "", sep="\n")
 
     errors = console(stderr=True)
-    for warning in (*acquisition.warnings, sheet.UNDECOUPLED):
+    for warning in (*acquisition.warnings, sheet.coupling_caution(acquisition.runs)):
         errors.print(f"Warning: {warning}", style="yellow")
     if out is None:
         errors.print("Nothing was written. Add --out DIR for the programs and the protocol.")

@@ -7,6 +7,7 @@ from acquisition.plan.evolutions import Evolving, strong_field_hz
 from acquisition.plan.request import rounded
 from acquisition.plan.runs import Run
 from acquisition.plan.scan import Scan
+from acquisition.plan.singlet import coupling_rows
 
 # Up to 630°, 6 % of B1 turns the spins by 0.7 rad: enough to show the shape of its distribution.
 _NUTATION_DEG = (180, 270, 360, 450, 630)
@@ -23,6 +24,7 @@ def calibration(scan: Scan, nucleus: str, hurry: float = 1.0) -> Run:
     """Rows for the line shape, the phase sense, B1, the low-power field and the recovery.
 
     The first is a plain 90° x pulse on nearly relaxed spins, which also has the largest signal.
+    A nearly equivalent pair also gets rows for J, on which all its sequences depend.
     hurry: the factor on every recovery.
     """
     request = scan.request
@@ -35,6 +37,8 @@ def calibration(scan: Scan, nucleus: str, hurry: float = 1.0) -> Run:
     rows = [scan.row((excitation,), recovery_s=rounded(_LONG_RECOVERY * t1_s, 2))]
     rows += [scan.row((pulse,), recovery_s=recovery_s) for pulse in pulses]
     rows += [scan.row((excitation,), recovery_s=rounded(x * t1_s, 2)) for x in _RECOVERIES]
+    if request.is_nearly_equivalent:
+        rows += [scan.row(steps, recovery_s=recovery_s) for steps in coupling_rows(request)]
     return scan.run("calibration", "Calibration", nucleus, rows, d1_s=recovery_s)
 
 

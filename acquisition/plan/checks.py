@@ -8,8 +8,8 @@ import numpy as np
 
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Gradient, Pulse, Repeat, Steps
-from acquisition.plan.evolutions import P90_MARGIN, refocusing
-from acquisition.plan.request import DIFFERENCE_ERROR_HZ, Request, rounded
+from acquisition.plan.evolutions import REACH_TURNS, echoes_per_second, refocusing
+from acquisition.plan.request import Carriers, Request, rounded
 from acquisition.plan.runs import Run
 from acquisition.plan.scan import Scan
 from acquisition.plan.selection import first_least
@@ -24,8 +24,6 @@ _ENOUGH_SIGNAL_TO_NOISE = 600.0
 _LONGEST_T1, _LONGEST_T2 = 4.0, 1.5
 # A train with more echoes than this adds up the errors of its pulses.
 _MOST_ECHOES, _FEWEST_ECHOES = 48, 12
-# The share of the duty limit that a train may take, with pulses `P90_MARGIN` times as long.
-_TRAIN_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +44,17 @@ def checks(scan: Scan, seconds: float) -> list[Check]:
     wanted = [
         (kind, nucleus) for kind in ("inversion-recovery", "cpmg") for nucleus in request.channels
     ]
-    if len(request) == 2 and request.like_pairs:
+    if selective_carriers(request):
         wanted.append(("selective-inversion", request.nuclei[0]))
     wanted = [(kind, nucleus) for kind, nucleus in wanted if kind in request.checks]
     return [_filling(scan, kind, nucleus, seconds / len(wanted)) for kind, nucleus in wanted]
+
+
+def selective_carriers(request: Request) -> list[Carriers]:
+    """Those of the selective inversion, on the first spin; none if the plan can have none."""
+    possible = len(request) == 2 and request.like_pairs and not request.is_nearly_equivalent
+    reached = 2 * request.offset_turns(request.nuclei[0]) <= REACH_TURNS
+    return [{request.nuclei[0]: request.shifts_ppm[0]}] if possible and reached else []
 
 
 def _filling(scan: Scan, kind: str, nucleus: str, seconds: float) -> Check:
@@ -89,7 +94,7 @@ def _selective_inversion(scan: Scan, nucleus: str, count: int) -> Run:
     wait_s = 0.5 / request.separation_hz(0, 1) - 4e-6 / math.pi * request.p90_us[0]
     inversion = (Pulse(90), Delay(rounded(wait_s, 4)), Pulse(90))
     rows, delays_s = _recovery(scan, nucleus, count, inversion)
-    carriers_ppm = {nucleus: request.shifts_ppm[0]}
+    (carriers_ppm,) = selective_carriers(request)
     return scan.run("check", "Selective inversion", nucleus, rows, carriers_ppm, vdlist_s=delays_s)
 
 
@@ -100,7 +105,7 @@ def _cpmg(scan: Scan, nucleus: str, count: int) -> Run:
     counts = tuple(sorted({2 * round(n) for n in np.linspace(1, most / 2, count)}))
     if request.recycle_s is None:
         # If T1 is short, several trains fall into one second, unless the probe gets a rest.
-        rest_s = most * (1 / _echoes_per_second(request, nucleus) - 2 * d20_s)
+        rest_s = most * (1 / echoes_per_second(request, nucleus, refocusing()) - 2 * d20_s)
         scan = replace(scan, recovery_s=max(scan.recovery_s, rounded(rest_s, 2)))
     excitation = Pulse(90, 0, request.target(nucleus))
     rows = [scan.row((excitation, Repeat(_echo(request, nucleus, d20_s), n))) for n in counts]
@@ -118,12 +123,6 @@ def _echo(request: Request, nucleus: str, d20_s: float) -> Steps:
     return (Delay(d20_s), *refocusing(90, request.target(nucleus)), Delay(d20_s))
 
 
-def _echoes_per_second(request: Request, nucleus: str) -> float:
-    """As many as the duty cycle allows. The composite pulse is as long as ten 90° pulses."""
-    pulses_s = 10e-6 * P90_MARGIN * request.mean(request.p90_us, nucleus)
-    return _TRAIN_SHARE * request.duty_cycle / pulses_s
-
-
 @cache
 def echo_train(request: Request, nucleus: str) -> tuple[float, int]:
     """D20 in s, and the number of echoes in 1.5 T2, of a slow train of composite pulses.
@@ -133,7 +132,7 @@ def echo_train(request: Request, nucleus: str) -> tuple[float, int]:
     pulses do not mix the lines of strongly coupled spins. D20 is chosen for that.
     """
     length_s = _LONGEST_T2 * request.mean(request.t2_s, nucleus)
-    per_second = _echoes_per_second(request, nucleus)
+    per_second = echoes_per_second(request, nucleus, refocusing())
     most = min(max(per_second * max(length_s, 1), _FEWEST_ECHOES), _MOST_ECHOES)
     fewest = max(most / 3, _FEWEST_ECHOES)
     trains = []
@@ -150,7 +149,9 @@ def _modulation(request: Request, nucleus: str, trains: list[tuple[float, int]])
     system, costs = request.system(), np.zeros(len(trains))
     first_offset = np.eye(len(system.values_hz))[system.spins_of(nucleus)[0]]
     for flip_scale, sign in ((1.0, -1), (1.0, 1), (0.85, 0)):
-        shifted = system.with_values(system.values_hz + sign * DIFFERENCE_ERROR_HZ * first_offset)
+        shifted = system.with_values(
+            system.values_hz + sign * request.difference_error_hz * first_offset
+        )
         dynamics = Dynamics(shifted, flip_scales={nucleus: flip_scale})
         detection = shifted.lines(nucleus).detection
         start = dynamics.evolve([Pulse(90, 0, request.target(nucleus))], system.equilibrium)

@@ -26,7 +26,7 @@ _SHORT_LADDER = (0.35, 0.6, 1.0, 1.7)
 # Singlet order outlives the rest, in a strong lock between like spins.
 _SINGLET_RUNGS = (3.9, 6.5)
 # Amplifiers and probes are specified for low power over tens of seconds, as in presaturation.
-_LONGEST_LOCK_S = 25.0
+LONGEST_LOCK_S = 25.0
 # These bound the number of candidates for three like spins, and so the time to plan.
 _MOST_PREPARATIONS, _MOST_READOUTS = 16, 5
 
@@ -145,6 +145,6 @@ def _delays_s(evolving: Evolving, lifetime_s: float) -> tuple[float, ...]:
         centred = evolving.carriers_ppm == request.centres_ppm
         if centred and len(request) == 2 and request.like_pairs:
             ladder += _SINGLET_RUNGS
-        lifetime_s = min(lifetime_s, _LONGEST_LOCK_S / ladder[3])
-        ladder = tuple(x for x in ladder if x * lifetime_s <= 1.001 * _LONGEST_LOCK_S)
+        lifetime_s = min(lifetime_s, LONGEST_LOCK_S / ladder[3])
+        ladder = tuple(x for x in ladder if x * lifetime_s <= 1.001 * LONGEST_LOCK_S)
     return tuple(preferred(x * lifetime_s) for x in ladder)

@@ -8,16 +8,18 @@ from functools import cached_property
 from acquisition.common.errors import InputError
 from acquisition.physics.sequence import Steps
 from acquisition.plan.calibration import calibration, plain_echoes
-from acquisition.plan.checks import Check, checks
+from acquisition.plan.checks import Check, checks, selective_carriers
 from acquisition.plan.curves import Family, families
 from acquisition.plan.driven import driven_runs, early_and_late
-from acquisition.plan.evolutions import evolutions, refocusing
+from acquisition.plan.evolutions import evolutions, has_echoes, refocusing
 from acquisition.plan.forecast import Forecast, forecast
 from acquisition.plan.grid import Grid, make_grid
-from acquisition.plan.request import Request
+from acquisition.plan.neighbours import transient_noes
+from acquisition.plan.request import WIDE_OFFSET_TURNS, Request, too_wide
 from acquisition.plan.runs import Run
 from acquisition.plan.saturation import saturation
 from acquisition.plan.scan import Scan, best_recovery_s, fid_s, sweeps_hz
+from acquisition.plan.singlet_decay import singlet_decay
 
 # Numbers of driven rows for one, two and three spins. With the fewest, R is just determined. The
 # usual number is that of a plan without a budget. Beyond the most, rows get more scans instead.
@@ -28,6 +30,8 @@ _MOST_ROWS = {1: 60, 2: 500, 3: 1500}
 _ROW_LIMIT = 3000
 # Time that adds nothing to R. Together these shares widen its error bars by a tenth.
 _CHECKS_SHARE, _CALIBRATION_SHARE = 0.15, 0.05
+# Of a nearly equivalent pair's time. It widens the error bars of the other rates by a fifth.
+_SINGLET_SHARE = 0.25
 # The operator waits for the trial, which is the calibration of each nucleus. With its analysis it
 # takes five minutes at most, if recoveries of at least these shares of the usual ones allow it.
 _LONGEST_TRIAL_S, _TRIAL_HURRY = 280.0, (1.0, 0.85, 0.7, 0.6, 0.5)
@@ -39,6 +43,9 @@ _HURRY = (1.0, 0.8, 0.6, 0.45, 0.3)
 _GRID_RECOVERY = 0.55
 # Left over for what TopSpin needs between two EXPNOs.
 _SLACK = 0.01
+# Above this error, a rate is hardly worth measuring, and most of R's smaller entries and Lindblad
+# operators are lost in their error bars.
+USEFUL_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +92,13 @@ class _Frame:
 def make_plan(request: Request, report: Callable[[str], None] = lambda step: None) -> Plan:
     """Choose the rows with the least error of R for their time, and predict the error bars.
 
-    report: is told each step as it begins. Raises InputError if the probe would get too hot.
+    report: is told each step as it begins. Raises InputError if the probe would get too hot, or
+    if the shifts lie so far apart that the plan would be of no use.
     """
     kinds = evolutions(request)
-    sweeps = sweeps_hz(request, (kind.carriers_ppm for kind in kinds))
+    sweeps = sweeps_hz(
+        request, [*(kind.carriers_ppm for kind in kinds), *selective_carriers(request)]
+    )
     scan = Scan(request, saturation(request), sweeps, best_recovery_s(request), request.scans or 1)
     grid = (
         None
@@ -111,7 +121,7 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
     ordered = [*first, *early_and_late(driven, frame.fitted)]
     runs = tuple(replace(run, expno=n) for n, run in enumerate(ordered, request.first_expno))
     numbered = zip(frame.checks, runs[len(frame.calibrations) :], strict=False)
-    return Plan(
+    plan = Plan(
         request,
         frame.scan,
         runs,
@@ -119,6 +129,8 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
         grid,
         dict(_named_sequences(frame.scan, candidates)),
     )
+    _refuse_wide_shifts(plan)
+    return plan
 
 
 def _frame(scan: Scan, grid: Grid | None) -> _Frame:
@@ -148,7 +160,11 @@ def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
     once = replace(scan, scans=request.scans or 1)
     fitted = [*grid.references(once), *grid.runs(once.hurried(_GRID_RECOVERY))] if grid else []
     if not (grid and grid.refocus):
-        fitted += [plain_echoes(scan, nucleus) for nucleus in request.channels]
+        fitted += [plain_echoes(scan, n) for n in request.channels if has_echoes(request, n)]
+    if request.neighbours:
+        fitted.append(transient_noes(scan))
+    if request.is_nearly_equivalent:
+        fitted.append(singlet_decay(scan, _SINGLET_SHARE * budget_s))
     left_s = max(budget_s - _duration_s(fitted), 0) if request.minutes else budget_s
     frame = _Frame(scan, calibrations, checks(scan, _CHECKS_SHARE * left_s), fitted, 0.0)
     return replace(frame, driven_s=budget_s - _duration_s(frame.runs))
@@ -193,6 +209,17 @@ def _refuse_heating(request: Request, runs: Sequence[Run]) -> None:
         )
 
 
+def _refuse_wide_shifts(plan: Plan) -> None:
+    request = plan.request
+    nucleus = max(request.channels, key=request.offset_turns)
+    if request.offset_turns(nucleus) > WIDE_OFFSET_TURNS:
+        times = (plan.forecast.t1_s, plan.forecast.t2_s)
+        own = [t[request.names[k]] for t in times for k in request.spins_of(nucleus)]
+        if (error := max(t.sigma / t.value for t in own)) > USEFUL_ERROR:
+            evidence = f": in this time, T1 or T2 would be known to {100 * error:.0f} % only"
+            raise InputError(too_wide(request, nucleus, evidence))
+
+
 def _named_sequences(scan: Scan, candidates: Sequence[Family]) -> Iterator[tuple[Steps, str]]:
     request = scan.request
     for family in candidates:
@@ -202,6 +229,8 @@ def _named_sequences(scan: Scan, candidates: Sequence[Family]) -> Iterator[tuple
         *((nucleus,) for nucleus in request.channels),
         *(f.evolving.nuclei for f in candidates),
     ]:
+        if request.is_nearly_equivalent:  # a sequence cannot use one that is named after it
+            break
         spins = request.target(*nuclei)
         suffix = "".join(f"-{request.names[k]}" for k in spins or ())
         yield refocusing(0, spins), f"refocus{suffix}"

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 from acquisition.physics.sequence import Delay, Lock, Pulse, Steps
-from acquisition.plan.request import LARGEST_OFFSET_TURNS, Carriers, Request, rounded
+from acquisition.plan.request import Carriers, Request, rounded
 
 # The share of the duty limit that a lock may take, with a 90° pulse this much longer than planned.
 _LOCK_SHARE = 0.8
 P90_MARGIN = 1.5
+# The same share for a train of echoes.
+_TRAIN_SHARE = 0.7
 # At 0.16 % of the power of a 10 µs pulse, this is 25 times any likely error of the carrier.
 _STRONG_HZ = 1000.0
 # Weak locks of two like spins, in units of their separation: fields, and carriers from the middle.
@@ -25,6 +27,9 @@ _WEAK_CARRIERS: dict[int, tuple[float, ...]] = {
     2: (-1.5, -1, -0.5, -0.25, 0.25, 0.5, 1, 1.5),
     3: (-1, -0.5, 0.5, 1),
 }
+# Offset × 90° length up to which a carrier may lie from a spin. A 90° pulse still brings it into
+# the transverse plane, and the composite pulse refocuses it.
+REACH_TURNS = 0.1
 # Where two nuclei are locked, one is this many fields off resonance. At equal effective fields
 # (Hartmann and Hahn's match) the signal would hang on small differences between the two coils.
 _MISMATCH = 0.7
@@ -75,6 +80,13 @@ def refocusing(phase_deg: float = 0, spins: tuple[int, ...] | None = None) -> St
     return tuple(Pulse(180, (phase_deg + turn) % 360, spins) for turn in (60, 210, 120, 210, 60))
 
 
+def echoes_per_second(request: Request, nucleus: str, pulses: Steps) -> float:
+    """As many echoes with these refocusing pulses as the duty cycle allows."""
+    quarter_turns = sum(pulse.angle_deg for pulse in pulses if isinstance(pulse, Pulse)) / 90
+    pulses_s = 1e-6 * quarter_turns * P90_MARGIN * request.mean(request.p90_us, nucleus)
+    return _TRAIN_SHARE * request.duty_cycle / pulses_s
+
+
 def strongest_field_hz(request: Request, *nuclei: str) -> float:
     """The lock on these nuclei at once that still keeps well within the duty cycle.
 
@@ -95,6 +107,15 @@ def strong_field_hz(request: Request, *nuclei: str) -> float:
     return rounded(min(wanted_hz, 0.95 * strongest_field_hz(request, *nuclei)), 2)
 
 
+def has_echoes(request: Request, *nuclei: str) -> bool:
+    """Whether a plan may have Hahn echoes on just these nuclei.
+
+    A neighbour is refocused along with the spins of its nucleus, so even a coupling that splits no
+    line modulates their echoes. Spin locks measure the same rates, and are free of that.
+    """
+    return not request.neighbours or nuclei != request.nuclei[:1]
+
+
 def evolutions(request: Request) -> list[Evolving]:
     """All the kinds of delay that the planner may choose from."""
     centres, channels = request.centres_ppm, request.channels
@@ -102,6 +123,7 @@ def evolutions(request: Request) -> list[Evolving]:
         Evolving(request, centres, nuclei)
         for count in range(len(channels) + 1)
         for nuclei in combinations(channels, count)
+        if has_echoes(request, *nuclei)
     ]
     for nucleus in channels:
         found.append(Evolving(request, centres, (nucleus,), strong_field_hz(request, nucleus)))
@@ -135,10 +157,12 @@ def _weak_locks(request: Request) -> Iterator[Evolving]:
         middle_ppm = (request.shifts_ppm[a] + request.shifts_ppm[b]) / 2
         middle_hz = (middle_ppm - request.centres_ppm[nucleus]) * request.mhz_of(nucleus)
         # On one spin, the pulses must still turn the other.
-        reach_hz = 2e6 * LARGEST_OFFSET_TURNS / request.p90_us[a] - request.span_hz(nucleus) / 2
+        reach_hz = 1e6 * REACH_TURNS / request.p90_us[a] - request.span_hz(nucleus) / 2
         highest_hz = 0.95 * strongest_field_hz(request, nucleus)
         for carrier in carriers:
-            offset_hz = middle_hz + carrier * request.difference_hz(a, b)
+            offset_hz = middle_hz + carrier * max(
+                request.difference_hz(a, b), abs(request.pairs[a, b])
+            )
             for field in fields if abs(offset_hz) <= reach_hz else ():
                 moved = _moved(request, nucleus, offset_hz)
                 field_hz = rounded(min(field * separation_hz, highest_hz), 2)

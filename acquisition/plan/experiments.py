@@ -28,7 +28,7 @@ def experiment(run: Run) -> tuple[dict[str, Any], dict[str, str]]:
     # No list with a name of more than 15 characters has been seen on TopSpin 3.
     names = {"pp": f"qpt{digest}_{run.purpose}", "vd": f"qpt{digest}", "vc": f"qpt{digest}"}
     parameters = {
-        **{f"NUC{f}": nucleus for f, nucleus in enumerate(run.channels, 1)},
+        **{f"NUC{f}": nucleus for nucleus, f in run.routing.items()},
         "PULPROG": names["pp"],
         "TD": run.td,
         "SW_h": run.sweep_hz,
@@ -39,15 +39,18 @@ def experiment(run: Run) -> tuple[dict[str, Any], dict[str, str]]:
         **program.parameters,
         **{f"{kind.upper()}LIST": names[kind] for kind in ("vd", "vc") if texts[kind]},
     }
+    carriers_ppm = {nucleus: run.carriers_ppm[nucleus] for nucleus in run.channels}
     entry = {
         "expno": run.expno,
         "purpose": run.purpose,
         "title": run.title,
         "seconds": round(run.duration_s, 3),
-        "carriers_ppm": {nucleus: run.carriers_ppm[nucleus] for nucleus in run.channels},
+        "carriers_ppm": carriers_ppm,
         "parameters": parameters,
         "load": _load(run, program),
     }
+    if run.decoupled:
+        entry["decoupled"], carriers_ppm[run.decoupled[0]] = run.decoupled
     return entry, {f"{kind}/{names[kind]}": text for kind, text in texts.items() if text}
 
 

@@ -6,7 +6,7 @@ from textwrap import wrap
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from acquisition.bruker.channels import HARD_PULSES
+from acquisition.bruker.channels import DECOUPLING_LEVELS, HARD_PULSES
 from acquisition.common import limits
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
@@ -57,8 +57,9 @@ def acquisition_files(acquisition: Acquisition, record: Request | None = None) -
         "untested": UNTESTED,
         "untested_lines": wrap(UNTESTED, 96),
         "hard_pulses": list(HARD_PULSES.values()),
+        "decoupling_level": DECOUPLING_LEVELS[2],
         "longest_pulse": LONGEST_PULSE,
-        "channels": {run.observed: run.channels for run in runs},
+        "channels": {run.observed: list(run.routing) for run in runs},
         "trial": [run for run in runs if run.purpose == "calibration"],
     }
     for name in ("nmrqpt_setup.py", "sheet.html"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import count, pairwise
 from textwrap import wrap
 
-from acquisition.bruker.channels import HARD_PULSES
+from acquisition.bruker.channels import DECOUPLING_LEVELS, HARD_PULSES
 from acquisition.physics.sequence import (
     Delay,
     Gradient,
@@ -26,8 +26,9 @@ UNTESTED = (
 _FIRST_USE = "On first use, check that ased compiles it without a message, and run the trial."
 # Every pulse and the receiver turn together, so each scan gives the same signal for any NS.
 _CYCLE_QUARTERS = (0, 2, 1, 3)
-# Low power takes PLW and CNST of the same number. The first few are the hard pulses' levels.
-_LEVELS = range(10, 64)
+# Low power takes PLW and CNST of the same number. The first few are the hard pulses' levels, and
+# PLW12 and PLW13 are the decoupler's.
+_LEVELS = (10, 11, *range(14, 64))
 _PHASE_PROGRAMS = range(31)  # ph31 is the receiver's
 _GRADIENTS = range(1, 32)
 # The deuterium lock is held from the first gradient of a train to the last, since it would chase
@@ -229,7 +230,7 @@ class _Writer:
         return [f"  {line}" for line in (f"{switch} {lower}", *lines, f"{switch} {restore}")]
 
     def _channels(self, step: Pulse | Lock) -> list[int]:
-        return [self.run.channels.index(nucleus) + 1 for nucleus in self.run.channels_of(step)]
+        return [self.run.routing[nucleus] for nucleus in self.run.channels_of(step)]
 
     def _pulses(self, lengths: dict[int, str], phase_deg: float) -> str:
         phase = self._phase(phase_deg)
@@ -239,8 +240,8 @@ class _Writer:
         return f"ph{self.phases.setdefault(phase_deg, len(self.phases))}"
 
     def _level(self, channel: int, field_hz: float) -> int:
-        key = self.run.channels[channel - 1], round(field_hz, 4)
-        return self.levels.setdefault(key, _LEVELS.start + len(self.levels))
+        key = list(self.run.routing)[channel - 1], round(field_hz, 4)
+        return self.levels.setdefault(key, _LEVELS[len(self.levels) % len(_LEVELS)])
 
     def finish(self, body: list[str], counts_rows: bool) -> Program:
         run = self.run
@@ -252,16 +253,24 @@ class _Writer:
             if used > len(there):
                 raise ValueError(f"EXPNO {run.expno}: {used} {what}, and {len(there)} are possible")
         advance = {"iu2": counts_rows, "taulist.inc": run.vdlist_s, "echoes.inc": run.vclist}
-        full_power = " ".join(f"pl{f}:f{f}" for f in range(1, len(run.channels) + 1))
+        full_power = " ".join(f"pl{run.routing[n]}:f{run.routing[n]}" for n in run.channels)
+        start, off, switch = (
+            [f"2 d11 {full_power}"],
+            " do:f2" * bool(run.decoupled),
+            duration(runs.SWITCH_S),
+        )
+        if run.decoupled:
+            levels = f"{full_power} pl{DECOUPLING_LEVELS[2]}:f2"
+            start = [f"2 d11{off}", f"  {switch} {levels}", f"  {switch} cpd2:f2"]
         parameters = self._parameters()
         sections = [
             self._head(),
             ["#include <Avance.incl>", "#include <Grad.incl>"],
             list(self._definitions()),
             list(self._relations(counts_rows)),
-            ["1 ze", f"2 d11 {full_power}", *body, "  go=2 ph31"],
+            ["1 ze", *start, *body, "  go=2 ph31"],
             [
-                " ".join(["  d11 wr #0 if #0", *(word for word in advance if advance[word])]),
+                " ".join([f"  d11{off} wr #0 if #0", *(word for word in advance if advance[word])]),
                 "  lo to 1 times td1",
                 "exit",
             ],
@@ -300,7 +309,7 @@ class _Writer:
             yield '"l2=0"'
         # A ratio of two pulses, so that the power does not depend on the unit of a relation.
         for (nucleus, _), number in self.levels.items():
-            channel = self.run.channels.index(nucleus) + 1
+            channel = self.run.routing[nucleus]
             yield f'"ninety{number}=1s/(4*cnst{number})"'
             yield f'"plw{number}=plw{channel}*pow(p{HARD_PULSES[channel]}/ninety{number},2)"'
         yield from (f'"{name}={duration(seconds)}"' for seconds, name in self.lengths.items())
@@ -318,9 +327,14 @@ class _Writer:
         return parameters | {f"CNST {number}": hz for (_, hz), number in self.levels.items()}
 
     def _legend(self) -> Iterator[str]:
-        for channel, nucleus in enumerate(self.run.channels, 1):
+        for nucleus in self.run.channels:
+            channel = self.run.routing[nucleus]
             yield f";pl{channel}: f{channel} channel ({nucleus}) - power of hard pulses"
             yield f";p{HARD_PULSES[channel]}: f{channel} channel - 90 degree pulse"
+        if self.run.decoupled:
+            yield f";pl{DECOUPLING_LEVELS[2]}: power that decouples {self.run.decoupled[0]}"
+            yield ";cpd2: decoupling by cpdprg2, throughout the scan"
+            yield ";pcpd2: f2 channel - 90 degree pulse of the decoupling"
         for (nucleus, field_hz), number in self.levels.items():
             yield f";cnst{number}: low-power field on {nucleus} [{decimal(field_hz)} Hz]"
             yield f";pl{number}: its power, derived from the calibrated pulse"

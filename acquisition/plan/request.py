@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal
@@ -18,9 +18,19 @@ CHECKS = ("inversion-recovery", "cpmg", "selective-inversion")
 # The paper's molecule, on an ordinary probe.
 _T1_S, _T2_S, _SNR, _P90_US = 5.6, 2.6, 200.0, 10.0
 # How wrong a shift difference may be when it is read off a spectrum.
-DIFFERENCE_ERROR_HZ = 2.0
-# Beyond this, offset × 90° length, a 180° pulse inverts less than 95 %.
-LARGEST_OFFSET_TURNS = 0.04
+_DIFFERENCE_ERROR_HZ = 2.0
+# A nearly equivalent pair's is known from the splitting of its lines, to about this share.
+_DIFFERENCE_ERROR_SHARE = 0.15
+# Offset × 90° length. Beyond the first a 180° pulse inverts less than 95 %, and only the forecast
+# can say whether the plan is worth its time. At the second, the offset equals the RF field, and no
+# single pulse turns a spin beyond the transverse plane.
+WIDE_OFFSET_TURNS, _LARGEST_OFFSET_TURNS = 0.04, 0.25
+# No diamagnetic molecule's protons are so far apart; the second shift is another nucleus's.
+_PROTON_RANGE_PPM = 45.0
+# Each neighbour costs three rows, and three more rates for each other one.
+MOST_NEIGHBOURS = 6
+# A neighbour's multiplet reaches about this far from its centre.
+NEIGHBOUR_REACH_HZ = 15.0
 # A coupling turns at most about πJT2/e of a signal into antiphase, and as little back.
 _LEAST_PI_J_T2 = 0.1
 # A receiver's own offset shows at the carrier, so the analysis ignores that frequency. The carrier
@@ -45,6 +55,8 @@ class Request:
     duty_cycle: the highest mean power in any second, as a share of the calibrated pulse's.
     minutes: the magnet time to spend. scans, recycle_s: NS and D1. With None the planner chooses.
     delays_s: those of the tomography grid, or None for a plan without one.
+    decoupled: a further nucleus and its carrier in ppm. It is decoupled throughout.
+    neighbours: the shift and the number of spins of other multiplets of the first nucleus.
     """
 
     nuclei: tuple[str, ...]
@@ -63,6 +75,8 @@ class Request:
     refocus: bool = True
     checks: tuple[str, ...] = CHECKS
     first_expno: int = 101
+    decoupled: tuple[str, float] | None = None
+    neighbours: tuple[tuple[float, int], ...] = ()
 
     def __len__(self) -> int:
         return len(self.nuclei)
@@ -84,6 +98,13 @@ class Request:
         )
 
     @property
+    def neighbour_names(self) -> tuple[str, ...]:
+        """H3, H4, ... after two protons; H2, H3, ... after one."""
+        nucleus = self.nuclei[0]
+        element, first = nucleus.lstrip("0123456789"), len(self.spins_of(nucleus)) + 1
+        return tuple(f"{element}{first + k}" for k in range(len(self.neighbours)))
+
+    @property
     def pairs(self) -> dict[tuple[int, int], float]:
         """J in Hz of the spins 1-2, 1-3 and 2-3, counted from 0."""
         return dict(zip(combinations(range(len(self)), 2), self.j_hz, strict=True))
@@ -92,6 +113,19 @@ class Request:
     def like_pairs(self) -> list[tuple[int, int]]:
         """The pairs whose spins are of one nucleus."""
         return [(a, b) for a, b in self.pairs if self.nuclei[a] == self.nuclei[b]]
+
+    @property
+    def is_nearly_equivalent(self) -> bool:
+        """Whether these are two like spins whose shifts differ by less than J."""
+        alike = len(self) == 2 and bool(self.like_pairs)
+        return alike and self.difference_hz(0, 1) < abs(self.j_hz[0])
+
+    @property
+    def difference_error_hz(self) -> float:
+        """How wrong the difference of two shifts may be."""
+        if self.is_nearly_equivalent:
+            return min(_DIFFERENCE_ERROR_HZ, _DIFFERENCE_ERROR_SHARE * self.difference_hz(0, 1))
+        return _DIFFERENCE_ERROR_HZ
 
     @cached_property
     def centres_ppm(self) -> dict[str, float]:
@@ -131,6 +165,14 @@ class Request:
         shifts = [self.shifts_ppm[k] for k in self.spins_of(nucleus)]
         return (max(shifts) - min(shifts)) * self.mhz_of(nucleus)
 
+    def offset_turns(self, nucleus: str) -> float:
+        """How far a nucleus's outermost spins precess during a 90° pulse in their middle."""
+        return self.span_hz(nucleus) / 2 * 1e-6 * self.mean(self.p90_us, nucleus)
+
+    def neighbours_hz(self, carriers_ppm: Carriers) -> list[float]:
+        """The neighbours' offsets from the carrier."""
+        return [(ppm - carriers_ppm[self.nuclei[0]]) * self.mhz for ppm, _ in self.neighbours]
+
     def difference_hz(self, a: int, b: int) -> float:
         """The shift difference Δν of two like spins."""
         return abs(self.shifts_ppm[a] - self.shifts_ppm[b]) * self.mhz_of(self.nuclei[a])
@@ -166,7 +208,9 @@ def make_request(
 
     One value serves all spins, except that one `snr` is the first nucleus's and is scaled by γ²
     for the others, as on an ordinary probe. There is a tomography grid if `delays_s` or free
-    delays are asked for, and otherwise for one or two spins without `minutes`.
+    delays are asked for, and otherwise for one or two spins without `minutes`, unless they are
+    nearly equivalent or have neighbours. With neighbours there is no CPMG unless it is asked for,
+    since an unresolved coupling to one of them would fail it.
 
     >>> make_request((7.98, 78.9), 300.13, 215.1, ("1H", "13C")).snr
     (200.0, 13.0)
@@ -198,8 +242,10 @@ def make_request(
             else max(rounded(first[0] * _gamma_ratio(n, nuclei[0]) ** 2, 2), 1)
             for n in nuclei
         ]
-    if not options.get("refocus", True) or (count < 3 and options.get("minutes") is None):
+    if not options.get("refocus", True):
         options.setdefault("delays_s", PAPER_DELAYS_S)
+    if options.get("neighbours"):
+        options.setdefault("checks", tuple(kind for kind in CHECKS if kind != "cpmg"))
     request = Request(
         nuclei,
         tuple(shifts_ppm),
@@ -211,10 +257,23 @@ def make_request(
         _each("--p90", p90_us, count),
         **options,
     )
-    for faults in (_out_of_range, _contradictions, _unreachable_spins):
+    for faults in (_out_of_range, _contradictions, _unreachable_spins, _on_other_spins):
         for fault in faults(request):
             raise InputError(fault)
+    plain = count < 3 and not request.is_nearly_equivalent and not request.neighbours
+    if plain and request.minutes is None and "delays_s" not in options:
+        return replace(request, delays_s=PAPER_DELAYS_S)
     return request
+
+
+def too_wide(request: Request, nucleus: str, evidence: str = "") -> str:
+    """The message for shifts that are too far apart for the pulse."""
+    return (
+        f"--shifts: those of {nucleus} differ by {request.span_hz(nucleus):.0f} Hz, and a 90° "
+        f"pulse of {request.mean(request.p90_us, nucleus):g} µs is too long to turn both spins "
+        f"alike{evidence}. Use a shorter pulse or a lower field. If the spins are of different "
+        "nuclei, name each with --nucleus."
+    )
 
 
 def rounded(value: float, digits: int) -> float:
@@ -246,6 +305,8 @@ def _out_of_range(request: Request) -> Iterator[str]:
     for option, values, low, high, unit in (
         ("--mhz", request.mhz, 1, 3000, " MHz"),
         ("--shifts", request.shifts_ppm, -1e4, 1e4, " ppm"),
+        ("--neighbours", [ppm for ppm, _ in request.neighbours], -1e4, 1e4, " ppm"),
+        ("--decouple", request.decoupled and request.decoupled[1], -1e4, 1e4, " ppm"),
         ("--j", couplings, 0.05, 6000, " Hz"),
         ("--t1", request.t1_s, 0.01, 1000, " s"),
         ("--t2", request.t2_s, 0.01, 1000, " s"),
@@ -278,6 +339,11 @@ def _contradictions(request: Request) -> Iterator[str]:
             "--delays and --free-delays describe the tomography grid, which for three spins would "
             "take about 7,000 FIDs. Leave them out, and give the time with --minutes."
         )
+    if request.delays_s is not None and request.is_nearly_equivalent:
+        yield (
+            "--delays and --free-delays describe the tomography grid, whose brief readouts cannot "
+            "see all states of a pair with Δν below J. Leave them out."
+        )
     if isinstance(request.delays_s, tuple) and not 2 <= len(set(request.delays_s)) <= 32:
         yield "--delays: give from 2 to 32 different delays, like 0,0.4,0.8,1.6."
 
@@ -287,21 +353,23 @@ def _unreachable_spins(request: Request) -> Iterator[str]:
     for a, b in request.like_pairs:
         difference_hz = request.difference_hz(a, b)
         line_width_hz = 1 / (math.pi * min(request.t2_s[a], request.t2_s[b]))
-        if difference_hz < max(abs(request.pairs[a, b]), line_width_hz):
-            limit = "J" if difference_hz < abs(request.pairs[a, b]) else "the line width"
+        apart = f"{request.names[a]} and {request.names[b]} differ by {difference_hz:.3g} Hz"
+        if difference_hz < line_width_hz:
             yield (
-                f"--shifts: {request.names[a]} and {request.names[b]} differ by "
-                f"{difference_hz:.3g} Hz, which is less than {limit}. Hard pulses cannot tell such "
-                "spins apart. Use a higher field or other spins."
+                f"--shifts: {apart}, which is less than the line width. The spins would relax "
+                "before any sequence could tell them apart. Give more digits, or raise the field."
+            )
+        if len(request) == 3 and difference_hz < abs(request.pairs[a, b]):
+            yield (
+                f"--shifts: {apart}, which is less than J. Such a pair is planned for only on its "
+                "own. Leave the third spin out, and name it with --neighbours or --decouple."
             )
     for nucleus in request.channels:
-        span_hz, p90_us = request.span_hz(nucleus), request.mean(request.p90_us, nucleus)
-        if span_hz / 2 * p90_us * 1e-6 > LARGEST_OFFSET_TURNS:
-            yield (
-                f"--shifts: those of {nucleus} differ by {span_hz:.0f} Hz, and a 90° pulse of "
-                f"{p90_us:g} µs is too long to turn both spins alike. Use a shorter pulse or a "
-                "lower field. If the spins are of different nuclei, name each with --nucleus."
-            )
+        limit = _LARGEST_OFFSET_TURNS
+        if nucleus == "1H" and request.span_hz("1H") > _PROTON_RANGE_PPM * request.mhz_of("1H"):
+            limit = WIDE_OFFSET_TURNS
+        if request.offset_turns(nucleus) > limit:
+            yield too_wide(request, nucleus)
     for spin in range(len(request) if request.pairs else 0):
         j_hz, t2_s = max(
             (abs(j), min(request.t2_s[k] for k in pair))
@@ -314,3 +382,33 @@ def _unreachable_spins(request: Request) -> Iterator[str]:
                 f"within T2 = {t2_s:g} s, so states that it shares with another spin can be "
                 "neither made nor seen. Plan that spin on its own."
             )
+
+
+def _on_other_spins(request: Request) -> Iterator[str]:
+    """What is wrong with the neighbours, or with the nucleus to decouple."""
+    if request.decoupled and request.decoupled[0] in request.channels:
+        yield (
+            f"--decouple: {request.decoupled[0]} is one of the spins to measure. Decouple another "
+            "nucleus, or take these spins out of --shifts."
+        )
+    if request.decoupled and len(request.channels) == 3:
+        yield "--decouple: three nuclei already take the three channels. Plan for two of them."
+    if len(request.neighbours) > MOST_NEIGHBOURS:
+        yield f"--neighbours: name at most {MOST_NEIGHBOURS}, those nearest in the molecule."
+    nucleus = request.nuclei[0]
+    taken_hz = request.system().lines(nucleus).frequencies_hz.tolist()
+    for (ppm, _), hz in zip(
+        request.neighbours, request.neighbours_hz(request.centres_ppm), strict=True
+    ):
+        if min(abs(hz - other) for other in taken_hz) < NEIGHBOUR_REACH_HZ:
+            yield (
+                f"--neighbours: {ppm:g} ppm is within {NEIGHBOUR_REACH_HZ:g} Hz of another "
+                "multiplet of the plan, so the two cannot be inverted apart. Name overlapping "
+                f"neighbours as one, like {ppm:g}:2, and leave out one that overlaps the spins."
+            )
+        if abs(hz) * 1e-6 * request.p90_us[0] > _LARGEST_OFFSET_TURNS:
+            yield (
+                f"--neighbours: {ppm:g} ppm is {abs(hz):.0f} Hz from the spins, beyond the reach "
+                f"of a pulse of {request.p90_us[0]:g} µs. Name only neighbours that are {nucleus}."
+            )
+        taken_hz.append(hz)

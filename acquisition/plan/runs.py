@@ -118,6 +118,7 @@ class Run:
     vdlist_s, vclist: one entry for each row, if the EXPNO is to store a list. The program reads
         it wherever all rows have their entry as a delay, or as the count of a loop.
     d1_s, d20_s: if given, the program calls delays of just this length d1 or d20.
+    decoupled: a nucleus and its carrier in ppm. Its power is the template's, and not in `loads`.
     """
 
     expno: int
@@ -135,11 +136,18 @@ class Run:
     vclist: tuple[int, ...] = ()
     d1_s: float | None = None
     d20_s: float | None = None
+    decoupled: tuple[str, float] | None = None
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The nuclei on f1, f2 and f3: the observed one, then the others in the spins' order."""
+        """The nuclei that are pulsed: the observed one, then the others in the spins' order."""
         return tuple(dict.fromkeys((self.observed, *self.nuclei)))
+
+    @property
+    def routing(self) -> dict[str, int]:
+        """Nucleus → its channel, 1 for f1. One that is decoupled takes f2, as is usual."""
+        nuclei = dict.fromkeys((self.observed, *(self.decoupled or ())[:1], *self.nuclei))
+        return {nucleus: f for f, nucleus in enumerate(nuclei, 1)}
 
     @property
     def fid_s(self) -> float:
@@ -209,7 +217,8 @@ class Run:
         return [s for row in self.rows for s in leaves(row) if isinstance(s, Lock) and s.seconds]
 
     def _scan(self, row: Steps) -> Array:
-        return self._timeline((Delay(DISK_S), *as_run(row), Delay(self.fid_s)))
+        before_s = DISK_S + 2 * SWITCH_S * bool(self.decoupled)
+        return self._timeline((Delay(before_s), *as_run(row), Delay(self.fid_s)))
 
     def _timeline(self, steps: Steps) -> Array:
         """(intervals, 1 + 2 channels): each one's length, and its energies as in `loads`, in s."""

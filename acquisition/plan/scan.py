@@ -10,7 +10,7 @@ import numpy as np
 
 from acquisition.physics.sequence import Delay, Steps
 from acquisition.physics.spins import SpinSystem
-from acquisition.plan.request import Carriers, Request, rounded
+from acquisition.plan.request import NEIGHBOUR_REACH_HZ, Carriers, Request, rounded
 from acquisition.plan.runs import Purpose, Run
 from nmrqpt.arrays import Array
 
@@ -22,6 +22,9 @@ _FLAT_SHARE = 0.7
 _LOST_POINTS = 160
 # However narrow the lines, the wander of the field spoils what comes later.
 _LONGEST_FID_S = 4.0
+# Hundreds of longer FIDs would not fit into memory. A wide sweep is cut to so many complex points,
+# or to one T2*, which holds 86 % of the signal's energy.
+_MOST_POINTS = 32_768
 # A short FID needs a wide sweep, or the filter's transient would take much of it: so many points
 # in T2, within these limits.
 _POINTS_IN_T2, _SWEEPS_HZ = 2000, (1000, 20_000)
@@ -68,6 +71,7 @@ class Scan:
             sweep_hz=self.sweeps_hz[observed],
             td=self._tds[observed],
             rows=tuple(rows),
+            decoupled=request.decoupled,
             **options,
         )
 
@@ -79,11 +83,14 @@ class Scan:
 
     @cached_property
     def _tds(self) -> dict[str, int]:
-        points = {
-            nucleus: sweep_hz * fid_s(self.request, nucleus) + _LOST_POINTS
-            for nucleus, sweep_hz in self.sweeps_hz.items()
-        }
-        return {nucleus: 256 * math.ceil(count / 128) for nucleus, count in points.items()}
+        tds = {}
+        for nucleus, sweep_hz in self.sweeps_hz.items():
+            most = max(
+                _MOST_POINTS, sweep_hz * min(line_decay_s(self.request, nucleus), _LONGEST_FID_S)
+            )
+            points = min(sweep_hz * fid_s(self.request, nucleus) + _LOST_POINTS, most)
+            tds[nucleus] = 256 * math.ceil(points / 128)
+        return tds
 
 
 def line_decay_s(request: Request, nucleus: str) -> float:
@@ -111,9 +118,12 @@ def fid_s(request: Request, nucleus: str) -> float:
 
 
 def sweeps_hz(request: Request, settings: Iterable[Carriers]) -> dict[str, float]:
-    """For each nucleus, one sweep that holds its lines at all of these carriers."""
+    """For each nucleus, one sweep that holds its lines and neighbours at all of these carriers."""
     reach_hz = dict.fromkeys(request.channels, 0.0)
-    for system in map(request.system, settings):
+    for carriers_ppm in settings:
+        system, first = request.system(carriers_ppm), request.nuclei[0]
+        for hz in request.neighbours_hz(carriers_ppm):
+            reach_hz[first] = max(reach_hz[first], abs(hz) + NEIGHBOUR_REACH_HZ)
         for spin, nucleus in enumerate(request.nuclei):
             multiplet_hz = sum(abs(j) for pair, j in request.pairs.items() if spin in pair) / 2
             reach_hz[nucleus] = max(reach_hz[nucleus], abs(system.values_hz[spin]) + multiplet_hz)

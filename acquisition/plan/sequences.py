@@ -22,6 +22,7 @@ from acquisition.plan.runs import as_run
 from acquisition.plan.samples import rough_relaxation
 from acquisition.plan.scan import detector
 from acquisition.plan.selection import least_variance
+from acquisition.plan.singlet import swap, to_singlet
 from nmrqpt.arrays import Array
 
 # About what a 90° pulse costs a state on an ordinary probe.
@@ -166,9 +167,14 @@ class Search:
         """Nothing, or a delay in which one coupling makes antiphase coherence, in whole or part.
 
         An echo makes the result depend neither on the shims nor on a shift that is a little off.
+        A nearly equivalent pair needs a train of them, or SLIC, and is also offered the whole way
+        to singlet order and back, which would hardly be drawn by chance.
         """
         request = self.request
         slot: Slot = [()]
+        if request.is_nearly_equivalent:
+            there = to_singlet(request)
+            return list(dict.fromkeys([(), swap(request, 0.5), swap(request), there, there[::-1]]))
         for (a, b), j_hz in request.pairs.items():
             if not j_hz:
                 continue
@@ -240,7 +246,9 @@ def with_lengths(request: Request, steps: Steps) -> Steps:
 
 
 def _quarter_turns(steps: Steps) -> float:
-    return sum(step.angle_deg / 90 for step in steps if isinstance(step, Pulse))
+    return sum(
+        step.angle_deg / 90 for step in steps if isinstance(step, Pulse) and not step.low_power
+    )
 
 
 def _drawn(rounds: list[list[Slot]], ending: list[Slot], count: int) -> Words:

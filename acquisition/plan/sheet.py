@@ -9,10 +9,22 @@ from acquisition.plan.pulse_program import unrolled
 from acquisition.plan.runs import GRADIENT_PULSE_S, Run, power_share
 
 SCHEDULE_HEADS = ("EXPNO", "Experiment", "Observed", "Rows", "NS", "Time")
-UNDECOUPLED = (
-    "Nothing is decoupled. A coupling to a nucleus outside the plan splits the lines, and that "
-    "nucleus's own relaxation then counts as part of R."
-)
+# The set-up refuses more. Cryoprobes and room-temperature probes alike decouple with under 1 W.
+DECOUPLING_WATTS = 2.0
+
+
+def coupling_caution(runs: Sequence[Run]) -> str:
+    """What becomes of couplings to other nuclei."""
+    if runs[0].decoupled:
+        return (
+            "Decoupling never pauses, so it warms the sample, most of all a salty one: let it "
+            "settle under decoupling first. The model takes it to be perfect, and what it leaves "
+            "of a coupling shortens T2."
+        )
+    return (
+        "Nothing is decoupled. A coupling to a nucleus outside the plan splits the lines, and that "
+        "nucleus's own relaxation then counts as part of R. --decouple removes the splitting."
+    )
 
 
 def schedule(runs: Sequence[Run]) -> list[tuple[str, ...]]:
@@ -49,8 +61,21 @@ def load_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
         ("Highest duty cycle", duty),
         ("Longest burst", f"{burst} (EXPNO {longest.expno})"),
         *_lock_facts(runs),
+        *_decoupling_facts(runs),
         ("Gradients", gradients),
     ]
+
+
+def _decoupling_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:
+    if runs[0].decoupled is None:
+        return []
+    nucleus, ppm = runs[0].decoupled
+    text = (
+        f"{nucleus} at {ppm:g} ppm for all of {clock(sum(run.duration_s for run in runs))}, by the "
+        f"template's CPDPRG2, PCPD2 and PLW12 (at most {DECOUPLING_WATTS:g} W). That adds "
+        "(P90/PCPD2)² of full power to the duty cycle: 1.6 % for 10 and 80 µs"
+    )
+    return [("Decoupling", text)]
 
 
 def _lock_facts(runs: Sequence[Run]) -> list[tuple[str, str]]:

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from acquisition.plan.design import Plan
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
+from acquisition.plan.design import USEFUL_ERROR, Plan
 from acquisition.plan.forecast import Forecast
 from acquisition.plan.grid import best_delays_s, delay_cost
 from acquisition.plan.request import Request, rounded
 from acquisition.plan.scan import line_decay_s
 from acquisition.plan.sheet import clock
+from acquisition.plan.singlet import COUPLING_ERROR_OF_DIFFERENCE, uses_echoes
 from nmrqpt import Estimate
 
 # The worst direction of a state is then measured this many times less well than the best.
 _GOOD_CONDITION = 4
-# Above this error, most of R's smaller entries and Lindblad operators are lost in their error bars.
-USEFUL_ERROR = 0.1
 # These share a probe's high-frequency coil and amplifier. All other nuclei share its X channel.
 _HIGH_BAND = ("1H", "19F", "3H")
 
@@ -38,6 +38,7 @@ def facts(plan: Plan) -> list[tuple[str, str]]:
         f"signal-to-noise {_values(request.snr)}; 90° pulse {_values(request.p90_us)} µs"
     )
     lines = [("Assumed", assumed), ("Recovery", f"D1 {plan.scan.recovery_s:g} s after saturation")]
+    lines += _on_the_molecule(request)
     if grid:
         lines.append(
             (
@@ -48,6 +49,30 @@ def facts(plan: Plan) -> list[tuple[str, str]]:
             )
         )
     return [*lines, ("Time", clock(plan.duration_s)), *expectations(request, plan.forecast)]
+
+
+def _on_the_molecule(request: Request) -> Iterator[tuple[str, str]]:
+    if request.is_nearly_equivalent:
+        way = "M2S, with composite pulses" if uses_echoes(request) else "SLIC"
+        within_hz = COUPLING_ERROR_OF_DIFFERENCE * request.difference_hz(0, 1)
+        yield "Singlet order", f"by {way}; the trial checks that J is right to {within_hz:.2g} Hz"
+    if request.neighbours:
+        each = zip(request.neighbour_names, request.neighbours, strict=True)
+        texts = [f"{name} {ppm:g} ppm{f' ({n} spins)' * (n > 1)}" for name, (ppm, n) in each]
+        yield "Neighbours", f"{', '.join(texts)}; the forecast leaves their rates out"
+    if request.decoupled:
+        limits = {n: f"{_largest_noe(request, n):.2g}" for n in request.channels}
+        yield (
+            "NOE",
+            f"multiplies a signal by a factor between 1 and {_by_name(limits)}, which is fitted; "
+            "the signal-to-noise above is taken to include it",
+        )
+
+
+def _largest_noe(request: Request, nucleus: str) -> float:
+    """1 + γ_S/(2 γ_I), for purely dipolar relaxation in a small molecule."""
+    assert request.decoupled
+    return 1 + GYROMAGNETIC_MHZ_PER_T[request.decoupled[0]] / GYROMAGNETIC_MHZ_PER_T[nucleus] / 2
 
 
 def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
@@ -82,13 +107,20 @@ def expectations(request: Request, forecast: Forecast) -> list[tuple[str, str]]:
 
 def warnings(plan: Plan) -> tuple[str, ...]:
     """What the user should know before spending the magnet time."""
-    return (*on_channels(plan.request), *_on_time(plan), *_on_grid(plan), *_on_accuracy(plan))
+    return (
+        *on_channels(plan.request),
+        *_on_noe(plan.request),
+        *_on_time(plan),
+        *_on_grid(plan),
+        *_on_accuracy(plan),
+    )
 
 
 def on_channels(request: Request) -> Iterator[str]:
     """A warning for nuclei that the usual probe, with one ¹H and one X coil, cannot both pulse."""
-    high = [nucleus for nucleus in request.channels if nucleus in _HIGH_BAND]
-    low = [nucleus for nucleus in request.channels if nucleus not in _HIGH_BAND]
+    pulsed = [*request.channels, *(request.decoupled or ())[:1]]
+    high = [nucleus for nucleus in pulsed if nucleus in _HIGH_BAND]
+    low = [nucleus for nucleus in pulsed if nucleus not in _HIGH_BAND]
     for nuclei, need in (
         (high, "a coil that is tuned to both, or a broadband coil that reaches 19F"),
         (low, "a probe with a tuned channel for each; a broadband probe has only one"),
@@ -97,6 +129,15 @@ def on_channels(request: Request) -> Iterator[str]:
             yield (
                 f"The plan pulses {_listed(nuclei)} together. That needs {need}, and usually "
                 "filters between the channels. Check the probe and the routing before you set up."
+            )
+
+
+def _on_noe(request: Request) -> Iterator[str]:
+    for nucleus in request.channels if request.decoupled else ():
+        if _largest_noe(request, nucleus) < 0:
+            yield (
+                f"The NOE on {nucleus} is negative, and can cancel its signal. Check that a "
+                "spectrum with decoupling throughout shows every spin."
             )
 
 

@@ -184,6 +184,7 @@ class Recorder:
             "NS": scans,
             "RG": round(32 * GYROMAGNETIC_MHZ_PER_T["1H"] / abs(GYROMAGNETIC_MHZ_PER_T[nucleus])),
             "TE": 300,
+            "SOLVENT": console.solvent,
             "D": delays.tolist(),
             "PULPROG": "qpt",
         }

@@ -28,7 +28,7 @@ class Spectrometer:
     jitter: the rms of each FID's relative size, and of its phase in radians.
     b0_sigma_hz, b0_skew: the field's distribution as protons feel it. b1_sigma: the pulses'.
     drift_deg: of the receiver's phase over the whole run. clip: the largest value of one scan.
-    p90_us: by nucleus, what acqus is to say of the pulses.
+    p90_us: by nucleus, what acqus is to say of the pulses. solvent: likewise.
     """
 
     carriers_ppm: Mapping[str, float] = field(default_factory=lambda: {"1H": 7.33, "13C": 78.0})
@@ -53,6 +53,7 @@ class Spectrometer:
     constant_offset: float = 0.0
     clip: float = np.inf
     p90_us: Mapping[str, float] = field(default_factory=dict)
+    solvent: str = "Acetone"
 
     def base_mhz(self, nucleus: str) -> float:
         """BF1."""

@@ -11,10 +11,11 @@ from acquisition.bruker.header import Header
 from acquisition.common.expnos import ranges
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.row import Row
+from acquisition.plan.design import USEFUL_ERROR
 from acquisition.plan.forecast import Forecast
 from acquisition.plan.request import Request
 from acquisition.plan.scan import line_decay_s
-from acquisition.plan.summary import USEFUL_ERROR
+from acquisition.plan.singlet import COUPLING_ERROR_OF_DIFFERENCE
 from acquisition.protocol.schema import Protocol
 from acquisition.results.model import Calibration, Summary
 from acquisition.trial.measured import Measured
@@ -38,8 +39,9 @@ _COMPRESSION = 0.02
 _DAMPING = 0.05
 # A shift typed to one decimal is within 0.05 ppm. Further off, the line may be another molecule's.
 _SHIFT_PPM = 0.06
-# Delays of 1/(2Δν) tell like spins apart. A tenth off, each turns them 18° wrong.
-_DIFFERENCE_ERROR = 0.1
+# Delays of 1/(2Δν) tell like spins apart. A tenth off, each turns them 18° wrong. In a nearly
+# equivalent pair Δν only sets the length of a swap, which is 90 % complete if that is a fifth off.
+_DIFFERENCE_ERROR, _SMALL_DIFFERENCE_ERROR = 0.1, 0.2
 # Delays of 1/(2J) then make only 92 % of the antiphase signal.
 _COUPLING_ERROR = 0.25
 # A plan serves a T1 that is a factor of two off, and the trial's own T1 is rough.
@@ -54,7 +56,7 @@ _SIGNAL_FACTOR = 2
 _STRAY = 0.06
 
 _LOW_POWER_REMEDY = (
-    "so the locks would not have the sheet's power. Check PLW10 in `ased`, and have the "
+    "so the spin locks would not have the sheet's power. Check PLW10 in `ased`, and have the "
     "amplifier's linearisation (cortab) checked."
 )
 
@@ -123,7 +125,7 @@ def on_pulses(nucleus: str, found: Calibration, p90_us: float) -> Iterator[Findi
         )
     if spread and _exceeds(spread.value, spread.sigma, _B1_SPREAD):
         yield Finding(
-            "spread of B1",
+            "RF inhomogeneity",
             f"B1 on {nucleus} varies by {100 * spread.value:.0f} % over the sample, which costs "
             "signal. Check the tube's depth, or use a shorter sample in a Shigemi tube.",
             stops=False,
@@ -146,9 +148,11 @@ def on_spins(protocol: Protocol, request: Request | None, found: Summary) -> Ite
         planned = dict(zip(planned, request.shifts_ppm, strict=True))
     errors = {name: found.shifts_ppm[name].value - ppm for name, ppm in planned.items()}
     wrong = {name for name, error in errors.items() if abs(error) > _SHIFT_PPM}
+    near = request is not None and request.is_nearly_equivalent
+    allowed = _SMALL_DIFFERENCE_ERROR if near else _DIFFERENCE_ERROR
     for a, b in combinations(planned, 2):
         alike = protocol.spins[a].nucleus == protocol.spins[b].nucleus
-        if alike and abs(errors[a] - errors[b]) > _DIFFERENCE_ERROR * abs(planned[a] - planned[b]):
+        if alike and abs(errors[a] - errors[b]) > allowed * abs(planned[a] - planned[b]):
             wrong.add(max(a, b, key=lambda name: abs(errors[name])))
     for name in (name for name in planned if name in wrong):
         shifts = ",".join(f"{found.shifts_ppm[spin].value:.4f}" for spin in planned)
@@ -159,10 +163,14 @@ def on_spins(protocol: Protocol, request: Request | None, found: Summary) -> Ite
             f"--shifts={shifts}. Otherwise check the referencing.",
         )
     for coupling, (name, j_hz) in zip(protocol.couplings, found.couplings_hz.items(), strict=True):
-        if _exceeds(j_hz.value - coupling.j, j_hz.sigma, _COUPLING_ERROR * abs(coupling.j)):
+        planned_hz, limit_hz = coupling.j, _COUPLING_ERROR * abs(coupling.j)
+        if request and near:
+            planned_hz = request.j_hz[0]
+            limit_hz = COUPLING_ERROR_OF_DIFFERENCE * request.difference_hz(0, 1)
+        if _exceeds(j_hz.value - planned_hz, j_hz.sigma, limit_hz):
             yield Finding(
                 "coupling",
-                f"J of {name} is {j_hz.value:.2f} Hz, and the plan is for {coupling.j:g} Hz. If "
+                f"J of {name} is {j_hz.value:.2f} Hz, and the plan is for {planned_hz:g} Hz. If "
                 "these are the right lines, plan again with that --j.",
             )
 

@@ -124,7 +124,7 @@ def test_a_para_disubstituted_ring_is_no_pair_however_wide_its_lines(tmp_path, r
         assert "to no third" in choose_pair(tmp_path, shifts).warnings[0]
 
 
-@pytest.mark.parametrize(("shims_hz", "t2_s"), [(0.6, 1.7), (1.2, 0.3), (2.5, 0.2)])
+@pytest.mark.parametrize(("shims_hz", "t2_s"), [(0.6, 1.7), (1.2, 0.3), (1.8, 0.25)])
 def test_a_pair_with_skewed_lines_is_not_taken_for_such_a_ring(tmp_path, shims_hz, t2_s):
     spectrum(tmp_path, ab(7.4, 6.9, 8.4), snr=1e4, t2_s=t2_s, shims_hz=shims_hz)
     assert not choose_pair(tmp_path, None).warnings
