@@ -30,6 +30,7 @@ from acquisition.lines.band import (
     windows_around,
 )
 from acquisition.lines.fit import LineFit, LineProblem
+from acquisition.lines.near_equivalent import assign_pair, is_nearly_equivalent
 from acquisition.lines.peaks import Peaks, find_peaks
 from acquisition.lines.shape import LineShape
 from acquisition.physics.spins import SpinSystem
@@ -95,7 +96,7 @@ def locate(
 ) -> Located:
     """Assign the spectra of `fids` (rows, N), in which every line must show.
 
-    covariance_hz2: what another nucleus has shown of the offsets and couplings.
+    covariance_hz2: what the protocol or another nucleus has shown of the offsets and couplings.
     others: more FIDs (·, N), which help to tell the parts of a multiplet from foreign lines.
     """
     nucleus, sweep_hz, first = header.nucleus, header.sweep_hz, settled_point(header)
@@ -119,27 +120,42 @@ def locate(
     faults = []
     for moved_hz in dict.fromkeys([common_shift_hz(guess, nucleus, wide, header.carrier_mhz), 0.0]):
         windows = windows_around(expected + moved_hz, 2 * sigmas[0] + 5)
+        if is_nearly_equivalent(guess):  # its outer lines are sought too, however faint
+            windows = windows_around(lines.frequencies_hz + moved_hz, 2 * sigmas.max() + 5)
         peaks = find_peaks(settled, sweep_hz, windows, others)
         known = np.minimum(sigmas, np.sqrt(np.diag(covariance_hz2)) + peaks.resolution_hz)
         start = guess.with_values(guess.values_hz + moved_hz * own)
         try:
-            system = assign(start, nucleus, peaks, known, header.ppm)
+            if is_nearly_equivalent(guess):
+                system, faint = assign_pair(start, peaks, known, header.ppm)
+            else:
+                system, faint = assign(start, nucleus, peaks, known, header.ppm), True
         except InputError as error:
             faults.append(f"{header.binary}: {error}")
         else:
-            return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz)
+            return _surveyed(system, nucleus, peaks, covariance_hz2, sweep_hz, faint)
     raise InputError(faults[-1])
 
 
 def _surveyed(
-    system: SpinSystem, nucleus: str, peaks: Peaks, covariance_hz2: Array, sweep_hz: float
+    system: SpinSystem,
+    nucleus: str,
+    peaks: Peaks,
+    covariance_hz2: Array,
+    sweep_hz: float,
+    with_faint: bool,
 ) -> Located:
-    """After the assignment: the lines to model, ours and foreign, and the windows around them."""
+    """After the assignment: the lines to model, ours and foreign, and the windows around them.
+
+    with_faint: False if the faint lines were sought in vain. Fitted to noise, they would fake a J.
+    """
     system, shoulder_hz = centred(system, nucleus, peaks)
     lines = system.lines(nucleus)
     visible = (np.abs(lines.elements) > _VISIBLE_ELEMENT) & (
         np.abs(lines.frequencies_hz) < sweep_hz / 2
     )
+    if not with_faint:
+        visible &= lines.elements**2 > np.mean(lines.elements**2)
     ours = lines.frequencies_hz[visible]
     reach_hz = max(_REACH_HZ, _REACH_RESOLUTIONS * peaks.resolution_hz)
     distance = np.abs(peaks.frequencies_hz[:, None] - ours).min(axis=1)

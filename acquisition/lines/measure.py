@@ -9,6 +9,7 @@ from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Channel, Dataset
 from acquisition.lines.amplitudes import Amplitudes, RowFits
+from acquisition.lines.assign import guess_sigmas
 from acquisition.lines.band import Band, rough_noise, settled_point
 from acquisition.lines.basis import LineBasis
 from acquisition.lines.finder import Located, locate, refine
@@ -94,7 +95,7 @@ class Measurement:
 
 def measure_lines(dataset: Dataset) -> Measurement:
     """Find each nucleus's lines, and their amplitudes in all of its FIDs."""
-    system, covariance, signals = dataset.first_guess, None, {}
+    system, covariance, signals = dataset.first_guess, _typed_covariance(dataset), {}
     for nucleus, channel in dataset.channels.items():
         groups = _by_receiver_setting(dataset, channel.rows)
         located = locate_channel(dataset, channel, system, covariance)
@@ -106,8 +107,16 @@ def measure_lines(dataset: Dataset) -> Measurement:
             )
         system = system.with_values(first.fit.system.values_hz + first.multiplets.centring_hz)
         covariance = first.fit.covariance_hz2
-    assert covariance is not None
     return Measurement(system, covariance, signals)
+
+
+def _typed_covariance(dataset: Dataset) -> Array:
+    """That of the protocol's offsets and couplings, in Hz²: of first guesses, or as it states."""
+    guess, first = dataset.first_guess, next(iter(dataset.channels.values()))
+    sigmas_hz = guess_sigmas(guess, first.header.carrier_mhz)
+    for place, coupling in enumerate(dataset.file.protocol.couplings, len(guess)):
+        sigmas_hz[place] = coupling.error or sigmas_hz[place]
+    return np.diag(sigmas_hz**2)
 
 
 def locate_channel(

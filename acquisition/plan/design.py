@@ -19,6 +19,7 @@ from acquisition.plan.request import WIDE_OFFSET_TURNS, Request, too_wide
 from acquisition.plan.runs import Run
 from acquisition.plan.saturation import saturation
 from acquisition.plan.scan import Scan, best_recovery_s, fid_s, sweeps_hz
+from acquisition.plan.sequences import with_lengths
 from acquisition.plan.singlet_decay import singlet_decay
 
 # Numbers of driven rows for one, two and three spins. With the fewest, R is just determined. The
@@ -66,7 +67,10 @@ class Plan:
     @cached_property
     def forecast(self) -> Forecast:
         """The error bars to expect on an ordinary probe."""
-        return forecast(self.request, self.runs)
+        timed = [
+            replace(r, rows=tuple(with_lengths(self.request, s) for s in r.rows)) for r in self.runs
+        ]
+        return forecast(self.request, timed)
 
     @property
     def duration_s(self) -> float:
@@ -210,13 +214,18 @@ def _refuse_heating(request: Request, runs: Sequence[Run]) -> None:
 
 
 def _refuse_wide_shifts(plan: Plan) -> None:
+    """Only if T1 or T2 would be of no use, and the pulses' length more than doubles their error."""
     request = plan.request
     nucleus = max(request.channels, key=request.offset_turns)
-    if request.offset_turns(nucleus) > WIDE_OFFSET_TURNS:
-        times = (plan.forecast.t1_s, plan.forecast.t2_s)
-        own = [t[request.names[k]] for t in times for k in request.spins_of(nucleus)]
-        if (error := max(t.sigma / t.value for t in own)) > USEFUL_ERROR:
-            evidence = f": in this time, T1 or T2 would be known to {100 * error:.0f} % only"
+
+    def error(found: Forecast) -> float:
+        names = [request.names[k] for k in request.spins_of(nucleus)]
+        return max(t[n].sigma / t[n].value for t in (found.t1_s, found.t2_s) for n in names)
+
+    if request.offset_turns(nucleus) > WIDE_OFFSET_TURNS and error(plan.forecast) > USEFUL_ERROR:
+        brief = replace(plan, request=replace(request, p90_us=(1.0,) * len(request)))
+        if error(plan.forecast) > 2 * error(brief.forecast):
+            evidence = f": T1 or T2 would be known to {100 * error(plan.forecast):.0f} % only"
             raise InputError(too_wide(request, nucleus, evidence))
 
 

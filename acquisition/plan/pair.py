@@ -18,6 +18,7 @@ from acquisition.lines.band import rough_noise, settled_point, windows_around
 from acquisition.lines.peaks import Peaks, find_peaks
 from acquisition.plan.doublet_shape import is_mirrored
 from acquisition.plan.doublets import Candidate, at_closer_look, find_candidates, tallest_multiplet
+from acquisition.plan.other_multiplets import other_multiplets
 from acquisition.protocol import quantities
 from nmrqpt.arrays import Array
 
@@ -82,6 +83,9 @@ def choose_pair(folder: Path, rough_ppm: Sequence[float] | None) -> Pair:
     }
     if (p90_us := header.acqus.number("P", 0, index=1)) > 0:
         fields["p90_us"] = p90_us
+    if spectrum.nucleus == "1H" and not spectrum.is_minor(chosen):
+        others = other_multiplets(spectrum.peaks, *spectrum.transformed, chosen.lines_hz)
+        fields["neighbours"] = tuple((round(header.ppm(hz), 3), count) for hz, count in others)
     warnings = []
     if spectrum.is_minor(chosen):
         warnings.append(

@@ -6,10 +6,18 @@ echoes 1/(2f) long (M2S), or a spin lock of ν₁ = f (SLIC).
 """
 
 import math
+from dataclasses import replace
+from functools import cache
+from itertools import product
 
+import numpy as np
+
+from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Delay, Pulse, Repeat, Steps
 from acquisition.plan.evolutions import echoes_per_second, refocusing
 from acquisition.plan.request import Request, rounded
+from acquisition.plan.selection import first_least
+from nmrqpt.bases import pauli_names
 
 # In units of Δν. With J so far off, a swap turns only four fifths of what it should.
 COUPLING_ERROR_OF_DIFFERENCE = 0.3
@@ -17,6 +25,8 @@ COUPLING_ERROR_OF_DIFFERENCE = 0.3
 _SHORT_REFOCUSING = (Pulse(90, 0), Pulse(180, 90), Pulse(90, 0))
 # A train responds to a J within about Δν of its own, so these steps leave no gap.
 _PROBING_STEPS = (-1, 0, 1)
+# The best of so many delays is within 2 % of the best of all.
+_DELAYS_A_PERIOD = 16
 
 
 def swap(request: Request, share: float = 1.0, detuning_hz: float = 0.0) -> Steps:
@@ -37,12 +47,32 @@ def swap(request: Request, share: float = 1.0, detuning_hz: float = 0.0) -> Step
     return (Repeat((wait, *pulses, wait), max(round(echoes), 1)),)
 
 
+@cache
 def to_singlet(request: Request) -> Steps:
-    """From magnetisation along x to singlet order. The reverse order of steps leads back."""
-    if not uses_echoes(request):
-        return swap(request)
-    quarter = Delay(rounded(1 / (4 * request.separation_hz(0, 1)), 4))
-    return (*swap(request), Pulse(90, 0), quarter, *swap(request, 0.5))
+    """From magnetisation along x to singlet order. The reverse order of steps leads back.
+
+    M2S is a swap, a 90° pulse, a delay of 1/(4f) and half a swap. That holds only for Δν ≪ J, so
+    the delay and the numbers of echoes are those near it that give the most.
+    """
+    (whole,), (half,) = swap(request), swap(request, 0.5)
+    if not isinstance(whole, Repeat) or not isinstance(half, Repeat):
+        return (whole,)
+    period_s = 1 / request.separation_hz(0, 1)
+    sequences: list[Steps] = [
+        (
+            replace(whole, count=whole.count + more_first),
+            Pulse(90, 0),
+            Delay(rounded(period_s * k / _DELAYS_A_PERIOD, 4)),
+            replace(half, count=half.count + more_last),
+        )
+        for more_first, more_last in product((-1, 0, 1), repeat=2)
+        for k in range(1, _DELAYS_A_PERIOD)
+    ]
+    dynamics = Dynamics(request.system())
+    start = dynamics.evolve([Pulse(90, 90)], dynamics.system.equilibrium)
+    order = np.isin(pauli_names(2), ("XX", "YY", "ZZ"))
+    sizes = np.abs([dynamics.evolve(steps, start)[order].sum() for steps in sequences])
+    return sequences[first_least(-sizes)]
 
 
 def coupling_rows(request: Request) -> list[Steps]:

@@ -132,6 +132,8 @@ class Coupling(Part):
     spins: Annotated[Names, Field(min_length=2, max_length=2)]
     j: Annotated[float, BeforeValidator(quantities.hertz), TYPED]
     """A first guess in Hz. Its sign is taken as given."""
+    error: Annotated[float, BeforeValidator(quantities.hertz), Field(ge=1e-4), TYPED] | None = None
+    """If J is known, its standard error in Hz. The fit then holds J to that."""
 
 
 class Readout(Part):

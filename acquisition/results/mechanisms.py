@@ -29,10 +29,11 @@ class Contribution(Part):
 
 
 class Budget(Part):
-    """One spin's 1/T1 or 1/T2, divided among the mechanisms."""
+    """One spin's 1/T1 or 1/T2, or the decay of a pair's singlet order, divided among mechanisms."""
 
     spin: str
-    time: Literal["T1", "T2"]
+    """For singlet order the pair, like H1-H2."""
+    time: Literal["T1", "T2", "TS"]
     contributions: list[Contribution]
     unexplained_share: float
     """What the contributions leave of the measured rate; negative if they exceed it."""

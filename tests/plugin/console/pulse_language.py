@@ -14,7 +14,7 @@ Drive = namedtuple("Drive", "nucleus watts phase_deg")
 Rf = namedtuple("Rf", "seconds drives")
 Spoil = namedtuple("Spoil", "seconds percent")
 Loop = namedtuple("Loop", "events count")
-Scan = namedtuple("Scan", "events receiver_deg")
+Scan = namedtuple("Scan", "events receiver_deg decoupled")
 
 UNITS = {"s": 1.0, "m": 1e-3, "u": 1e-6}
 LITERAL = r"(\d+(?:\.\d*)?)([smu])\b"
@@ -33,7 +33,7 @@ class Interpreter:
                 unit = 1e-6 if match[1] == "P" else 1
                 self.values[match[1].lower() + match[2]] = float(value) * unit
         self.lists, self.includes, self.declared, self.watts = {}, set(), {}, {}
-        self.irradiated, self.lock_holds = {}, 0
+        self.irradiated, self.decoupled, self.lock_holds = {}, {}, 0
         lines = [line.split(";")[0].strip() for line in text.splitlines()]
         lines = [line for line in lines if line]
         start, end = lines.index("1 ze"), lines.index("exit")
@@ -94,7 +94,11 @@ class Interpreter:
                 events.append(Spoil(self.values[match[1]], percent))
             elif match := re.fullmatch(r"go=(\d+) (ph\d+)", line):
                 assert not unblanked and not self.irradiated
-                scans.append(Scan(tuple(events), self.phase(match[2], len(scans))))
+                scans.append(
+                    Scan(
+                        tuple(events), self.phase(match[2], len(scans)), (*self.decoupled.values(),)
+                    )
+                )
                 events = []
                 if len(scans) < int(self.parameters["NS"]):
                     place = self.labels[match[1]]
@@ -122,6 +126,7 @@ class Interpreter:
                         self.obey(command, len(scans))
                 drives = tuple(self.irradiated.values())
                 events.append(Rf(seconds, drives) if drives else Wait(seconds))
+        assert not self.decoupled
         return rows, events
 
     def pulses(self, line, scan):
@@ -135,6 +140,7 @@ class Interpreter:
             seconds = self.values[name] * float(factor or 1)
             nucleus = self.parameters[f"NUC{channel}"]
             assert 0 < seconds < 1 and nucleus != "off" and not self.irradiated
+            assert channel not in self.decoupled
             drive = Drive(nucleus, self.watts[channel], self.phase(phase, scan))
             spans.append((-seconds / 2, seconds / 2, drive) if centred else (0, seconds, drive))
         edges = sorted({edge for span in spans for edge in span[:2]})
@@ -147,7 +153,7 @@ class Interpreter:
         if match := re.fullmatch(r"iu(\d+)", command):
             self.values["l" + match[1]] += 1
         elif match := re.fullmatch(r"pl(\d+):f([123])", command):
-            assert match[2] not in self.irradiated
+            assert match[2] not in self.irradiated | self.decoupled
             self.watts[match[2]] = self.values["plw" + match[1]]
         elif match := re.fullmatch(r"cw:f([123])(ph\d+)(?::f([123]))?", command):
             f = match[1]
@@ -156,6 +162,11 @@ class Interpreter:
             self.irradiated[f] = Drive(self.parameters[f"NUC{f}"], self.watts[f], phase)
         elif match := re.fullmatch(r"do:f([123])", command):
             self.irradiated.pop(match[1], None)
+            self.decoupled.pop(match[1], None)
+        elif command == "cpd2:f2":
+            assert self.parameters["CPDPRG 2"] and float(self.parameters["PCPD 2"]) > 0
+            assert self.watts["2"] == self.values["plw12"]
+            self.decoupled["2"] = self.parameters["NUC2"]
         elif match := re.fullmatch(r"(\w+)\.inc", command):
             entries = self.lists[match[1]]
             entries.append(entries.pop(0))

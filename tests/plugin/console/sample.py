@@ -7,7 +7,8 @@ from itertools import combinations, product
 import numpy as np
 
 # Frequencies of the unified shift scale, relative to that of protons.
-FREQUENCY_RATIOS = {"1H": 1.0, "13C": 0.25145020, "19F": 0.94094011}
+FREQUENCY_RATIOS = {"1H": 1.0, "13C": 0.25145020, "19F": 0.94094011, "29Si": 0.19867187}
+NEGATIVE_GAMMA = ("29Si",)
 HALF = {
     "i": np.eye(2),
     "x": np.array([[0, 0.5], [0.5, 0]]),
@@ -57,8 +58,15 @@ class Sample:
     def operator(self, axis, spin):
         return reduce(np.kron, [HALF[axis if k == spin else "i"] for k in self.spins])
 
+    def seen(self, axis, spin):
+        """The operator that a console means, which knows only the size of γ."""
+        operator = self.operator(axis, spin)
+        if self.nuclei[spin] in NEGATIVE_GAMMA:  # turned by 180° about x
+            return 4 * self.operator("x", spin) @ operator @ self.operator("x", spin)
+        return operator
+
     def total(self, axis, nucleus):
-        return sum(self.operator(axis, k) for k in self.spins if self.nuclei[k] == nucleus)
+        return sum(self.seen(axis, k) for k in self.spins if self.nuclei[k] == nucleus)
 
     @cached_property
     def zeeman(self):
@@ -67,8 +75,14 @@ class Sample:
 
     @cached_property
     def coupling_hz(self):
+        return self.coupling_without_hz(())
+
+    def coupling_without_hz(self, nuclei):
         return sum(
-            j * self.operator(axis, a) @ self.operator(axis, b)
+            j
+            * (self.nuclei[a] not in nuclei and self.nuclei[b] not in nuclei)
+            * self.operator(axis, a)
+            @ self.operator(axis, b)
             for j, (a, b) in zip(self.j_hz, combinations(self.spins, 2), strict=True)
             for axis in ("xyz" if self.nuclei[a] == self.nuclei[b] else "z")
         )

@@ -2,6 +2,7 @@
 
 Pulses have their real length, the spins relax throughout, and they carry their state from one scan
 into the next. A gradient dephases for good; the tests hold the strengths to that separately.
+Decoupling is perfect: it removes a nucleus's couplings and saturates it, for the whole of an EXPNO.
 """
 
 from dataclasses import dataclass
@@ -13,13 +14,14 @@ from scipy.signal import lfilter
 
 from acquisition.bruker.writer import write_experiment
 from tests.plugin.console.pulse_language import Interpreter, Loop, Rf, Spoil, length_s
-from tests.plugin.console.sample import FREQUENCY_RATIOS, turning
+from tests.plugin.console.sample import FREQUENCY_RATIOS, damping, turning
 from tests.plugin.console.topspin import FULL_WATTS, stored_parameters
 
 GROUP_DELAY = 67.984
 DEAD_TIME_S = 6.5e-6
 LOCK_STEP_S = 0.1
 LONG_PULSE_S = 1e-3
+SATURATION_PER_S = 1e3
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,8 @@ class Console:
 
     def affine(self, hamiltonian):
         generator = np.zeros((len(self.rest),) * 2, dtype=complex)
-        generator[:-1, :-1] = turning(hamiltonian) - self.sample.relaxation
-        generator[:-1, -1] = self.sample.relaxation @ self.rest[:-1]
+        generator[:-1, :-1] = turning(hamiltonian) - self.relaxation
+        generator[:-1, -1] = self.sample.relaxation @ self.sample.zeeman.ravel()
         return generator
 
     def turns(self, seconds):
@@ -135,10 +137,19 @@ class Console:
                 status |= {f"NUC{f}": nucleus, f"BF{f}": base, f"O{f}": offset}
                 status[f"SFO{f}"] = carriers_mhz[nucleus]
         zeros_mhz = self.topspin.zeros_mhz
-        hamiltonian_hz = sample.coupling_hz + sum(
-            ((zeros_mhz[n] - carriers_mhz[n]) * 1e6 + ppm * zeros_mhz[n]) * sample.operator("z", k)
+        (decoupled,) = {scan.decoupled for scans in rows for scan in scans}
+        hamiltonian_hz = sample.coupling_without_hz(decoupled) + sum(
+            ((zeros_mhz[n] - carriers_mhz[n]) * 1e6 + ppm * zeros_mhz[n]) * sample.seen("z", k)
             for k, (n, ppm) in enumerate(zip(sample.nuclei, sample.shifts_ppm, strict=True))
         )
+        self.relaxation = sample.relaxation + SATURATION_PER_S * sum(
+            damping(sample.operator(axis, k))
+            for k in sample.spins
+            for axis in "xyz" * (sample.nuclei[k] in decoupled)
+        )
+        if decoupled:
+            generator = self.affine(2 * np.pi * hamiltonian_hz)[:-1]
+            self.rest[:-1] = np.linalg.lstsq(generator[:, :-1], -generator[:, -1], rcond=1e-10)[0]
         matrices = self.matrices(2 * np.pi * hamiltonian_hz)
         sweep_hz, points, observed = float(setup["SWH"]), int(setup["TD"]) // 2, setup["NUC1"]
         times_s = (np.arange(points) - GROUP_DELAY) / sweep_hz + DEAD_TIME_S
@@ -146,8 +157,8 @@ class Console:
         fids = np.zeros((len(rows), points), dtype=complex)
         for fid, scans in zip(fids, rows, strict=True):
             drift_hz = self.probe.drift_hz_per_h * self.clock_s / 3600
-            drifted = 2 * np.pi * (hamiltonian_hz + drift_hz * sample.operator("z", 0))
-            self.rates, self.modes = np.linalg.eig(turning(drifted) - sample.relaxation)
+            drifted = 2 * np.pi * (hamiltonian_hz + drift_hz * sample.seen("z", 0))
+            self.rates, self.modes = np.linalg.eig(turning(drifted) - self.relaxation)
             self.unmix = np.linalg.inv(self.modes)
             for scan in scans:
                 for event in scan.events:
@@ -160,6 +171,9 @@ class Console:
         status |= {"SW_h": sweep_hz, "NS": int(setup["NS"]), "RG": float(setup["RG"])}
         status |= {"DE": DEAD_TIME_S * 1e6, "DIGMOD": 1, "DSPFVS": 20, "GRPDLY": GROUP_DELAY}
         status["DATE"] = 1_800_000_000 + round(self.clock_s)
+        if decoupled:
+            status["CPDPRG"] = ["", "", setup["CPDPRG 2"]]
+            status["PCPD"] = [0, 0, float(setup["PCPD 2"])]
         for name, unit in (("D", 1), ("P", 1e6), ("PLW", 1), ("CNST", 1)):
             status[name] = [program.values.get(f"{name.lower()}{k}", 0) * unit for k in range(64)]
         write_experiment(folder, 1e6 * fids, status)

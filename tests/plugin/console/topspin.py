@@ -15,7 +15,7 @@ from acquisition.bruker.writer import parameter_text
 from tests.plugin.console.sample import FREQUENCY_RATIOS
 
 STAND_INS = Path(__file__).with_name("stand_ins.jython")
-FULL_WATTS = {"1H": 18.0, "13C": 75.0, "19F": 24.0}
+FULL_WATTS = {"1H": 18.0, "13C": 75.0, "19F": 24.0, "29Si": 90.0}
 
 
 class TopSpin:
@@ -23,21 +23,24 @@ class TopSpin:
 
     mhz: of protons. p90_us: nucleus → its true 90° pulse, in the order of the spins. Paths have
     spaces. A template knows only its own nucleus's pulse, and is referenced: 0 ppm is not BF1.
+    decoupled: a nucleus, or none, that the templates decouple on f2.
     """
 
-    def __init__(self, root, mhz=300.13, p90_us=None):
+    def __init__(self, root, mhz=300.13, p90_us=None, decoupled=()):
         self.p90_us = p90_us or {"1H": 10}
         self.home = root / "Top Spin 4"
         self.lists = self.home / "exp" / "stan" / "nmr" / "lists"
         self.lists.mkdir(parents=True)
         self.data = root / "my data" / "sample 1"
-        bases_mhz = {n: round(mhz * FREQUENCY_RATIOS[n], 6) for n in self.p90_us}
+        bases_mhz = {n: round(mhz * FREQUENCY_RATIOS[n], 6) for n in (*self.p90_us, *decoupled)}
         self.zeros_mhz = {n: base + 12e-6 * len(n) for n, base in bases_mhz.items()}
         self.templates = {n: self.data / str(k) for k, n in enumerate(self.p90_us, 2)}
         for nucleus, folder in self.templates.items():
             values = {"PULPROG": "zg", "RG": 32, "DIGMOD": "baseopt", "NUC2": "off", "NUC3": "off"}
             values |= {"P 1": self.p90_us[nucleus], "PLW 1": FULL_WATTS[nucleus]}
-            for f, routed in enumerate(dict.fromkeys([nucleus, *self.p90_us]), 1):
+            if decoupled:
+                values |= {"CPDPRG 2": "waltz16", "PCPD 2": 80, "PLW 12": 0.28}
+            for f, routed in enumerate(dict.fromkeys([nucleus, *decoupled, *self.p90_us]), 1):
                 values |= {f"NUC{f}": routed, f"BF{f}": bases_mhz[routed]}
             change(folder / "acqu", values)
             change(folder / "acqu2", {"TD": 256, "FnMODE": "undefined"})

@@ -161,6 +161,16 @@ def test_a_broad_solvent_line_does_not_blur_the_others(tmp_path, water):
     assert found["snr"] == pytest.approx(300, rel=0.15)
 
 
+def test_the_other_multiplets_become_neighbours_but_no_impurity_and_no_solvent(tmp_path):
+    others = (
+        ETHYL + multiplet(5.3, 6.0, 3.1) + multiplet(2.9, protons=0.2) + multiplet(2.05, protons=30)
+    )
+    spectrum(tmp_path, ab(7.3, 6.2, 15.9) + others + [(2932, 1.5)], snr=1000)
+    shifts, counts = zip(*choose_pair(tmp_path, None).fields["neighbours"], strict=True)
+    assert shifts == pytest.approx((5.3, 4.12, 1.26), abs=0.003)
+    assert counts == (1, 2, 3)
+
+
 def test_a_sharp_impurity_does_not_outrank_a_broad_pair(tmp_path):
     broad = spectrum(tmp_path / "1", ab(7.3, 6.9, 12.0), snr=3000, t2_s=0.08)
     sharp = spectrum(tmp_path / "2", [*ab(5.5, 5.2, 3.0, 0.01), (800, 0.1)], snr=1e6)
@@ -248,5 +258,6 @@ def test_the_command_lists_pairs_and_draws_the_one_chosen(cli, tmp_path):
     assert several.exit_code == 2 and suggestions(several.stderr) == [(5, 4.25), (3.5, 3.1)]
     chosen = cli("plan", *options, "--shifts", "3.12,3.48")
     assert chosen.exit_code == 0 and "J = 14.00 Hz" in chosen.output
+    assert "H3 5 ppm (2 spins), H4 4.25 ppm (2 spins)" in " ".join(chosen.output.split())
     assert "3.1 ppm" in (tmp_path / "plan" / "protocol.yaml").read_text("utf-8")
     assert (tmp_path / "plan" / "spectrum.png").read_bytes().startswith(b"\x89PNG")

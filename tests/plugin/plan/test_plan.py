@@ -9,6 +9,7 @@ from acquisition.plan.summary import on_channels
 
 PAIR = ("--shifts", "7.599,7.0605", "--j", "5.77", "--mhz", "300.13")
 SINGLE = ("--shifts", "2.1", "--mhz", "400", "--t1", "2")
+WEAK = ("--snr", "8", "--minutes", "20", "--duty-cycle", "5%")
 THREE = ("--nucleus", "1H,19F,13C", "--shifts", "5.3,-195.2,85.1", "--j", "47.6,161.3,-192")
 
 
@@ -77,8 +78,19 @@ def test_couplings_run_over_the_pairs_in_order_and_one_snr_is_the_first_nucleuss
         (("--shifts", "7.1,x"), "--shifts: cannot read 'x'"),
         (("--shifts", "7.1"), "one spin has no coupling"),
         (("--shifts", "7.1,6,5"), "give three couplings"),
-        (("--shifts", "7.1,7.1"), "less than J"),
-        (("--shifts", "1,9", "--mhz", "1200"), "too long to turn both spins"),
+        (("--shifts", "7.1,7.1"), "less than the line width"),
+        (("--shifts", "7.1,7.11,3", "--j", "9,2,2"), "planned for only on its own"),
+        (("--shifts", "7.1,7.11", "--delays", "paper"), "pair with Δν below J"),
+        (("--shifts", "1,12", "--mhz", "1200", "--p90", "40"), "too long to turn both spins"),
+        (("--shifts", "1,14", "--mhz", "1200", "--p90", "30", *WEAK), "would be known to"),
+        (("--decouple", "13C"), "like 1H:3.7"),
+        (("--decouple", "1H:3.7"), "one of the spins to measure"),
+        ((*THREE, "--decouple", "31P:0"), "already take the three channels"),
+        (("--neighbours", "4.0:x"), "like 1.25:3"),
+        (("--neighbours", "4.0,4.01"), "like 4.01:2"),
+        (("--neighbours", "7.58"), "within 15 Hz"),
+        (("--neighbours", "120"), "beyond the reach"),
+        (("--neighbours", "0,1,2,3,4,5,6"), "at most 6"),
         (("--shifts", "7.98,78.9"), "name each with --nucleus"),
         (("--j", "0"), "--j: 0 Hz is outside"),
         (("--j", "0.05", "--t2", "0.05"), "hardly acts within T2"),

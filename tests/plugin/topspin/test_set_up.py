@@ -13,6 +13,7 @@ from acquisition.plan.output import write_acquisition
 from tests.plugin.console.bench import acquire, set_up
 from tests.plugin.console.fixed_plans import two_nuclei
 from tests.plugin.console.sample import Sample
+from tests.plugin.console.spectrometer import program_of
 from tests.plugin.console.topspin import TopSpin, change, load, run_in_python, stored_parameters
 
 PULSES_US = {"1H": 10, "13C": 14}
@@ -254,3 +255,32 @@ def test_the_queued_job_needs_no_displayed_data_and_ends_at_a_stop(plan, topspin
     *acquired, message = run_in_python(*topspin.spooled(calls))
     assert [call[2] for call in acquired] == ["11", "12"]
     assert "13 could not be opened" in message[1]
+
+
+@pytest.fixture
+def decoupling(tmp_path):
+    """The same plan with 19F decoupled, and a TopSpin for it."""
+    planned = two_nuclei()
+    runs = tuple(replace(run, decoupled=("19F", -120.0)) for run in planned.runs)
+    write_acquisition(replace(planned, runs=runs), tmp_path / "plan")
+    return TopSpin(tmp_path, p90_us=PULSES_US, decoupled=("19F",)), tmp_path / "plan"
+
+
+def test_decoupling_takes_f2_with_the_templates_settings_and_the_second_nucleus_f3(decoupling):
+    topspin, plan = decoupling
+    assert run(topspin, plan, "queue")[0] == [11, 12, 13, 14]
+    program = program_of(topspin.data / "13", topspin.lists)
+    stored = program.parameters
+    assert [stored[f"NUC{f}"] for f in "123"] == ["13C", "19F", "1H"]
+    assert [float(stored[name]) for name in ("PCPD 2", "PLW 12", "P 21")] == [80, 0.28, 10]
+    referencing_ppm = 1e6 * (topspin.zeros_mhz["13C"] / float(stored["BF1"]) - 1)
+    assert float(stored["O2"]) / float(stored["BF2"]) == pytest.approx(referencing_ppm - 120)
+    assert {scan.decoupled for scans in program.run()[0] for scan in scans} == {("19F",)}
+    assert "Decoupling<td>19F at -120 ppm" in (plan / "sheet.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("fault", [{"CPDPRG 2": ""}, {"PCPD 2": 0}, {"PLW 12": 0}, {"PLW 12": 24}])
+def test_decoupling_that_is_not_set_or_too_strong_is_refused(decoupling, fault):
+    change(decoupling[0].templates["13C"] / "acqu", fault)
+    queued, message = run(*decoupling, "queue")
+    assert not queued and "EXPNO 3, needs CPDPRG2, PCPD2 and PLW12" in message
