@@ -12,7 +12,7 @@ from acquisition.mechanisms.fit import DETECTION_SIGMAS, Known, Solution, fit_me
 from acquisition.mechanisms.measured import Measured, measured_directions
 from acquisition.mechanisms.model import Model, tumbling_model
 from acquisition.mechanisms.molecule import FittedMolecule
-from acquisition.mechanisms.shares import budgets
+from acquisition.mechanisms.shares import budgets, singlet_budgets
 from acquisition.mechanisms.singlet import singlet_lifetimes
 from acquisition.physics.redfield import dipolar_rad_s
 from acquisition.physics.spins import SpinSystem
@@ -61,7 +61,9 @@ def explain_relaxation(
         solution = fit_mechanisms(model, data, known)
         fitted = FittedMolecule(fit, system, field_mhz, model, known, solution)
         mechanisms = _described(fitted, data, remarks)
-    return mechanisms.model_copy(update={"singlet_over_t1": ratios}), lifetimes
+    split = [budget for budget in mechanisms.singlet_budgets if lifetimes[budget.spin].determined]
+    singlet = {"singlet_over_t1": ratios, "singlet_budgets": split}
+    return mechanisms.model_copy(update=singlet), lifetimes
 
 
 def _known(molecule: Molecule | None, system: SpinSystem, model: Model) -> Known:
@@ -93,6 +95,9 @@ def _common(fitted: FittedMolecule, data: Measured, described: bool) -> Mechanis
         dof=solution.dof,
         unexplained=unexplained,
         budgets=list(budgets(fitted.fit, fitted.system, fitted.model, solution, misfit)),
+        singlet_budgets=list(
+            singlet_budgets(fitted.fit, fitted.system, fitted.model, solution, misfit)
+        ),
     )
 
 

@@ -1,4 +1,4 @@
-"""Each mechanism's share of each spin's 1/T1 and 1/T2."""
+"""Each mechanism's share of each spin's 1/T1 and 1/T2, and of the decay of singlet order."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -8,6 +8,7 @@ import numpy as np
 
 from acquisition.mechanisms.fit import Solution
 from acquisition.mechanisms.model import Model
+from acquisition.mechanisms.singlet import singlet_orders
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.results.mechanisms import Budget, Contribution
 from nmrqpt import Estimate, Fit
@@ -45,12 +46,41 @@ def budgets(
             weights = np.diag(mask / mask.sum()).ravel()
             if time == "T1":
                 weights = longitudinal_weights(fit, count, spin)
-            measured = float(weights @ fit.matrix.ravel())
-            if measured > 0:
-                rate = model.along(weights[None])
-                parts = _contributions(rate, measured, groups, solution, misfit)
-                left = 1 - sum(part.share.value for part in parts)
-                yield Budget(spin=name, time=time, contributions=parts, unexplained_share=left)
+            if (measured := float(weights @ fit.matrix.ravel())) > 0:
+                parts = _contributions(
+                    model.along(weights[None]), measured, groups, solution, misfit
+                )
+                yield _budget(name, time, parts)
+
+
+def singlet_budgets(
+    fit: Fit, system: SpinSystem, model: Model, solution: Solution, misfit: float | None
+) -> Iterator[Budget]:
+    """1/TS of each pair of like spins.
+
+    Singlet order feels only what differs between its two spins. So each mechanism comes with its
+    correlations, and the pair's own dipolar coupling adds nothing.
+    """
+    for name, (pair, order) in singlet_orders(fit, system).items():
+        groups = {
+            f"dipolar {third}": [
+                t
+                for t, term in enumerate(model.terms)
+                if term.kind == "dipolar" and k in term.first and k in term.second
+            ]
+            for k, third in enumerate(system.names)
+            if k not in pair
+        }
+        for label, kind in (("local fields", "fields"), ("dephasing", "dephasing")):
+            groups[label] = [t for t, term in enumerate(model.terms) if term.kind == kind]
+        if (measured := float(np.sum(order * fit.matrix))) > 0:
+            rate = model.along(order.reshape(1, -1))
+            yield _budget(name, "TS", _contributions(rate, measured, groups, solution, misfit))
+
+
+def _budget(name: str, time: Literal["T1", "T2", "TS"], parts: list[Contribution]) -> Budget:
+    left = 1 - sum(part.share.value for part in parts)
+    return Budget(spin=name, time=time, contributions=parts, unexplained_share=left)
 
 
 def _contributions(

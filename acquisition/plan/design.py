@@ -214,7 +214,7 @@ def _refuse_heating(request: Request, runs: Sequence[Run]) -> None:
 
 
 def _refuse_wide_shifts(plan: Plan) -> None:
-    """Only if T1 or T2 would be of no use, and the pulses' length more than doubles their error."""
+    """Only if T1 or T2 would be of no use, and brief pulses would do as well in half the time."""
     request = plan.request
     nucleus = max(request.channels, key=request.offset_turns)
 
@@ -224,7 +224,7 @@ def _refuse_wide_shifts(plan: Plan) -> None:
 
     if request.offset_turns(nucleus) > WIDE_OFFSET_TURNS and error(plan.forecast) > USEFUL_ERROR:
         brief = replace(plan, request=replace(request, p90_us=(1.0,) * len(request)))
-        if error(plan.forecast) > 2 * error(brief.forecast):
+        if error(plan.forecast) > math.sqrt(2) * error(brief.forecast):
             evidence = f": T1 or T2 would be known to {100 * error(plan.forecast):.0f} % only"
             raise InputError(too_wide(request, nucleus, evidence))
 

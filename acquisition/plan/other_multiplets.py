@@ -40,7 +40,8 @@ def other_multiplets(
     hz, heights = peaks.frequencies_hz[tall], peaks.heights[tall]
     clusters = np.split(np.arange(len(hz)), np.flatnonzero(np.diff(hz) > _LARGEST_GAP_HZ) + 1)
     tight = pair_hz[2] - pair_hz[1] < _LARGEST_GAP_HZ
-    one_spin = (area(pair_hz) if tight else area(pair_hz[:2]) + area(pair_hz[2:])) / 2
+    # A stray line can only add to a doublet.
+    one_spin = area(pair_hz) / 2 if tight else min(area(pair_hz[:2]), area(pair_hz[2:]))
     found = []
     for lines in clusters:
         spins = area(hz[lines]) / one_spin

@@ -22,7 +22,7 @@ class Contribution(Part):
     """What one mechanism adds to a rate, or several that the data cannot tell apart."""
 
     mechanisms: list[str]
-    """Each is `dipolar H1-H2`, `local fields` or `dephasing`."""
+    """Each is `dipolar H1-H2` (for singlet order `dipolar H3`), `local fields` or `dephasing`."""
     rate_per_s: Estimate
     share: Estimate
     """Of the measured rate."""
@@ -64,6 +64,8 @@ class Mechanisms(Part):
     unexplained: float = 0.0
     """The least change of R, over its norm, after which the model fits within the error bars."""
     budgets: list[Budget] = []
+    singlet_budgets: list[Budget] = []
+    """The same for each singlet lifetime that is determined."""
     shift_anisotropy: dict[str, ShiftAnisotropy] = {}
     """For each spin at which it was detected."""
     field_correlation: dict[str, Estimate] = {}

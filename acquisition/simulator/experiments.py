@@ -34,6 +34,8 @@ _INPUT_SIZE = 0.7
 _INPUT_ERROR = 0.1
 _REFERENCE_SCANS = 4
 _CHECK_ROWS = 12
+# Any date would do, in Unix seconds; a fixed one keeps the files the same from run to run.
+_FIRST_DATE = 1_767_258_000
 
 
 def simulate(
@@ -53,8 +55,9 @@ def simulate(
 def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
     """Write the EXPNOs of a plan, each with its own carriers, sweep, lists and hard pulses."""
     sample, usual = recorder.sample, recorder.spectrometer
-    system = sample.system
+    system, clock_s = sample.system, _FIRST_DATE
     for run in runs:
+        began_s, clock_s = clock_s, clock_s + round(run.duration_s)
         console = replace(
             usual,
             carriers_ppm=run.carriers_ppm,
@@ -80,6 +83,7 @@ def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
             run.observed,
             [(system.equilibrium, with_hard_pulses(as_run(row), p90_s)) for row in run.rows],
             run.scans,
+            parameters={"DATE_START": began_s, "DATE": clock_s},
             lists={
                 name: "".join(f"{v:.10g}\n" for v in values)
                 for name, values in lists.items()

@@ -11,6 +11,7 @@ from acquisition.mechanisms.fit import Known, fit_mechanisms
 from acquisition.mechanisms.measured import measured_directions
 from acquisition.mechanisms.model import tumbling_model
 from acquisition.mechanisms.singlet import singlet_lifetimes
+from acquisition.physics import redfield
 from acquisition.physics.redfield import Anisotropy, dephasing, random_fields, tumbling
 from nmrqpt import ErrorModes, fit_generator
 from nmrqpt.bases import pauli
@@ -110,6 +111,28 @@ def test_the_size_of_r_changes_the_distance_and_nothing_else(factor):
     ]:
         expected = ratio * get(usual).value, ratio * get(usual).sigma
         assert (get(scaled).value, get(scaled).sigma) == approx(expected, rel=1e-3)
+
+
+def test_the_singlets_rate_is_split_into_what_differs_between_its_spins():
+    """Equal fields of correlation C give 2(1 − C)/T1, and fields along z 4/3 (1 − C)/T2."""
+    relaxation = pair(3e-10, ppm=0, fields=(0.2, 0.2)) + redfield.dephasing([0.3, 0.3], 0.75)
+    fit = fit_of(relaxation, error=0.003)
+    (budget,) = explained(fit)[0].singlet_budgets
+    rates = {part.mechanisms[0]: part.rate_per_s.value for part in budget.contributions}
+    assert (budget.spin, budget.time) == ("A-B", "TS")
+    assert rates == approx({"local fields": 0.2, "dephasing": 0.1}, abs=0.005)
+    assert not explained(fit, locked=False)[0].singlet_budgets
+
+
+def test_a_third_spins_part_of_the_singlets_rate_includes_its_cross_correlation():
+    nuclei, positions = ("1H", "1H", "19F"), [(0, 0, -0.9), (0, 0, 0.9), (1.5, 0, 2.4)]
+    dipolar = redfield.tumbling(nuclei, 400, 2e-11, positions)
+    fit = fit_of(dipolar + redfield.random_fields(nuclei, [0.02] * 3), nuclei, 0.001)
+    (budget,) = explained(fit, nuclei)[0].singlet_budgets
+    rates = {part.mechanisms[0]: part.rate_per_s.value for part in budget.contributions}
+    order = np.isin(fit.basis, ("XXI", "YYI", "ZZI"))
+    expected = {"dipolar C": order @ dipolar @ order / 3, "local fields": 0.04, "dephasing": 0}
+    assert rates == approx(expected, abs=0.002)
 
 
 def test_an_error_of_scale_leaves_the_singlets_ratio_to_t1_alone():

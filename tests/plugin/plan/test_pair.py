@@ -163,7 +163,7 @@ def test_a_broad_solvent_line_does_not_blur_the_others(tmp_path, water):
 
 def test_the_other_multiplets_become_neighbours_but_no_impurity_and_no_solvent(tmp_path):
     others = (
-        ETHYL + multiplet(5.3, 6.0, 3.1) + multiplet(2.9, protons=0.2) + multiplet(2.05, protons=30)
+        ETHYL + multiplet(5.3, 6.0, 3.1) + multiplet(2.9, protons=0.2) + multiplet(2.05, protons=15)
     )
     spectrum(tmp_path, ab(7.3, 6.2, 15.9) + others + [(2932, 1.5)], snr=1000)
     shifts, counts = zip(*choose_pair(tmp_path, None).fields["neighbours"], strict=True)
