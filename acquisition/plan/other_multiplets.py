@@ -34,7 +34,7 @@ def other_multiplets(
         ends_hz = lines_hz.min() - _LARGEST_GAP_HZ / 2, lines_hz.max() + _LARGEST_GAP_HZ / 2
         region = values[slice(*np.searchsorted(offsets_hz, ends_hz))]
         edge = max(len(region) // 20, 1)
-        return abs(region.sum() - len(region) * (region[:edge] + region[-edge:]).mean() / 2)
+        return float(abs(region.sum() - len(region) * (region[:edge] + region[-edge:]).mean() / 2))
 
     tall = peaks.heights > _LEAST_LINE * peaks.height_at(pair_hz).mean()
     hz, heights = peaks.frequencies_hz[tall], peaks.heights[tall]
