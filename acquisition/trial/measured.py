@@ -62,7 +62,7 @@ class Measured:
             return f"{c.line_width_hz:.2g} Hz wide, {'' if c.lorentzian else 'not '}Lorentzian"
 
         yield "Flip angle", each(lambda c: _scaled(c.flip_scale, 90, "°"))
-        yield "Spread of B1", each(lambda c: _scaled(c.b1_spread, 100, " % rms"))
+        yield "RF inhomogeneity", each(lambda c: _scaled(c.b1_spread, 100, " % rms"))
         yield "Low-power field", each(lambda c: _scaled(c.low_power_scale, 100, " % of nominal"))
         yield "Line shape", each(shape)
         yield "Signal-to-noise", _by_name({n: f"{ratio:.0f}" for n, ratio in self.snr.items()})

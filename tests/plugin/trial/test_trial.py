@@ -52,7 +52,7 @@ def test_a_sound_spectrometer_gets_go_and_its_true_figures(cli, trial_on, ready)
     console = Console(DIPOLAR, ready, 1, WORN)
     spread = np.sqrt(console.weights @ (console.b1 / WORN.flip - 1) ** 2)
     assert shown("Flip angle")[0] == pytest.approx(90 * WORN.flip, abs=1)
-    assert shown("Spread of B1")[0] == pytest.approx(100 * spread, abs=1.5)
+    assert shown("RF inhomogeneity")[0] == pytest.approx(100 * spread, abs=1.5)
     assert shown("Low-power field")[0] == pytest.approx(100 * WORN.low_power[0], abs=1.5)
     assert shown("Line shape")[0] == pytest.approx(1 / (np.pi * DIPOLAR.t2_s[0]), rel=0.25)
     assert shown("Signal-to-noise")[0] == pytest.approx(150, rel=0.2)
@@ -135,7 +135,7 @@ def test_a_poor_coil_and_wide_lines_get_notes(trial_on):
     wide = replace(DIPOLAR, dephasing=(18, 18))
     trial = run_trial(trial_on(wide, snr=300, b1=lambda z: 1 - 0.3 * z))
     assert trial.go
-    assert [finding.topic for finding in trial.findings] == ["spread of B1", "line width"]
+    assert [finding.topic for finding in trial.findings] == ["RF inhomogeneity", "line width"]
 
 
 def test_the_plan_is_found_beside_the_protocol_or_missed_by_name(
