@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# 8 MB of floats: large enough to hide Python's overhead, small enough to stay in the cache.
-_CHUNK_ELEMENTS = 1 << 20
+# 1 MB of floats: large enough to hide Python's overhead, small enough to stay in the cache.
+_CHUNK_ELEMENTS = 1 << 17
 
 
 def as_array(value: Any, name: str, gaps: bool = False) -> Array:
@@ -69,7 +69,7 @@ def combine(weights: Array, stack: Array) -> Array:
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:
     """Slices of a stack that keep temporaries small when its matrices are large."""
-    step = max(1, _CHUNK_ELEMENTS // elements_each)
+    step = max(1, _CHUNK_ELEMENTS // max(elements_each, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 

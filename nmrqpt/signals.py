@@ -53,6 +53,7 @@ def fit_signals(
     driven: bool = True,
     negligible_chi2: float = 0.0,
     tolerance: float = 0.01,
+    give_up_chi2: float = np.inf,
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Fit:
@@ -69,6 +70,8 @@ def fit_signals(
         negligible_chi2: the part of a gain in χ² that errors of the model f could explain. `auto`
             leaves `liquid` only for more.
         tolerance: the fit ends when a further step promises less than this fall in χ².
+        give_up_chi2: for trying another starting point. The fit ends early, unconverged and in its
+            first structure, once it is plain that χ² will stay above this.
         bootstrap, seed: the number of replicas to refit, and their seed.
 
     Returns:
@@ -114,8 +117,9 @@ def fit_signals(
     if structure not in ("auto", start.structure):
         start = start.as_structure(structure)
     prior = _BoundedPrior(start.as_structure("secular"), bounds=knowledge.bounds)
-    stage, reason = Stage(data, prior, minimise(data, start, prior, tolerance)), "as requested"
-    if structure == "auto":
+    stage = Stage(data, prior, minimise(data, start, prior, tolerance, give_up_chi2))
+    wanted, reason = stage.minimum.chi2 <= give_up_chi2, "as requested"
+    if wanted and structure == "auto":
         if not driven and _secular_suffices(stage, knowledge.bounds):
             secular = stage.minimum.generator.as_structure("secular")
             stage = Stage(data, prior, minimise(data, secular, prior, tolerance))
@@ -123,7 +127,7 @@ def fit_signals(
     minimum, generator = stage.minimum, stage.minimum.generator
     variance = stage.variance if p_value(stage) < SIGNIFICANCE else 1.0
     errors_in = generator.structure
-    if errors_in in ("secular", "liquid"):
+    if wanted and errors_in in ("secular", "liquid"):
         errors_in = "liquid" if driven or structure == "liquid" else _WIDEST
     return Fit(
         hamiltonian=generator.hamiltonian,

@@ -109,7 +109,7 @@ class CountData(Tomography):
         for m in np.flatnonzero(self.times):
             changes = derivatives(self.times[m])[:, 1:].reshape(-1, size)
             prepared = np.flatnonzero(weights[m].any(axis=0))
-            for part in chunks(len(prepared), count * size // 8):
+            for part in chunks(len(prepared), count * size // 64):
                 # All outcomes of one preparation inform on d² − 1 numbers, those of its final
                 # state. The root of that information stands in for their many rows of J.
                 chosen = prepared[part]

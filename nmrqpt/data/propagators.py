@@ -87,6 +87,8 @@ class PropagatorData(Tomography):
         return np.asarray((rows @ self.decorrelators[delays]).swapaxes(0, 1).reshape(scaled.shape))
 
     def weighted(self, changes: Array, delays: slice, predicted: Array) -> Array:
+        if self.decorrelators is None:
+            return np.asarray(changes * self.weights[delays] ** 2)
         result = np.zeros_like(changes)
         result[..., 1:, :] = self._decorrelated(self._whitened(changes, delays), delays)
         return np.asarray(result * self.weights[delays])

@@ -137,7 +137,8 @@ class Tomography(ABC):
     ) -> tuple[Array, Array]:
         """JᵀJ and Jᵀr of G's own parameters, bordered by those of the SPAM parameters.
 
-        The block between the two comes from the adjoint of ∂P/∂G, so J of G is not formed again.
+        For SPAM parameters θ, J = ∂F/∂θ P V + F P ∂V/∂θ: (q, M, E, K). The block (p, q) between the
+        two comes from the adjoint of ∂P/∂G, so J of G is not formed again.
         """
         size = self.spam.size
         if not size:
@@ -145,17 +146,22 @@ class Tomography(ABC):
         propagator = generator.propagator
         effects, states = self.operators(generator.nuisance)
         by_effect, by_state = map(slopes, self.operators(probes(generator.nuisance)))
+        in_effects, in_states = (each.any(axis=(1, 2)) for each in (by_effect, by_state))
+        by_effect, by_state = by_effect[in_effects, None], by_state[in_states, None]
         own, own_score = np.zeros((size, size)), np.zeros(size)
         gradients = np.zeros((size, *propagator.generator.shape))
-        for delays in chunks(len(self.times), size * self.measured[0].size):
+        # Each chunk ends with q products of (d², d²) matrices, so these are larger than usual.
+        for delays in chunks(len(self.times), size * self.measured[0].size // 32):
             maps = propagator.at(self.times[delays])
             predicted = effects @ maps @ states
-            changes = by_effect[:, None] @ (maps @ states) + (effects @ maps) @ by_state[:, None]
+            changes = np.zeros((size, *predicted.shape))
+            changes[in_effects] = by_effect @ (maps @ states)
+            changes[in_states] += (effects @ maps) @ by_state
             weighted = self.weighted(changes, delays, predicted)
             rows = weighted.reshape(size, -1)
             own += rows @ changes.reshape(size, -1).T
             own_score += rows @ (self.measured[delays] - predicted).ravel()
-            gradients += propagator.gradient(self.times[delays], effects.T @ weighted @ states.T)
+            gradients += propagator.gradient(self.times[delays], weighted, effects, states)
         shared = generator.directions().reshape(len(score), -1) @ gradients.reshape(size, -1).T
         return np.block([[fisher, shared], [shared.T, own]]), np.concatenate([score, own_score])
 

@@ -23,6 +23,9 @@ _CONVERGED_CHI2 = 2e-3
 # Within one σ of the minimum, a fit that gains only this share of what is promised cannot arrive in
 # `_ITERATIONS`, and has no need to.
 _STALLED = 0.01
+# In a curved valley the steps still to come gain a few times what one promises. A fit is given up
+# if this many times the promise leaves it too high, at two points in a row.
+_PROMISE_FACTOR = 5
 # With fewer spare measurements, their scatter is too uncertain (over 60 %) to stand for the noise.
 _FEWEST_SPARE = 5
 # The damping rises tenfold from the first of these, until a step is 1e-7 of the gradient's.
@@ -112,14 +115,18 @@ class Minimum:
 
 
 def minimise(
-    data: Data, generator: Generator, prior: RangePrior, tolerance: float = _CONVERGED_CHI2
+    data: Data,
+    generator: Generator,
+    prior: RangePrior,
+    tolerance: float = _CONVERGED_CHI2,
+    give_up_chi2: float = np.inf,
 ) -> Minimum:
     """The nearest minimum of the cost from `generator`, within its structure.
 
     It has converged when a full step would lower the cost by less than `tolerance`, or by less
-    than 1 if the steps have stalled.
+    than 1 if the steps have stalled. It stops unconverged once χ² cannot reach `give_up_chi2`.
     """
-    damping = 0.0
+    damping, hopeless = 0.0, 0
     converged = False
     for iteration in range(_ITERATIONS + 1):
         expansion = Expansion.at(data, generator, prior)
@@ -129,7 +136,9 @@ def minimise(
         step, stiffness = constrained_step(generator.family.cone, generator.rates, curvature, slope)
         promised = float(step @ (2 * slope - curvature @ step))
         converged = promised < tolerance
-        if converged or iteration == _ITERATIONS:
+        within_reach = expansion.chi2 - _PROMISE_FACTOR * promised * variance
+        hopeless = hopeless + 1 if within_reach > give_up_chi2 else 0
+        if converged or hopeless == 2 or iteration == _ITERATIONS:
             break
         for _ in range(_DAMPINGS):
             if damping:

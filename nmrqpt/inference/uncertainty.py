@@ -60,7 +60,11 @@ def error_modes(stage: Stage, variance: float, structure: str | None = None) -> 
 def modes_along(generator: Generator, steps: Array, range_share: Array) -> ErrorModes:
     """The changes of R, H and the nuisance parameters for steps (K, size) of a generator."""
     own, size = generator.size - len(generator.nuisance), len(generator.to_lab)
-    relaxation = combine(steps[:, :own], generator.directions(coherent=False))
+    directions = generator.directions(coherent=False).reshape(own, -1)
+    moved = np.asarray(directions.any(axis=0))  # a kite leaves most entries of R at zero
+    directions[:, 0], moved[0] = 0, True  # R[I, I] is zero, and so can fill those entries
+    relaxation = steps[:, :own] @ directions.compress(moved, axis=1)
+    relaxation = relaxation.take(moved * (moved.cumsum() - 1), axis=1).reshape(-1, size, size)
     for part in chunks(len(steps), size**2):
         relaxation[part] = generator.to_lab @ relaxation[part] @ generator.to_lab.T
     hamiltonian = combine(steps[:, len(generator.rates) : own], generator.terms)

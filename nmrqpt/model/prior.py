@@ -84,15 +84,14 @@ class RangePrior:
 
         They stand in for families that are too large to linearise.
         """
-        root = self._root(0.5)
-        size = len(root) + 1
-        to_lab = generator.to_lab
+        to_lab, family = generator.to_lab, generator.family
+        root, size = to_lab[1:, 1:].T @ self._root(0.5), len(to_lab)
         rng = np.random.default_rng(0)
         modes = np.empty((_DRAWS, size, size))
         for part in chunks(_DRAWS, size**2):
             noise = rng.standard_normal((part.stop - part.start, *root.shape))
-            draws = root @ (noise + noise.swapaxes(1, 2)) @ root * np.sqrt(_VARIANCE / _DRAWS)
-            outside = to_lab[1:, 1:].T @ (draws - project(generator, draws).real) @ to_lab[1:, 1:]
+            draws = root @ (noise + noise.swapaxes(1, 2)) @ root.T * np.sqrt(_VARIANCE / _DRAWS)
+            outside = draws - family.kossakowski(family.nearest(draws)).real
             modes[part] = to_lab @ relaxation_of(outside) @ to_lab.T
         return modes
 

@@ -111,20 +111,32 @@ class Propagator:
 
         return derivative
 
-    def gradient(self, times: Array, weights: Array) -> Array:
-        """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (..., M, n, n) → (..., n, n)."""
+    def gradient(
+        self, times: Array, weights: Array, after: Array | None = None, before: Array | None = None
+    ) -> Array:
+        """∂/∂G of Σₘ Σ weights[m] ⊙ P(tₘ): (M,), (..., M, n, n) → (..., n, n).
+
+        With `after` (E, n) and `before` (n, K), it is that of after · P · before, and the weights
+        are (..., M, E, K). It is the adjoint of `derivatives`: for G = V Λ V⁻¹ and the divided
+        differences Dₘ, Re V⁻ᵀ (Σₘ Dₘ ⊙ Vᵀ Wₘ V⁻ᵀ) Vᵀ.
+        """
+        outer = self.to_lab if after is None else after @ self.to_lab
+        inner = self.to_lab.T if before is None else self.to_lab.T @ before
         if self.defective and weights.ndim > 3:
-            return np.array([self.gradient(times, each) for each in weights])
+            return np.array([self.gradient(times, each, after, before) for each in weights])
         if self.defective:
-            inner = self.to_lab.T @ weights @ self.to_lab
             parts = [
                 _block_derivatives(self.generator.T, weight[None], time)[0]
-                for time, weight in zip(times, inner, strict=True)
+                for time, weight in zip(times, outer.T @ weights @ inner.T, strict=True)
             ]
             return np.asarray(np.sum(parts, axis=0))
-        rows = (self.right[:, self._upper] * self._multiplicity).T @ weights @ self.left.T
-        rows = np.sum(rows * self._divided_differences(times), axis=-3)
-        return np.asarray((self._left[self._upper].T @ rows @ self._right.T).real)
+        left = (outer @ self._right[:, self._upper] * self._multiplicity).T
+        rows = left @ _times_complex(weights, (self._left @ inner).T)
+        rows = np.einsum("...mij,mij->...ij", rows, self._divided_differences(times))
+        rows = rows @ self._right.T
+        left = self._left[self._upper].T
+        rows = np.concatenate([rows.real, rows.imag], axis=-2)
+        return np.asarray(np.hstack([left.real, -left.imag]) @ rows)
 
     def overlaps(self, directions: Array, times: Array, weights: Array) -> Array:
         """Σₘ weights[m]² Tr(dPₖᵀ dPₗ) without forming any dP: (p, p).
@@ -163,10 +175,8 @@ class Propagator:
             for k, direction in enumerate(directions):
                 transformed[k] = (lines @ (rows @ direction).T).T
             return transformed
-        columns = np.ascontiguousarray(right).view(float)  # so that the first product is real
         for part in chunks(count, size**2):
-            mixed = (directions[part].reshape(-1, size) @ columns).view(complex)
-            np.matmul(left, mixed.reshape(-1, size, size), out=transformed[part])
+            np.matmul(left, _times_complex(directions[part], right), out=transformed[part])
         return transformed
 
     def _divided_differences(self, times: Array) -> Array:
@@ -182,6 +192,13 @@ class Propagator:
         series = decay[:, None] * (1 + gap * (1 / 2 + gap * (1 / 6 + gap * (1 / 24 + gap / 120))))
         quotient = (decay[:, self._upper, None] - decay[:, None]) / np.where(close, 1, gap)
         return np.asarray(-times[:, None, None] * np.where(close, series, quotient))
+
+
+def _times_complex(real: Array, matrix: Array) -> Array:
+    """A real stack (..., k) times a complex matrix (k, n), as one real product."""
+    columns = np.ascontiguousarray(matrix, dtype=complex).view(float)
+    product = (real.reshape(-1, len(matrix)) @ columns).view(complex)
+    return np.asarray(product.reshape(*real.shape[:-1], -1))
 
 
 def _block_derivatives(generator: Array, directions: Array, time: float) -> Array:

@@ -23,7 +23,7 @@ from functools import cache, cached_property, reduce
 import numpy as np
 from scipy.linalg import hadamard
 
-from nmrqpt.arrays import Array
+from nmrqpt.arrays import Array, combine
 from nmrqpt.bases import pauli_names, spin_count
 
 # Prior standard deviations, each about the error of a poor device. Data that see a parameter
@@ -107,15 +107,18 @@ class SpamModel:
         """M and S (..., d², d²), such that tomography which ignores the errors finds M P(t) S."""
         if not self.qubits:
             return self._qudit_maps(parameters)
-        if "crosstalk" not in self.parts:
-            readouts, states = self._local(parameters)
-            inputs = states.swapaxes(-1, -2) @ (_BLOCH / [6, 2, 2, 2])
-            return _kronecker(readouts), _kronecker(inputs)
-        effects, states = self.effects_and_states(parameters)
-        from_effects, from_states = _linear_inversion(self.qubits)
-        return from_effects @ effects.reshape(*states.shape[:-2], -1, states.shape[-2]), (
-            states @ from_states
-        )
+        readouts, states = self._local(parameters)
+        after = _kronecker(readouts)
+        before = _kronecker(states.swapaxes(-1, -2) @ (_BLOCH / [6, 2, 2, 2]))
+        if "crosstalk" in self.parts:
+            values = _CROSSTALK_SIGMA * parameters[..., self.place_of("crosstalk")]
+            confusions, supports = (
+                _confusion_maps(self.qubits),
+                _crosstalk_directions(self.qubits)[1],
+            )
+            after += combine(values[..., : len(confusions)], confusions) @ after
+            before *= (1 + values[..., len(confusions) :] @ supports)[..., None]
+        return after, before
 
     def error_rates(self, parameters: Array) -> Array:
         """Probabilities (..., qubits, 4), each a mean over the three axes.
@@ -234,10 +237,13 @@ def _by_basis(qubits: int) -> Array:
 
 
 @cache
-def _linear_inversion(qubits: int) -> tuple[Array, Array]:
-    """The pseudo-inverses of the ideal effects and states."""
-    effects, states = SpamModel(2**qubits).effects_and_states(np.zeros(0))
-    return np.linalg.pinv(effects.reshape(6**qubits, -1)), np.linalg.pinv(states)
+def _confusion_maps(qubits: int) -> Array:
+    """F⁺ K F (k, d², d²): each change K of the confusion matrix, as linear inversion with the
+    ideal effects F sees it."""
+    effects = SpamModel(2**qubits).effects_and_states(np.zeros(0))[0]
+    confused = _crosstalk_directions(qubits)[0][:, None] @ effects
+    inverse = np.linalg.pinv(effects.reshape(6**qubits, -1))
+    return np.asarray(inverse @ confused.reshape(len(confused), 6**qubits, -1))
 
 
 @cache

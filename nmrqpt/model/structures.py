@@ -24,15 +24,17 @@ from typing import Any
 
 import numpy as np
 
-from nmrqpt.arrays import Array, chunks, dagger
+from nmrqpt.arrays import Array, chunks
 from nmrqpt.bases import coefficients, gell_mann, hermitian_basis, pauli_names
 from nmrqpt.model.cone import Cone
-from nmrqpt.superoperators import relaxation_from_choi, vec
+from nmrqpt.superoperators import choi, relaxation_from_choi, vec
 
 STRUCTURES = ("secular", "thermal", "liquid", "kite", "symmetric", "general")
 QUBIT_STRUCTURES = ("idle", "local", "pairs")
 FOLLOWS_HAMILTONIAN = ("secular", "thermal")
 NON_UNITAL = ("thermal", "general")
+# Most Gell-Mann matrices have two entries, which repays sparse products from three spins on.
+_SPARSE_DIMENSION = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,31 +89,36 @@ class Family:
 
 
 def relaxation_of(kossakowski: Array) -> Array:
-    """The real form of R from C, both in the Gell-Mann basis; for stacks too."""
-    rows = _sparse_rows(isqrt(kossakowski.shape[-1] + 1))
-    jumps = _between(rows[1:].T, kossakowski)
-    return np.ascontiguousarray(_between(rows.conj(), relaxation_from_choi(jumps)).real)
+    """The real form of R from C, both in the Gell-Mann basis: (..., d² − 1, ·) → (..., d², d²).
+
+    Rρ = ½{L, ρ} − Σ Cₐᵦ BₐρBᵦ, with the loss L = Σ Cₐᵦ BᵦBₐ.
+    """
+    size = kossakowski.shape[-1] + 1
+    dimension = isqrt(size)
+    if dimension < _SPARSE_DIMENSION:
+        rows = vec(gell_mann(dimension))
+        jumps = rows[1:].T @ kossakowski @ rows[1:].conj()
+        return np.ascontiguousarray((rows.conj() @ relaxation_from_choi(jumps) @ rows.T).real)
+    to_jumps, to_real, anticommutator = _sparse_maps(dimension)
+    jumps = (to_real @ (to_jumps @ kossakowski.reshape(-1, (size - 1) ** 2).T)).real
+    # The first row of the jumps' real form holds L, since R preserves the trace.
+    flat = np.sqrt(dimension) * (anticommutator @ jumps[:size]) - jumps
+    return np.ascontiguousarray(flat.T).reshape(*kossakowski.shape[:-2], size, size)
 
 
 @lru_cache(maxsize=2)
-def _sparse_rows(dimension: int) -> Any:
-    """vec of each Gell-Mann matrix. Most have two entries, which pays from three spins on."""
-    rows = vec(gell_mann(dimension))
-    if dimension < 8:
-        return rows
-    from scipy.sparse import csr_array
+def _sparse_maps(dimension: int) -> tuple[Any, Any, Any]:
+    """Three linear maps onto flattened (d², d²) matrices: from C to Σ Cₐᵦ Bₐ · Bᵦ on column-stacked
+    matrices; from that to its real form; and from L's coefficients to the real form of ½{L, ·}."""
+    from scipy.sparse import csr_array, kron, vstack
 
-    return csr_array(rows)
-
-
-def _between(outer: Any, stack: Array) -> Array:
-    """outer · X · outer† for each X."""
-    if isinstance(outer, np.ndarray):
-        return np.asarray(outer @ stack @ dagger(outer))
-    matrices = stack.reshape(-1, *stack.shape[-2:])
-    conjugate = outer.conj()
-    products = np.array([outer @ (conjugate @ matrix.T).T for matrix in matrices])
-    return products.reshape(*stack.shape[:-2], *products.shape[1:])
+    basis, size = gell_mann(dimension), dimension**2
+    rows = csr_array(vec(basis))
+    reshuffle = choi(np.arange(size**2).reshape(size, size)).ravel()
+    to_jumps = kron(rows[1:].T, rows[1:].T.conj(), format="csr")[reshuffle]
+    # Tr(B꜀ ½{Bₗ, Bₑ}) = Re Tr(Bₗ B꜀ Bₑ)
+    products = [csr_array((vec(each @ basis) @ rows.conj().T).real) for each in basis]
+    return to_jumps, kron(rows.conj(), rows, format="csr"), vstack(products, format="csr")
 
 
 def family_of(

@@ -91,3 +91,31 @@ def test_a_fit_that_stalls_within_one_sigma_has_converged():
     data, knowledge = Inexact(LOCAL), Knowledge(HAMILTONIAN, np.array([0.01 * pauli("ZI")]), LIKE)
     fit = fit_signals(data, knowledge, chosen(LOCAL).matrix, structure="liquid")
     assert fit.converged and data.evaluations < 100
+
+
+def test_a_rival_is_given_up_only_if_it_cannot_come_near():
+    class Curved(Entries):
+        """exp(G) in place of G takes several steps to fit."""
+
+        def residuals(self, generator, nuisance):
+            return (np.exp(3 * relaxing(self.measured)) - np.exp(3 * relaxing(generator))) / 3e-3
+
+        def normal_equations(self, generator, directions, nuisance):
+            steps.append(generator)
+            slopes = relaxing(directions) * np.exp(3 * relaxing(generator)) / 1e-3
+            return slopes @ slopes.T, slopes @ self.residuals(generator, nuisance)
+
+    def relaxing(generator):
+        return ((generator + generator.swapaxes(-1, -2)) / 2).reshape(*generator.shape[:-2], -1)
+
+    def fitted(data, **options):
+        steps.clear()
+        known = Knowledge(HAMILTONIAN, np.array([0.01 * pauli("ZI")]), LIKE)
+        fit = fit_signals(Curved(data), known, 5 * LOCAL, None, "liquid", tolerance=1e-9, **options)
+        return fit, len(steps)
+
+    steps = []
+    sound = fitted(LOCAL)[0]
+    assert fitted(LOCAL, give_up_chi2=sound.chi2 + 1)[0].chi2 == sound.chi2
+    (whole, many), (given_up, few) = (fitted(LOCAL + TWIST, give_up_chi2=x) for x in (np.inf, 300))
+    assert whole.chi2 > 1000 and few < many and not given_up.converged
