@@ -29,15 +29,15 @@ _ASSUMPTIONS = (
 
 def measured_budgets(summary: Summary) -> list[Budget]:
     """The measured rates of which the data fix the share of at least one mechanism by itself."""
-    times = {"T1": summary.t1_s, "T2": summary.t2_s}
-    found = summary.mechanisms
+    times = {"T1": summary.t1_s, "T2": summary.t2_s, "TS": summary.singlet_lifetime_s}
+    if (found := summary.mechanisms) is None:
+        return []
     return [
         budget
-        for budget in (found.budgets if found else [])
+        for budget in (*found.budgets, *found.singlet_budgets)
         if (budget.spin not in times[budget.time] or times[budget.time][budget.spin].determined)
         and any(len(p.mechanisms) == 1 and p.share.determined for p in budget.contributions)
         # The model of a single spin has only one mechanism for T1, whose share is bound to be 1.
-        and found
         and (found.dipolar or budget.time == "T2")
     ]
 
@@ -76,7 +76,8 @@ def blocks(results: Results) -> Iterator[Block]:
     values = [[part[name].value if name in part else 0.0 for name in names] for part in parts]
     shares = np.column_stack([values, left])
     chart = Shares("What relaxes each spin", rows, [*names, "unexplained"], shares)
-    yield Figure([chart], _MEANINGS)
+    singlet = " TS is the singlet lifetime." * any(budget.time == "TS" for budget in budgets)
+    yield Figure([chart], _MEANINGS + singlet)
     table: list[list[Cell]] = [
         [
             row,

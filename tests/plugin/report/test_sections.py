@@ -89,6 +89,8 @@ def test_the_mechanisms_of_a_known_molecule(results):
     assert chart.shares[chart.rows.index("1/T1 of B")] == approx(
         [1 - fields, fields, 0, 0], abs=0.01
     )
+    # The pair's own dipolar coupling does not relax its singlet.
+    assert chart.shares[chart.rows.index("1/TS of A-B")] == approx([0, 1, 0, 0], abs=0.02)
     screen = terminal(shown)
     assert "Leading mechanism of 1/T1: dipolar A-B (A " in screen
     assert f"Correlation time {molecule['Correlation time τ']}" in screen
