@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from numpy.linalg import LinAlgError
 
+from acquisition.bruker.conditions import field_notices
 from acquisition.checks.compare import run_checks
 from acquisition.checks.schedule import read_schedule
 from acquisition.common.errors import InputError
@@ -50,7 +52,9 @@ def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], No
     """The same for a protocol that has been read."""
     with data_folder(file, data) as folder:
         try:
-            return analyse(checked_dataset(file, folder), progress)
+            dataset = checked_dataset(file, folder)
+            fields = field_notices(list(dataset.headers.values()))
+            return analyse(replace(dataset, notices=(*fields, *dataset.notices)), progress)
         except LinAlgError:
             raise InputError(
                 f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the "

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from acquisition.bruker.conditions import field_notices
 from acquisition.checks.schedule import read_schedule
 from acquisition.common import limits
 from acquisition.common.errors import InputError, Notice, noted_in, raise_all
@@ -90,6 +91,7 @@ def _validated(file: ProtocolFile, folder: Path) -> Validation:
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
     notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
+    notices += field_notices(list(found.headers.values()))
     remedy = "What depends on these will be marked as not determined."
     notices += [Notice("readouts-incomplete", gap, remedy) for gap in gaps]
     for headers in filter(None, found.fitted.values()):

@@ -11,8 +11,9 @@ from acquisition.protocol.load import load_protocol
 from acquisition.report.conditions import conditions
 from acquisition.report.sections import Contents
 from acquisition.results.provenance import provenance, recorded_conditions
+from tests.plugin.bench import liquid, record_recoveries
 from tests.plugin.report.texts import Page
-from tests.plugin.samples import noise, rewrite, write
+from tests.plugin.samples import noise, rewrite, set_parameter, write
 
 AUDIT = """\
 ##TITLE= Audit trail, TOPSPIN Version 3.2
@@ -89,6 +90,17 @@ def test_two_magnets_are_named(results, tmp_path):
     assert "14.09 T in EXPNO 1-2 and 9.39 T in EXPNO 3" in notice.message
     shown = with_conditions(results, recorded_conditions(headers))
     assert conditions(shown.summary)["Field"] == "9.39 T and 14.09 T"
+
+
+def test_run_and_validate_warn_of_a_second_magnet(cli, tmp_path):
+    path = record_recoveries(tmp_path, liquid([40], []), [("1H", None)] * 2)
+    for name in ("BF1", "SFO1"):
+        set_parameter(
+            tmp_path / "2" / "acqus", name, 2 * read_header(tmp_path / "1").acqus.number(name)
+        )
+    for command in ("validate", "run"):
+        said = " ".join(cli(command, path).output.split())
+        assert said.count("7.05 T in EXPNO 1 and 14.10 T in EXPNO 2") == 1
 
 
 def test_the_stored_program_and_its_shapes_are_among_the_hashed_inputs(with_reports):
