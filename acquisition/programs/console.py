@@ -84,6 +84,10 @@ class _Console:
         # The next entry of the phase programs, the scans that `go` has done, and the state at each.
         self.number = self.done = 0
         self.dummies = max(round(variables.value("ds")), 0)
+        parts = [_parts(statement.text) for statement in self.program.statements]
+        self.has_go = any(part.acquire and part.acquire[2] for part in parts)
+        # Real data show that NBL, which may be left over from another experiment, needs an `st`.
+        self.has_buffers = any("st" in part.memory for part in parts)
         self.states: dict[object, int] = {}
         self.work = self.work_in_scan = 0
 
@@ -140,7 +144,7 @@ class _Console:
         if parts.loop:
             return self._loop(index, statement, *parts.loop.groups())
         if parts.macro:
-            return self._macro(*parts.macro.groups())
+            return self._macro(statement.line, *parts.macro.groups())
         if statement.condition is not None:
             return statement.target if self._known(statement, statement.condition) else None
         return parts.jump
@@ -157,19 +161,23 @@ class _Console:
         fid = self.channels.played(index, statement.line, "aq")
         start, scans = self.entered.get(self.program.labels.get(label, -1), (0, -1))
         start *= scans == len(self.scans)
-        dummies, count = (self.dummies, self.variables.header.scans) if label else (0, 1)
+        dummies, count = self.dummies * self.has_go, self.variables.header.scans
         number = self.number + min(self.done - dummies, 0) * advances
         receiver_deg = self.channels.phases_deg(command[4] or "")
         scan = Scan(tuple(self.items[:start]), tuple(self.items[start:]), fid, receiver_deg, number)
         self.items, self.work_in_scan = [], 0
         self._add(scan, self.done >= dummies, advances)
+        if not label:
+            # It may lie within the loop of a `go`, whose scans then do not simply repeat.
+            self.done, self.states = self.done - 1, {}
+            return None
         first = self.states.setdefault(self.channels.state, self.done)
         if self.done < dummies + count and first == self.done:
             return label
         if self.done < dummies + count:
             self._repeat_scans(self.scans[first - self.done :], dummies, count, advances)
         self.done, self.states = 0, {}
-        self.dummies *= not label
+        self.dummies = 0
         return None
 
     def _add(self, scan: Scan, kept: bool, advances: bool) -> None:
@@ -198,7 +206,7 @@ class _Console:
 
     def _remember(self, command: str) -> None:
         """The commands that move scans between the buffers and the file."""
-        buffers = max(round(self.variables.value("nbl")), 1)
+        buffers = max(round(self.variables.value("nbl")), 1) if self.has_buffers else 1
         if command in ("ze", "zd"):
             self.unwritten, self.buffer, self.number = [], 0, 0
             self.dummies = max(round(self.variables.value("ds")), 0) if command == "ze" else 0
@@ -246,7 +254,7 @@ class _Console:
         del self.loops[index]
         return None
 
-    def _macro(self, label: str, clauses: str) -> str | None:
+    def _macro(self, line: int, label: str, clauses: str) -> str | None:
         """`mc`: store, then step the fastest dimension, and the next when that is through."""
         for command in ("wr", "if", "zd"):
             self._remember(command)
@@ -258,12 +266,12 @@ class _Console:
             done, place = divmod(done, max(axis.size, 1))
             # Only a dimension without quadrature can hold the delays of a series.
             if mode == "QF":
-                self._clause(body, restart=not place)
+                self._clause(body, line, restart=not place)
             if place:
                 return label
         return None
 
-    def _clause(self, body: str, restart: bool) -> None:
+    def _clause(self, body: str, line: int, restart: bool) -> None:
         variables = self.variables
         for kind, name, amount in re.findall(
             r"\bcal([a-z]+)\s*\(\s*(\w+)\s*(?:,([^()]*))?\)", body
@@ -277,7 +285,7 @@ class _Console:
             else:
                 listed = name in self.program.lists or name in ("vd", "vp", "vc")
                 variables.step(f"{name}.idx" if listed else name, size)
-        self.channels.step(body, restart)
+        self.channels.step(body, line, restart)
 
 
 def _depth(items: Items) -> int:

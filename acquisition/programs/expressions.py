@@ -1,7 +1,8 @@
 """The arithmetic of pulse programs, such as `d20*2+p2` or `l1 % 4 == 0`.
 
 Against a bare number a pulse counts in µs and a delay in s. Where two times meet, they are
-converted. So `250000/p1` is a field in Hz, and `d20/p1` a ratio.
+converted. So `250000/p1` is a field in Hz, and `d20/p1` a ratio. Frequencies do likewise: bf1
+counts in MHz and o1 in Hz, so `bf1*(ppm/1000000) - o1` is an offset, and `1/bf1` a time in µs.
 """
 
 import ast
@@ -43,14 +44,19 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class Value(NamedTuple):
-    """A number, and the seconds in its unit: 1 for a delay, 10⁻⁶ for a pulse, 0 if it is bare."""
+    """A number, and the seconds in its unit: 1 for a delay, 10⁻⁶ for a pulse, 0 if it is bare.
+
+    power: −1 for a frequency, whose unit is then 1/unit_s.
+    """
 
     number: float
     unit_s: float = 0.0
+    power: int = 1
 
     def counted_in(self, unit_s: float) -> float:
         """The number in another unit. A bare number stays as it is, and takes no unit."""
-        return self.number * (self.unit_s / unit_s) if self.unit_s and unit_s else self.number
+        scale = (self.unit_s / unit_s) ** self.power if self.unit_s and unit_s else 1.0
+        return self.number * scale
 
 
 # The value of a name, or of an entry of the list of that name.
@@ -61,7 +67,7 @@ def evaluate(text: str, lookup: Lookup) -> Value:
     """The value of an expression. Raises ValueError if it cannot be read or has none.
 
     >>> evaluate("2*d20 + 20u", lambda name, index: Value(0.001, 1.0))
-    Value(number=0.00202, unit_s=1.0)
+    Value(number=0.00202, unit_s=1.0, power=1)
     """
     try:
         return _value(_parse(text), lookup)
@@ -86,11 +92,26 @@ def _parse(text: str) -> ast.expr:
     return ast.parse(re.sub(r"(?<![\w.])0+(?=\d)", "", text).strip(), mode="eval").body
 
 
-def _alike(*values: Value) -> tuple[list[float], float]:
-    """The numbers in one unit, and that unit. It is bare if any number but zero is."""
-    units = [value.unit_s for value in values if value.number or value.unit_s]
-    unit_s = max(units, default=0.0) if all(units) else 0.0
-    return [value.counted_in(unit_s) for value in values], unit_s
+def _alike(*values: Value) -> tuple[list[float], Value]:
+    """The numbers in the largest unit, and that unit. It is bare if any number but zero is."""
+    units = [value for value in values if value.number or value.unit_s]
+    unit = Value(1.0)
+    if all(value.unit_s for value in units) and len({value.power for value in units}) == 1:
+        unit = max(units, key=lambda value: value.unit_s**value.power)
+    return [value.counted_in(unit.unit_s) for value in values], unit
+
+
+def _product(a: Value, b: Value) -> Value:
+    unit = Value(1.0) if a.unit_s and b.unit_s else a if a.unit_s else b
+    return Value(a.number * b.number, unit.unit_s, unit.power)
+
+
+def _quotient(a: Value, b: Value) -> Value:
+    if not b.unit_s:
+        return Value(a.number / b.number, a.unit_s, a.power)
+    if not a.unit_s:
+        return Value(a.number / b.number, b.unit_s if b.power < 0 else 0.0)
+    return Value((a.counted_in(b.unit_s) if a.power == b.power == 1 else a.number) / b.number)
 
 
 def _value(node: ast.expr, lookup: Lookup) -> Value:
@@ -111,25 +132,22 @@ def _value(node: ast.expr, lookup: Lookup) -> Value:
         case ast.UnaryOp(op=ast.Not(), operand=operand):
             return Value(float(not of(operand).number))
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            size, unit_s = of(operand)
-            return Value(-size if isinstance(sign, ast.USub) else size, unit_s)
+            return _product(Value(-1.0 if isinstance(sign, ast.USub) else 1.0), of(operand))
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
-            a, b = of(left), of(right)
-            return Value(a.number * b.number, 0.0 if a.unit_s and b.unit_s else a.unit_s + b.unit_s)
+            return _product(of(left), of(right))
         case ast.BinOp(left=left, op=ast.Div(), right=right):
-            a, b = of(left), of(right)
-            return Value(a.counted_in(b.unit_s) / b.number, 0.0 if b.unit_s else a.unit_s)
+            return _quotient(of(left), of(right))
         case ast.BinOp(left=left, op=op, right=right):
-            numbers, unit_s = _alike(of(left), of(right))
-            return Value(float(_SUMS[type(op)](*numbers)), unit_s)
+            numbers, unit = _alike(of(left), of(right))
+            return Value(float(_SUMS[type(op)](*numbers)), unit.unit_s, unit.power)
         case ast.Compare(left=left, ops=[test], comparators=[right]):
             return Value(float(_COMPARISONS[type(test)](*_alike(of(left), of(right))[0])))
         case ast.BoolOp(op=logic, values=values):
             joined = all if isinstance(logic, ast.And) else any
             return Value(float(joined(of(value).number for value in values)))
         case ast.Call(func=ast.Name(id=name), args=arguments) if name in _CHOICES:
-            numbers, unit_s = _alike(*map(of, arguments))
-            return Value(float(_CHOICES[name](*numbers)), unit_s)
+            numbers, unit = _alike(*map(of, arguments))
+            return Value(float(_CHOICES[name](*numbers)), unit.unit_s, unit.power)
         case ast.Call(func=ast.Name(id=name), args=arguments):
             return Value(float(_FUNCTIONS[name](*(of(each).number for each in arguments))))
     raise SyntaxError

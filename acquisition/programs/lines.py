@@ -1,5 +1,6 @@
 """One line of a pulse program as timed events, and what it leaves switched on."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
@@ -13,11 +14,15 @@ from acquisition.programs.variables import Variables
 
 _WORD = re.compile(r"(?:[^\s()=]|=\s*\(?[^\s()]*\)?|(?<=[*/])\([^()]*\))+|[()]")
 _FREQUENCY = re.compile(r"\bfq\s*=\s*([^\s:]+?)\s*(?:\(\s*((?:bf|sfo|ppm|hz)[\w\s]*)\))?\s*:f(\d)")
-_DURATION = re.compile(r"([\w.]+)(\[[^\]]*\])?(\^?)((?:[*/][^:]+)?)((?::.*)?)")
+_DURATION = re.compile(r"(?:[\d.]+\*)?([\w.]+)(\[[^\]]*\])?(\^?)((?:[*/][^:]+)?)((?::.*)?)")
 _SWITCH = re.compile(r"(cw|do|cpd(?:n?g?s?)(\d)|pl(\d+)):f(\d)")
 _PHASE = re.compile(r"(ph\d+)(\^?)((?::\w+)*)")
-_STEP = re.compile(r"([idr])(d|u|pu|pp|p)(\d+)(?:\*(\S+))?|([idr])(v[dcp])|(\w+)\.(inc|dec|res)")
+_STEP = re.compile(
+    r"([idr])(d|u|pu|pp|p)(\d+|(?<=pp)all)(?:\*(\S+))?|([idr])(v[dcp])|(\w+)\.(inc|dec|res)"
+)
 _GRADIENT_STEP = re.compile(r"\b([idr])grad\s+(\w+)")
+# How `mc` writes out calph and calgrad: degrees added to the phase program, and the list's entry.
+_SETTING = re.compile(r"\bip(\d+)\s*\+\s*([\w.]+)|\bsetgrad\s+(\w+)")
 _GRADIENT = re.compile(r"(?:gp|gron)(\d+)([*/].*)?")
 _SIGNS = {"i": 1.0, "inc": 1.0, "d": -1.0, "dec": -1.0}
 _ALIGNMENTS = {"center": 0.5, "ralign": 1.0, "lalign": 0.0}
@@ -70,6 +75,8 @@ class Channels:
         text = " ".join(statement.text for statement in self.program.statements)
         # `go` no longer advances a phase program whose pointer the program moves itself.
         self._by_hand = {a or b for a, b in re.findall(r"\b[id]pp(\d+)|\bph(\d+)\^", text)}
+        if re.search(r"\b[id]ppall\b", text):
+            self._by_hand = {name[2:] for name in self.program.phases}
         self._gradient_area = cache(lambda slot: gradient_area(variables.header, slot))
 
     @property
@@ -107,14 +114,14 @@ class Channels:
             if "^" not in text:  # that steps a list on the way
                 self._played[key] = variables.read, line, self._on
             variables.read = {}
-        self.step(text)
+        self.step(text, number)
         return line
 
     def _timed(self, statement: int, number: int, text: str) -> Line:
         self._unread = []
         for value, unit, channel in _FREQUENCY.findall(text):
             listed = self.variables.type_of(re.split(r"\W", value)[0]) == "frequency"
-            size = self.variables.evaluate(value.rstrip("^"))
+            size = self.variables.evaluate(value.rstrip("^"), 0.0 if "ppm" in unit else 1.0)
             hertz = size if listed else offset_hz(self.variables.header, int(channel), size, unit)
             self._on.offsets_hz[int(channel)] = hertz
         events, seconds = self._together(_tree(text), 1, number, 0.0)
@@ -125,10 +132,20 @@ class Channels:
         percent, unread = self._on.percent, tuple(self._unread)
         return Line(statement, number, seconds, tuple(events), background, percent, unread)
 
-    def step(self, text: str, restart: bool = False) -> None:
+    def step(self, text: str, number: int, restart: bool = False) -> None:
         """Increments such as ivd, iu1, id0, ip2, ipp3 and taus.inc. `restart` resets instead."""
         variables = self.variables
+        for phase, value, gradient in _settings(text):
+            if math.isfinite(size := variables.evaluate(value or "phval0")):
+                variables.changed[f"ph{phase}.added" if phase else f"{gradient}.idx"] = size
+            else:
+                self.unread.setdefault(value or gradient, number)
         for sign, what, name, times in _steps(text):
+            if name == "all":
+                self.step(
+                    " ".join(f"{sign}pp{ph[2:]}" for ph in self.program.phases), number, restart
+                )
+                continue
             amount = None if restart or sign not in _SIGNS else _SIGNS[sign]
             amount = amount and amount * variables.evaluate(times or "1")
             if what in ("p", "pp"):
@@ -212,7 +229,7 @@ class Channels:
             degrees = tuple(entry + added_deg for entry in self.phases_deg(phase[1]))
             self._on.phases_deg[int(target[0]) if target else channel] = degrees
             if phase[2]:
-                self.step(f"ipp{phase[1][2:]}")
+                self.step(f"ipp{phase[1][2:]}", number)
         elif (kind := variables.type_of(re.split(r"\W", name)[0])) in ("power", "frequency"):
             if target.isdecimal():
                 table = self._on.watts if kind == "power" else self._on.offsets_hz
@@ -272,7 +289,7 @@ _Tree = tuple["str | tuple[_Tree, int]", ...]
 
 @lru_cache(maxsize=4096)
 def _tree(text: str) -> _Tree:
-    text = _GRADIENT_STEP.sub("", _FREQUENCY.sub("", text))
+    text = _SETTING.sub("", _GRADIENT_STEP.sub("", _FREQUENCY.sub("", text)))
     levels: list[list[str | tuple[_Tree, int]]] = [[]]
     for word in _WORD.findall(re.sub(r"\s*([*/:])\s*", r"\1", text)):
         last = levels[-1][-1] if levels[-1] else ""
@@ -289,9 +306,13 @@ def _tree(text: str) -> _Tree:
     return tuple(part for level in levels for part in level)
 
 
+_settings = lru_cache(maxsize=4096)(_SETTING.findall)
+
+
 @lru_cache(maxsize=4096)
 def _steps(text: str) -> list[tuple[str, str, str, str]]:
     """For each increment: its direction, what it steps, the number or the list, and how often."""
+    text = _SETTING.sub("", text)
     found = (
         _STEP.fullmatch(word) for word in re.split(r"[\s(),&]+", re.sub(r"\s*\*\s*", "*", text))
     )

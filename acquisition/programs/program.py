@@ -89,6 +89,8 @@ def parse_program(text: str, path: Path, options: str = "") -> Program:
         elif line == "else" and closed:
             statements.append(skip := Statement(number, condition="1"))
             land(closed, len(statements))
+        elif line == "{" and statements and statements[-1].text.endswith("grad"):
+            raise ProgramError(f"{path}:{number}: uses grad{{…}}, which is not followed")
         elif line in ("{", "}", "else") or skip:
             raise ProgramError(f"{path}:{number}: cannot tell which block {line[:40]!r} is part of")
         else:

@@ -13,6 +13,7 @@ from acquisition.programs.expressions import Value, evaluate
 _QUOTE_OR_COMMENT = re.compile(r'("(?:[^"\n\\]|\\[ \t]*\n?)*")|;[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 _SUBROUTINE = re.compile(r"^[ \t]*(?:define +)?subroutine\b[^{}]{0,500}\{[^{}]*\}", re.MULTILINE)
 _DIRECTIVE = re.compile(r"\s*#\s*([a-z]*)(.*)")
+_LINE_END = re.compile(r'\\n(?=(?:[^"]*"[^"]*")*[^"]*$)')
 _MACRO = re.compile(r"\s*(\w+)(?:\(([\w\s,]*)\))?(.*)")
 _USE = re.compile(r"(\w+)(\s*\((?:[^()]|\([^()]*\))*\))?")
 # Real lines have some hundred characters. Macros that use each other could grow without bound.
@@ -78,10 +79,11 @@ def preprocessed(text: str, path: Path, options: str) -> list[tuple[int, str]]:
         elif active and word == "include" and begun:
             lines.append((number, "include_" + "_".join(re.findall(r"\w+", rest))))
         elif active and not directive:
-            lines.append((number, _expanded(line, macros).strip()))
-            begun = begun or bool(re.search(r"\bze\b", line))
-            if len(lines[-1][1]) >= _LONGEST_LINE:
+            if len(expanded := _expanded(line, macros)) >= _LONGEST_LINE:
                 raise ProgramError(f"{path}:{number}: is longer than {_LONGEST_LINE:,} characters")
+            # A macro of several lines marks their ends with a backslash and an n.
+            lines += [(number, part.strip()) for part in _LINE_END.split(expanded)]
+            begun = begun or bool(re.search(r"\bze\b", line))
     return [(number, line) for number, line in lines if line]
 
 

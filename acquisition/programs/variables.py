@@ -22,8 +22,12 @@ _TYPES = {
     "delay": re.compile(r"d\d+|in\d+|vd|aq|de|dw|(DELTA|TAU|INCR)\d*|CEN_\w+"),
     "pulse": re.compile(r"p\d+|inp\d+|inf\d|pcpd\d|vp"),
     "loopcounter": re.compile(r"l\d+|vc|c|COUNTER|SCALEF|FACTOR\d"),
+    "MHz": re.compile(r"(bf|sfo)\d"),
+    "Hz": re.compile(r"o\d|spoffs?\d+"),
 }
-_UNITS_S = {"delay": 1.0, "pulse": 1e-6}
+_ECHO_ANTIECHO = [1.0, -1.0]  # the list EA, which Grad.incl declares
+_UNITS_S = {"delay": 1.0, "pulse": 1e-6, "MHz": 1e-6, "Hz": 1.0}
+_HZ = ("MHz", "Hz")
 _ASSIGNMENT = re.compile(r"\s*([\w.]+)\s*([-+*/]?)=(.*)", re.DOTALL)
 _CHOICE = re.compile(r"\s*if\s*(\([^{]*\))\s*\{([^{}]*)\}\s*(?:else\s*(?:\{([^{}]*)\}|(?=(if))))?")
 
@@ -125,9 +129,13 @@ class Variables:
     def _typed(self, name: str, index: int | None) -> Value:
         base, _, attribute = name.partition(".")
         kind = self.type_of(base) if attribute in ("", "max", "min") else None
-        return Value(self.value(name, index), _UNITS_S.get(kind or "", 0.0))
+        return Value(
+            self.value(name, index), _UNITS_S.get(kind or "", 0.0), -1 if kind in _HZ else 1
+        )
 
     def _entries(self, name: str) -> list[float]:
+        if name == "EA":
+            return _ECHO_ANTIECHO
         source = self.program.lists.get(name)
         if source is None and name not in _BUILT_IN_LISTS:
             return []

@@ -312,7 +312,6 @@ def test_plain_loops_overrule_aqseq(tmp_path, relax, delays_first, aqseq):
     planes = np.stack([line(1.0, recovery(t1_s, PLANES_S)) for t1_s in (0.3, 0.5, 0.7)], axis=1)
     folder = write_planes(tmp_path, planes, 0, delays_first, "t1ir3d", files)
     set_parameter(folder / "acqus", "AQSEQ", aqseq)
-    set_parameter(folder / "acqus", "NBL", 1)
     assert times(relax(folder)) == pytest.approx([0.3, 0.5, 0.7], rel=0.005)
 
 
