@@ -11,7 +11,7 @@ from acquisition.bruker.header import BLOCK_BYTES
 from acquisition.common.files import write_files
 from nmrqpt.arrays import Array
 
-Value = float | str | Sequence[float]
+Value = float | str | Sequence[float] | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ def parameter_text(values: Mapping[str, Value]) -> str:
         if isinstance(value, str):
             lines.append(f"##${name}= <{value}>")
         elif isinstance(value, Sequence):
-            lines += [f"##${name}= (0..{len(value) - 1})", " ".join(f"{v:.15g}" for v in value)]
+            entries = (f"<{v}>" if isinstance(v, str) else f"{v:.15g}" for v in value)
+            lines += [f"##${name}= (0..{len(value) - 1})", " ".join(entries)]
         else:
             lines.append(f"##${name}= {value:.15g}")
     return "\n".join([*lines, "##END=", ""])

@@ -20,6 +20,7 @@ from acquisition.physics.sequence import (
     with_hard_pulses,
 )
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T
+from acquisition.plan.experiments import experiment
 from acquisition.plan.runs import Run, as_run
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import Vocabulary, readout_sequences
@@ -34,6 +35,7 @@ _INPUT_SIZE = 0.7
 _INPUT_ERROR = 0.1
 _REFERENCE_SCANS = 4
 _CHECK_ROWS = 12
+_WATTS = 20.0  # of every hard pulse
 # Any date would do, in Unix seconds; a fixed one keeps the files the same from run to run.
 _FIRST_DATE = 1_767_258_000
 
@@ -53,7 +55,7 @@ def simulate(
 
 
 def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
-    """Write the EXPNOs of a plan, each with its own carriers, sweep, lists and hard pulses."""
+    """Write the EXPNOs of a plan, each with its own carriers, sweep, program and lists."""
     sample, usual = recorder.sample, recorder.spectrometer
     system, clock_s = sample.system, _FIRST_DATE
     for run in runs:
@@ -63,9 +65,6 @@ def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
             carriers_ppm=run.carriers_ppm,
             sweep_hz=run.sweep_hz,
             points=run.td // 2,
-            recycle_s=run.d1_s or 0.0,
-            echo_delay_s=run.d20_s or 0.0,
-            p90_us=run.p90_us,
         )
         values_hz = system.values_hz.copy()
         for k, nucleus in enumerate(system.nuclei):
@@ -77,19 +76,31 @@ def simulate_plan(runs: Sequence[Run], recorder: "Recorder") -> None:
             spectrometer=console,
         )
         p90_s = [1e-6 * run.p90_us[nucleus] for nucleus in run.nuclei]
-        lists = {"vdlist": run.vdlist_s, "vclist": run.vclist}
+        parameters, files = _as_stored(run)
         here.write(
             [run.expno],
             run.observed,
             [(system.equilibrium, with_hard_pulses(as_run(row), p90_s)) for row in run.rows],
             run.scans,
-            parameters={"DATE_START": began_s, "DATE": clock_s},
-            lists={
-                name: "".join(f"{v:.10g}\n" for v in values)
-                for name, values in lists.items()
-                if values
-            },
+            parameters=parameters | {"DATE_START": began_s, "DATE": clock_s},
+            lists=files,
         )
+
+
+def _as_stored(run: Run) -> tuple[dict[str, Value], dict[str, str]]:
+    """The parameters that a run's program needs, as acqus has them; and its program and lists."""
+    entry, files = experiment(run)
+    given = dict(entry["parameters"])
+    for nucleus in run.channels:
+        channel = run.routing[nucleus]
+        given |= {f"P {HARD_PULSES[channel]}": run.p90_us[nucleus], f"PLW {channel}": _WATTS}
+    parameters: dict[str, Value] = {
+        name: [given.get(f"{name} {n}", "" if name == "GPNAM" else 0) for n in range(64)]
+        for name in ("P", "D", "L", "PLW", "CNST", "GPZ", "GPNAM")
+    }
+    parameters |= {n: given[n] for n in ("PULPROG", "VDLIST", "VCLIST", "DS") if n in given}
+    stored = {"pp": "pulseprogram", "vd": "vdlist", "vc": "vclist"}
+    return parameters, {stored[path.split("/")[0]]: text for path, text in files.items()}
 
 
 def _simulate_grid(file: ProtocolFile, plan: Tomography, run: "Recorder") -> None:

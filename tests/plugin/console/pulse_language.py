@@ -26,7 +26,7 @@ class Interpreter:
 
     def __init__(self, text, parameters, lists):
         assert text.isascii()
-        self.parameters, self.list_texts = parameters, lists
+        self.text, self.parameters, self.list_texts = text, parameters, lists
         self.values = {"td1": int(parameters["1 TD"])}
         for name, value in parameters.items():
             if match := re.fullmatch(r"(P|D|L|CNST|PLW) (\d+)", name):

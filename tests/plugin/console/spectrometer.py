@@ -176,7 +176,10 @@ class Console:
             status["PCPD"] = [0, 0, float(setup["PCPD 2"])]
         for name, unit in (("D", 1), ("P", 1e6), ("PLW", 1), ("CNST", 1)):
             status[name] = [program.values.get(f"{name.lower()}{k}", 0) * unit for k in range(64)]
-        write_experiment(folder, 1e6 * fids, status)
+        status["GPZ"] = [float(setup.get(f"GPZ {k}", 0)) for k in range(32)]
+        status["GPNAM"] = [setup.get(f"GPNAM {k}", "") for k in range(32)]
+        status |= {"L": [0] * 32, "DS": int(setup["DS"])}
+        write_experiment(folder, 1e6 * fids, status, extra_files={"pulseprogram": program.text})
 
     def record(self, nucleus, times_s):
         """One scan's FID, with its noise."""
