@@ -10,9 +10,9 @@ from nmrqpt.arrays import Array, as_hermitian
 from nmrqpt.bases import LARGEST_DIMENSION
 from nmrqpt.data.arguments import checked_times, propagator_data, unphysical_parts, whole_number
 from nmrqpt.data.count_rows import count_data
+from nmrqpt.data.process import ProcessData
 from nmrqpt.data.repeats import mean_of_repeats, standard_errors
 from nmrqpt.data.representations import REPRESENTATIONS, superoperators
-from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.gauss_newton import Minimum
 from nmrqpt.fitting.search import Search
 from nmrqpt.fitting.selection import contains, is_routine, ladder_from
@@ -139,7 +139,7 @@ def fit_counts(
     return _fit(data, guess, structure, wanted, narrowest, bootstrap, seed)
 
 
-def _narrowest(counts: Tomography, guess: Array, structure: str) -> str:
+def _narrowest(counts: ProcessData, guess: Array, structure: str) -> str:
     """The structure in which a fit of counts starts.
 
     Qubits relax toward a state, and a unital start would blame the readout for that. With most
@@ -156,7 +156,7 @@ def _narrowest(counts: Tomography, guess: Array, structure: str) -> str:
     return "idle" if structure == "auto" and sparse else "local"
 
 
-def _few_curves(data: Tomography, guess: Array) -> bool:
+def _few_curves(data: ProcessData, guess: Array) -> bool:
     """Whether these are a few curves of one qubit, which the first guess of H does not drive."""
     return data.spam.qubits == 1 and not guess[0, 1] and data.independent_curves <= _IDLE_CURVES
 
@@ -170,7 +170,7 @@ def _spam_option(spam: Any) -> bool | None:
 
 
 def _fit(
-    data: Tomography,
+    data: ProcessData,
     guess: Array,
     structure: str,
     spam: bool | None,

@@ -32,7 +32,7 @@ class Knowledge:
     hamiltonian: (d, d) the expected H. terms: (m, d, d) its independent changes at one σ.
     axial: (c, d) twice the magnetic number of each level, for each kind of spin.
     echo: (d², d²) the real form of a refocusing pulse. The part of R that changes sign under it
-        gets the range that positivity allows, in case the data do not see it.
+        gets the range that positivity allows, in case it is not measured.
     bounds: (b, d², d²) weights such that each Σ weights ⊙ R is 0 ± 1.
     """
 
@@ -64,7 +64,7 @@ def fit_signals(
         knowledge: the priors on H and R.
         relaxation, hamiltonian: where to start, as a real form (d², d²) and a (d, d) matrix.
         structure: as for `fit_generator`. `auto` is the narrowest that no score test rejects.
-        driven: whether fields act during the delays, so that the data see all of a liquid's R.
+        driven: whether spin locks act during the delays, so that all of a liquid's R is measured.
             If not, `auto` tries `secular` too, beside `liquid` and `kite`, and the entries that
             only `kite` has get the error bars that the data and positivity leave to them.
         negligible_chi2: the part of a gain in χ² that errors of the model f could explain. `auto`

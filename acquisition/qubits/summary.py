@@ -198,9 +198,9 @@ def _spam_rows(fit: Fit) -> list[Row]:
     if len(entries) > _SHOWN_TERMS:
         entries[_SHOWN_TERMS - 1 :] = [f"{len(entries) - _SHOWN_TERMS + 1} more entries"]
     if entries or not all(each.determined for each in spam.preparation):
-        text = "the data hardly tell a wrong state from a wrong readout"
+        text = "errors of preparation and of readout can hardly be told apart"
         if entries:
-            text += f"; that sets most of the error bar of {', '.join(entries)}"
+            text += f"; that dominates the error bar of {', '.join(entries)}"
         rows.append(("Gauge", text))
     return rows
 
@@ -213,6 +213,8 @@ def _lindblad_rows(fit: Fit, unit: str) -> list[Row]:
             _direction(_terms(fit, fit.lindblads[k])), _SHOWN_TERMS, decimals=2
         )
         text = f"{operator}: {100 * share.value:.0f} %, {_shown(rate, _per(unit))}"
+        if not rate.determined:  # nor, then, is the operator
+            text = "not determined"
         rows.append((f"L{k + 1}", text))
     if len(rates) > _SHOWN_LINDBLADS:
         rows.append(("", f"and {len(rates) - _SHOWN_LINDBLADS} smaller; see --json"))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from nmrqpt.arrays import Array, chunks
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.model.generator import Generator
 from nmrqpt.model.spam import SpamModel
 
@@ -30,11 +30,11 @@ _MANY_COUNTS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class CountData(Tomography):
+class CountData(ProcessData):
     """Counts (M, B, 2ⁿ, K) for each delay, basis, outcome and preparation of n qubits.
 
     bases (B,) and preparations (K,) are places in the order of `SpamModel.effects_and_states`.
-    A setting that was not measured has no counts. See `Tomography` for the methods.
+    A setting that was not measured has no counts. See `ProcessData` for the methods.
     """
 
     counts: Array
@@ -99,6 +99,10 @@ class CountData(Tomography):
         return np.asarray(changes * self._weights(predicted, delays))
 
     def generator_equations(self, generator: Generator, directions: Array) -> tuple[Array, Array]:
+        """Fisher's information Σ (N/p) ∂p ∂pᵀ (p, p) and the score Σ (N/p) (n/N − p) ∂p (p,).
+
+        The sums run over all outcomes, whose probabilities change by ∂p = F ∂P(t) V.
+        """
         propagator, (count, size, _) = generator.propagator, directions.shape
         effects, states = self.operators(generator.nuisance)
         predicted = self.predicted(generator)
@@ -109,6 +113,7 @@ class CountData(Tomography):
         for m in np.flatnonzero(self.times):
             changes = derivatives(self.times[m])[:, 1:].reshape(-1, size)
             prepared = np.flatnonzero(weights[m].any(axis=0))
+            # Chunks are larger than usual, since each adds a whole (p, p) matrix.
             for part in chunks(len(prepared), count * size // 64):
                 # All outcomes of one preparation inform on d² − 1 numbers, those of its final
                 # state. The root of that information stands in for their many rows of J.

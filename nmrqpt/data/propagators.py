@@ -8,13 +8,13 @@ import numpy as np
 
 from nmrqpt.arrays import Array
 from nmrqpt.bases import basis_names
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.model.generator import Generator
 
 
 @dataclass(frozen=True, eq=False)
-class PropagatorData(Tomography):
-    """Real forms (M, d², d²) with normal errors. See `Tomography` for the methods.
+class PropagatorData(ProcessData):
+    """Real forms (M, d², d²) with normal errors. See `ProcessData` for the methods.
 
     weights: (M, d², d²) 1/σ; zero in the trace row, and for an entry that was not measured.
     decorrelators: (M, m, m), W with WᵀW the inverse correlation of the m entries below the trace
@@ -94,6 +94,10 @@ class PropagatorData(Tomography):
         return np.asarray(result * self.weights[delays])
 
     def generator_equations(self, generator: Generator, directions: Array) -> tuple[Array, Array]:
+        """JᵀJ and Jᵀr for J = F ∂P(t) V / σ, which is (p, d⁴ − d²) at each delay.
+
+        With one σ for each delay and a normal G, they follow in its eigenbasis without forming J.
+        """
         propagator, count = generator.propagator, len(directions)
         residuals, ideal = self.residuals(generator), not generator.nuisance.any()
         if ideal and self._even and (propagator.normal or self.rough):

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from nmrqpt.arrays import Array
+from nmrqpt.data.process import ProcessData
 from nmrqpt.data.propagators import PropagatorData
-from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.first_guess import from_nearest_unitary, isotropic_kossakowski, retuned
 from nmrqpt.fitting.gauss_newton import Minimum, minimise
 from nmrqpt.fitting.selection import check_structure, fit_narrowest, is_routine, resolution
@@ -32,7 +32,7 @@ class Search:
     spam: as for `choose`.
     """
 
-    data: Tomography
+    data: ProcessData
     guess: Array
     structure: str
     spam: bool | None
@@ -89,7 +89,7 @@ class Search:
                     start, choice = retry, rival
         return start, choice
 
-    def reweighted(self, data: Tomography, start: Minimum) -> Choice:
+    def reweighted(self, data: ProcessData, start: Minimum) -> Choice:
         """The same search on the same measurements with other variances, from `start`."""
         search = replace(self, data=data.with_spam(self.data.spam))
         return search.chosen(fit_narrowest(search.data, start.generator))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from nmrqpt.arrays import Array, inverse_root
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.fitting.gauss_newton import Expansion, Minimum, minimise
 from nmrqpt.fitting.selection import Stage, f_test, fit_narrowest, fit_structure
 from nmrqpt.model.generator import Generator
@@ -38,7 +38,7 @@ class ScoreTest:
 class Choice:
     """A finished fit to `data`, whose `spam` is the model that was chosen, and R's `reason`."""
 
-    data: Tomography
+    data: ProcessData
     stage: Stage
     reason: str
 
@@ -81,7 +81,7 @@ def with_spam_model(generator: Generator, model: SpamModel) -> Generator:
     return replace(generator, nuisance=np.concatenate([generator.nuisance, added]))
 
 
-def choose(data: Tomography, start: Minimum, structure: str, spam: bool | None) -> Choice:
+def choose(data: ProcessData, start: Minimum, structure: str, spam: bool | None) -> Choice:
     """Fit the smallest structure of R, and the smallest SPAM model, that the data support.
 
     start: the fit of `data` in the narrowest structure.
@@ -120,7 +120,7 @@ def choose(data: Tomography, start: Minimum, structure: str, spam: bool | None) 
     return choice
 
 
-def _with_structure(data: Tomography, start: Minimum, structure: str) -> Choice:
+def _with_structure(data: ProcessData, start: Minimum, structure: str) -> Choice:
     return Choice(data, *fit_structure(data, start, structure))
 
 

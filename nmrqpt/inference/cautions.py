@@ -6,7 +6,7 @@ import numpy as np
 
 from nmrqpt.arrays import Array
 from nmrqpt.bases import pauli
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.fitting.spam_selection import Choice
 from nmrqpt.inference.fringes import beat, without_coherence
 from nmrqpt.inference.misfit import misfit_note
@@ -95,7 +95,7 @@ def _of_qubit(qubit: int, qubits: int) -> str:
     return f" of qubit {qubit + 1}" if qubits > 1 else ""
 
 
-def propagator_notes(data: Tomography, noise: float, unphysical: dict[str, float]) -> list[str]:
+def propagator_notes(data: ProcessData, noise: float, unphysical: dict[str, float]) -> list[str]:
     """On a missing σ, and on `unphysical_parts` beyond the noise. `noise` is that of `Fit`."""
     notes = []
     if data.noise_known:

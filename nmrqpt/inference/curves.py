@@ -9,8 +9,8 @@ import numpy as np
 from nmrqpt.arrays import Array
 from nmrqpt.bases import basis_names
 from nmrqpt.data.counts import CountData
+from nmrqpt.data.process import ProcessData
 from nmrqpt.data.propagators import PropagatorData
-from nmrqpt.data.tomography import Tomography
 from nmrqpt.model.propagator import Propagator
 from nmrqpt.model.spam import STATES
 
@@ -19,7 +19,7 @@ _Trace = tuple[int, str, str, Array, Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class QubitCurve:
     """The mean of one operator on one qubit against the delay: `Fit.curves`.
 
     qubit: counted from 0; always 0 if the system is not made of qubits.
@@ -42,7 +42,9 @@ class Curve:
         return propagator.between(effect, state, times)
 
 
-def curves(data: Tomography, propagator: Propagator, spam: Array, noise: float) -> list[Curve]:
+def curves(
+    data: ProcessData, propagator: Propagator, spam: Array, noise: float
+) -> list[QubitCurve]:
     """One curve for each qubit, each axis that it was read along, and each input of its own.
 
     `spam` are the parameters of the data's SPAM model, and `noise` is a factor on their σ.
@@ -59,7 +61,7 @@ def curves(data: Tomography, propagator: Propagator, spam: Array, noise: float) 
         if len(seen):
             measured = (data.times[seen], values[seen], noise * sigma[seen])
             ends = (effect, propagator, state)
-            result.append(Curve(qubit, operator, prepared, *measured, ends))
+            result.append(QubitCurve(qubit, operator, prepared, *measured, ends))
     return result
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from scipy.special import fdtrc, ndtri
 
 from nmrqpt.arrays import Array
-from nmrqpt.inference.curves import Curve
+from nmrqpt.inference.curves import QubitCurve
 from nmrqpt.significance import SIGNIFICANCE, SIGNIFICANT_SIGMAS
 
 # A poor readout offsets ⟨X⟩ and ⟨Y⟩ by this much even where there is no coherence.
@@ -20,7 +20,7 @@ _LEFT_OVER = 0.25
 _SCAN_POINTS = 2000
 
 
-def without_coherence(curves: list[Curve]) -> list[int]:
+def without_coherence(curves: list[QubitCurve]) -> list[int]:
     """The qubits whose ⟨X⟩ and ⟨Y⟩ show no signal, not even where they were just prepared."""
     lacking = []
     for qubit in sorted({curve.qubit for curve in curves}):
@@ -37,7 +37,7 @@ def without_coherence(curves: list[Curve]) -> list[int]:
     return lacking
 
 
-def beat(curves: list[Curve]) -> tuple[float, float] | None:
+def beat(curves: list[QubitCurve]) -> tuple[float, float] | None:
     """The two frequencies of one qubit's fringes, in cycles per unit of time; None for no beat.
 
     ⟨X⟩ + i⟨Y⟩ = Σₖ aₖ exp(2πiνₖt − rt) + c, with a and c free for each preparation. Two lines must
@@ -93,11 +93,11 @@ def beat(curves: list[Curve]) -> tuple[float, float] | None:
     return float(cycles.min() / longest), float(cycles.max() / longest)
 
 
-def _prepared_axis(curve: Curve) -> str:
+def _prepared_axis(curve: QubitCurve) -> str:
     return curve.prepared.replace("+", "").replace("-", "")[curve.qubit]
 
 
-def _fringes(curves: list[Curve], qubit: int) -> list[Curve]:
+def _fringes(curves: list[QubitCurve], qubit: int) -> list[QubitCurve]:
     """The curves in which a qubit was both prepared and read along X or Y."""
     return [
         curve
@@ -106,7 +106,9 @@ def _fringes(curves: list[Curve], qubit: int) -> list[Curve]:
     ]
 
 
-def _residuals(quadratures: list[Curve], lines: Callable[[Array], Array], unit: float) -> Array:
+def _residuals(
+    quadratures: list[QubitCurve], lines: Callable[[Array], Array], unit: float
+) -> Array:
     """The weighted residuals of one preparation's curves, with the best amplitudes and offsets."""
     blocks = []
     for curve in quadratures:

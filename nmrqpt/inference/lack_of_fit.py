@@ -19,7 +19,12 @@ _SIDE_TEST_FACTOR = 100
 
 
 def lack_of_fit(data: PropagatorData, generator: Generator, dof: float) -> float:
-    """The p-value of a fit with `dof` degrees of freedom; NaN if too few delays allow no test."""
+    """The p-value of a fit with `dof` degrees of freedom; NaN if too few delays allow no test.
+
+    The residuals r (M, d² − 1, d²) have the component aₘᵢ = leftᵢ · rₘ · rightᵢ along G's i-th
+    eigenmode. Less what a change of its eigenvalue would absorb, t exp(−λᵢt), these make up
+    ν = (M − 1)(d² − 1) of the degrees of freedom, and F = (Σ|a|²/ν) / ((Σr² − Σ|a|²)/(dof − ν)).
+    """
     propagator, residuals = generator.propagator, data.residuals(generator)
     total = float(np.sum(residuals**2))
     if total < 100 * ROUNDING_VARIANCE * data.count:  # within ten times the rounding error

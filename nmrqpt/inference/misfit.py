@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
 
 from nmrqpt.arrays import Array
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.fitting.spam_selection import Choice
 from nmrqpt.significance import PRECAUTION_LEVEL, SIGNIFICANCE
 
@@ -24,7 +24,7 @@ class Part:
     qubits: those that were read along X or Y, counted from 0.
     chi2, dof: its own goodness of fit.
     widening: the factor on its noise in the fit that gives the results.
-    sound: whether the model describes it, and the misfit lies elsewhere.
+    sound: whether the model fits it, and the misfit lies elsewhere.
     """
 
     name: str
@@ -36,7 +36,7 @@ class Part:
 
 
 def without_misfit(
-    rejected: Choice, refit: Callable[[Tomography], Choice]
+    rejected: Choice, refit: Callable[[ProcessData], Choice]
 ) -> tuple[Choice, tuple[Part, ...]]:
     """A fit in which the parts that misfit count for little, and how each part fares in it.
 
@@ -102,12 +102,12 @@ def misfit_note(parts: tuple[Part, ...]) -> str:
     rest = [part for part in parts if part.widening == least]
     if not worst:
         return f"No one part of the data is to blame: {listed(rest)}."
-    verdict = "are described, and what rests on them holds"
+    verdict = "fit, and what rests on them holds"
     if not all(part.sound for part in rest):
         verdict = f"misfit less, and their error bars are widened {least:.2f} times"
     return (
-        f"The misfit lies in the {listed(worst)}. The results are from a fit in which those count "
-        f"for little. The {listed(rest)} {verdict}."
+        f"The misfit lies in the {listed(worst)}. The results are from a fit that gives those "
+        f"little weight. The {listed(rest)} {verdict}."
     )
 
 

@@ -16,8 +16,8 @@ from nmrqpt.bases import (
     named_operator,
     spin_count,
 )
-from nmrqpt.data.tomography import Tomography
-from nmrqpt.inference.curves import Curve, curves
+from nmrqpt.data.process import ProcessData
+from nmrqpt.inference.curves import QubitCurve, curves
 from nmrqpt.inference.estimate import ErrorModes, Estimate, is_determined, mean_rate
 from nmrqpt.inference.misfit import Part
 from nmrqpt.inference.spam import Spam
@@ -39,7 +39,7 @@ class Fit:
     structure, reason: the family that R was fitted in, and why.
     residual_by_delay: (M,) rms residual at each of `times`, in units of the noise.
     noise: the factor on `sigma` that the error bars use, or the estimated σ if none was given.
-    time_independent: whether any time-independent generator describes the data; None if that
+    time_independent: whether any time-independent generator fits the data; None if that
         could not be tested.
     notes: whatever else a careful reader should know, in sentences.
     second_order: whether `lindblad_rates` goes beyond first order in the errors of R.
@@ -78,7 +78,7 @@ class Fit:
     nuisance: Array = field(default_factory=lambda: np.zeros(0), repr=False)
     spam: Spam | None = field(default=None, repr=False)
     parts: tuple[Part, ...] = ()
-    data: Tomography | None = field(default=None, repr=False)
+    data: ProcessData | None = field(default=None, repr=False)
 
     @property
     def basis(self) -> list[str]:
@@ -209,8 +209,8 @@ class Fit:
             raise ValueError(f"qubit: expected 0 to {count - 1}, got {', '.join(map(str, qubits))}")
         return "".join("Z" if k in qubits else "I" for k in range(count))
 
-    def curves(self) -> list[Curve]:
-        """What was measured on each qubit against the delay, with the fit: see `Curve`.
+    def curves(self) -> list[QubitCurve]:
+        """What was measured on each qubit against the delay, with the fit: see `QubitCurve`.
 
         It is empty unless this is a fit of `fit_generator` or `fit_counts`.
         """

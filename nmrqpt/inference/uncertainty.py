@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from nmrqpt.arrays import Array, chunks, combine, inverse_root
 from nmrqpt.bases import hermitian_basis, pauli, pauli_names
-from nmrqpt.data.tomography import Tomography
+from nmrqpt.data.process import ProcessData
 from nmrqpt.fitting.gauss_newton import Expansion
 from nmrqpt.fitting.selection import Stage, contains, is_routine
 from nmrqpt.inference.estimate import ErrorModes, mean_rate
@@ -27,7 +27,7 @@ def error_modes(stage: Stage, variance: float, structure: str | None = None) -> 
     structure sets to zero thereby gets the range that the data and positivity leave to it.
     """
     fitted = stage.minimum.generator
-    data = stage.data if isinstance(stage.data, Tomography) else None
+    data = stage.data if isinstance(stage.data, ProcessData) else None
     expansion = stage.expansion(structure or _widest_structure(fitted))
     generator = expansion.generator
     curvature, slope = expansion.system(variance)
@@ -125,7 +125,7 @@ def _local_noise(stage: Stage, expansion: Expansion, steps: Array) -> ErrorModes
     return modes
 
 
-def _unseen_decay(data: Tomography, propagator: Propagator, variance: float) -> Array:
+def _unseen_decay(data: ProcessData, propagator: Propagator, variance: float) -> Array:
     """One mode (1, d², d²) that doubles the rate of every eigenmode which was never seen.
 
     Such a rate is only a lower bound, and a range of its whole size marks it as not determined.
@@ -135,7 +135,7 @@ def _unseen_decay(data: Tomography, propagator: Propagator, variance: float) -> 
     return np.asarray(change.real[None])
 
 
-def _unseen_frequencies(data: Tomography, fitted: Generator, variance: float) -> ErrorModes:
+def _unseen_frequencies(data: ProcessData, fitted: Generator, variance: float) -> ErrorModes:
     """A mode as wide as an alias for each diagonal term D of H that was fitted to noise alone.
 
     Noise has a peak at some frequency, whose curvature would give a small error bar. So the fit is
@@ -166,7 +166,7 @@ def _unseen_frequencies(data: Tomography, fitted: Generator, variance: float) ->
     )
 
 
-def _offsets(data: Tomography, fitted: Generator, variance: float) -> ErrorModes:
+def _offsets(data: ProcessData, fitted: Generator, variance: float) -> ErrorModes:
     """Modes of R's first column, which a symmetric fit takes as zero, and its Newton step."""
     fisher, score = data.offset_equations(fitted)
     limit = mean_rate(fitted.relaxation, data.times)  # about what positivity allows

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from nmrqpt.data.process import ProcessData
 from nmrqpt.data.propagators import PropagatorData
-from nmrqpt.data.tomography import Tomography
 from nmrqpt.fitting.selection import Stage, is_routine
 from nmrqpt.inference.bootstrap import bootstrap_modes
 from nmrqpt.inference.lack_of_fit import lack_of_fit
@@ -88,14 +88,14 @@ def conclude(
         notes=notes,
         modes=modes,
         replicas=bootstrap_modes(final, final_variance, bootstrap, seed) if bootstrap else None,
-        second_order=isinstance(data, Tomography),
+        second_order=isinstance(data, ProcessData),
     )
 
 
 def _moments(stage: Stage) -> tuple[float, float]:
     """The mean and variance of the fit's χ² if the model is right: dof and 2 dof, or near them."""
     data, minimum = stage.data, stage.minimum
-    if not isinstance(data, Tomography):
+    if not isinstance(data, ProcessData):
         return minimum.dof, 2 * minimum.dof
     mean, variance = (float(each.sum()) for each in data.null_moments(minimum.generator))
     remaining = max(mean - data.cost_of_a_parameter * (data.count - minimum.dof), 0.0)
@@ -105,13 +105,13 @@ def _moments(stage: Stage) -> tuple[float, float]:
 def _mean_squares(stage: Stage) -> np.ndarray:
     """(M,) the mean squared residual at each delay."""
     data, generator = stage.data, stage.minimum.generator
-    if isinstance(data, Tomography):
+    if isinstance(data, ProcessData):
         return np.asarray(data.chi2_table(generator).sum(axis=1) / data.count_table.sum(axis=1))
     return np.asarray(np.mean(data.residuals(generator).reshape(len(data.times), -1) ** 2, axis=1))
 
 
 def _any_generator_fits(stage: Stage) -> bool | None:
-    """Whether the general structure describes the data; None if it is too large to try."""
+    """Whether the general structure fits the data; None if it is too large to try."""
     if stage.minimum.generator.structure == "general":
         return False
     if not is_routine(stage.minimum.generator.as_structure("general")):

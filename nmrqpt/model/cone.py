@@ -102,9 +102,9 @@ def _interior_point(
 
     `gain` is the χ² that the unconstrained step would gain. The method is Mehrotra's predictor and
     corrector with Nesterov–Todd scaling (Todd, Toh and Tütüncü, SIAM J. Optim. 8, 769 (1998)).
-    Unlike a Cholesky factor or a
-    projected gradient, it takes about ten steps however ill-conditioned A is, and whatever the
-    rank of the answer.
+    Each step solves (A + Tr(Eₖ S Eₗ S)) δ = A(target − x) + a centring term, for the scaling S with
+    S X S = Z between the matrix X of x (p,) and its dual Z. Unlike a Cholesky factor or a projected
+    gradient, it takes about ten steps however ill-conditioned A is, and whatever the rank of X.
     """
     identity = np.eye(cone.size)
     scale = max(np.abs(start).max(), 1 / np.sqrt(np.diag(curvature).max()))

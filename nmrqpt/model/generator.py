@@ -12,7 +12,7 @@ from nmrqpt.model.structures import (
     FOLLOWS_HAMILTONIAN,
     NON_UNITAL,
     QUBIT_STRUCTURES,
-    Family,
+    RelaxationFamily,
     family_of,
     liquid_family,
     order_codes,
@@ -31,7 +31,7 @@ class Setting:
     axial: (c, d) twice the magnetic number of each level, for each kind of spin whose total Z
         H conserves. Secular and liquid R then keep each of those coherence orders too.
     echo: (d², d²) real form of a refocusing pulse, which hides the part of R odd under it.
-    driven: fields act during the delays. The kite then keeps each of those orders too: its
+    driven: spin locks act during the delays. The kite then keeps each of those orders too: its
         flip-flops between kinds are averaged out in the laboratory, but would act in this frame.
     """
 
@@ -53,7 +53,7 @@ class Generator:
 
     setting: Setting
     structure: str
-    family: Family
+    family: RelaxationFamily
     frame: Array
     rates: Array
     hamiltonian: Array
@@ -162,7 +162,11 @@ class Generator:
         return np.asarray(self.frame @ gell_mann(len(self.frame))[1:] @ dagger(self.frame))
 
     def directions(self, coherent: bool = True) -> Array:
-        """∂G/∂step in the frame, or ∂R/∂step if not `coherent`: (rates + shifts, d², d²)."""
+        """∂G/∂step in the frame, or ∂R/∂step if not `coherent`: (rates + shifts, d², d²).
+
+        A rate gives its family's ∂R/∂rate, and a shift i[δH, ·]. A structure that follows H's
+        eigenvectors turns R with them, which adds [R, i[κ, ·]] for κ of `_rotation_generator`.
+        """
         relaxation = self._frame_relaxation
         result = np.zeros((len(self.rates) + len(self.shifts), *relaxation.shape))
         result[: len(self.rates)] = self.family.directions
@@ -200,6 +204,7 @@ class Generator:
 
     @cached_property
     def _eigensystem(self) -> tuple[Array, Array]:
+        """H's eigenvectors (d, d), and i/(Eⱼ − Eᵢ) (d, d), which is zero for unresolved levels."""
         energies, vectors = np.linalg.eigh(self.hamiltonian)
         gaps = energies - energies[:, None]
         resolved = np.abs(gaps) > self.setting.resolution
@@ -212,6 +217,7 @@ class Generator:
         return np.asarray(vectors @ (inner * inverse_gaps) @ dagger(vectors))
 
     def _precession(self, operators: Array) -> Array:
+        """The real form of i[A, ·] in the frame: (..., d, d) → (..., d², d²)."""
         dimension, size = len(self.frame), self.frame.size
         weights = coefficients(dagger(self.frame) @ operators @ self.frame, gell_mann(dimension))
         places, constants = _structure_constants(dimension)

@@ -1,4 +1,4 @@
-"""The range that complete positivity leaves to the parts of R that the data hardly see.
+"""The range that complete positivity leaves to the parts of R that are hardly measured.
 
 With S the secular part of the Kossakowski matrix, C ⪰ 0 keeps every entry of
 S^{-1/2} (C − S) S^{-1/2} between −1 and 1. Real relaxation mechanisms reach those bounds, so each

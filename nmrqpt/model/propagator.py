@@ -141,7 +141,9 @@ class Propagator:
     def overlaps(self, directions: Array, times: Array, weights: Array) -> Array:
         """Σₘ weights[m]² Tr(dPₖᵀ dPₗ) without forming any dP: (p, p).
 
-        It holds if G is `normal`. Otherwise it is that of a normal matrix near G.
+        With Ẽ the directions (p, n, n) in G's eigenbasis and Dₘ the divided differences, that is
+        Re Σᵢⱼ Ẽₖᵢⱼ* Ẽₗᵢⱼ Σₘ |weights[m] Dₘᵢⱼ|². It holds if G is `normal`. Otherwise it is that
+        of a normal matrix near G.
         """
         right = self._right if self.normal else self._orthonormalised()
         transformed = self._in_eigenbasis(directions, dagger(right), right)
@@ -163,7 +165,7 @@ class Propagator:
         return np.asarray(vectors)
 
     def _in_eigenbasis(self, directions: Array, left: Array, right: Array) -> Array:
-        """The upper rows of left · E · right."""
+        """The rows of left · E · right for Im λ ≥ 0: (p, n, n) → (p, upper rows, n)."""
         count, size, _ = directions.shape
         left = left[self._upper]
         transformed = np.empty((count, len(left), size), dtype=complex)

@@ -38,7 +38,7 @@ _SPARSE_DIMENSION = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class RelaxationFamily:
     """C = Fᵀ X F̄ for X in a cone (its real part if symmetric), in the Gell-Mann basis.
 
     `operators` F is (m, d² − 1): the coefficients of m orthonormal jump operators.
@@ -123,7 +123,7 @@ def _sparse_maps(dimension: int) -> tuple[Any, Any, Any]:
 
 def family_of(
     levels: Array, tolerance: float, symmetric: bool, orders: Array | None = None
-) -> Family:
+) -> RelaxationFamily:
     """Transitions mix when their spacings in `levels` (d,) agree, and their `orders` too."""
     first, second = np.nonzero(~np.tri(len(levels), dtype=bool))
     spacing = levels[first] - levels[second]
@@ -147,7 +147,7 @@ def order_codes(axial: Array) -> Array:
     return np.asarray((2 * halves.max() + 1) ** np.arange(len(axial)) @ halves)
 
 
-def liquid_family(axial: Array) -> Family:
+def liquid_family(axial: Array) -> RelaxationFamily:
     """R that keeps each kind of spin's coherence order, and is real in the Zeeman basis.
 
     Isotropic tumbling has this symmetry. It leaves 22 rates for two like spins, 14 for two unlike
@@ -160,21 +160,25 @@ def liquid_family(axial: Array) -> Family:
 
 
 @lru_cache(maxsize=3)
-def qubit_family(qubits: int, structure: str) -> Family:
+def qubit_family(qubits: int, structure: str) -> RelaxationFamily:
     """The family of one of `QUBIT_STRUCTURES`."""
     most = 2 if structure == "pairs" else 1
     chosen = [0 < qubits - name.count("I") <= most for name in pauli_names(qubits)]
     paulis = hermitian_basis(2**qubits)[chosen]
     operators = coefficients(paulis, gell_mann(2**qubits)).real[:, 1:]
     if structure != "idle":
-        return Family(Cone.of_blocks([(len(operators), True)]), operators, symmetric=False)
+        return RelaxationFamily(
+            Cone.of_blocks([(len(operators), True)]), operators, symmetric=False
+        )
     x, y, z = operators[0::3], operators[1::3], operators[2::3]
     jumps = np.vstack([(x + 1j * y) / np.sqrt(2), (x - 1j * y) / np.sqrt(2), z])
-    return Family(Cone.of_blocks([(1, True)] * len(jumps)), jumps, symmetric=False)
+    return RelaxationFamily(Cone.of_blocks([(1, True)] * len(jumps)), jumps, symmetric=False)
 
 
 @lru_cache(maxsize=6)
-def _family(dimension: int, labels: tuple[int, ...], symmetric: bool, real: bool = False) -> Family:
+def _family(
+    dimension: int, labels: tuple[int, ...], symmetric: bool, real: bool = False
+) -> RelaxationFamily:
     """`labels` numbers each pair's sector: 0 if static, and signed by the sense of precession.
 
     With `real`, operators that are real matrices never share a jump with imaginary ones.
@@ -192,4 +196,4 @@ def _family(dimension: int, labels: tuple[int, ...], symmetric: bool, real: bool
         if not symmetric:
             blocks.append((ladder.conj(), True))
     cone = Cone.of_blocks([(len(operators), is_complex) for operators, is_complex in blocks])
-    return Family(cone, np.vstack([operators for operators, _ in blocks]), symmetric)
+    return RelaxationFamily(cone, np.vstack([operators for operators, _ in blocks]), symmetric)

@@ -18,7 +18,7 @@ from nmrqpt.significance import SIGNIFICANT_SIGMAS
 
 
 @dataclass(frozen=True, eq=False)
-class Tomography(ABC):
+class ProcessData(ABC):
     """Measurements (M, E, K) of E operators on K states after each of M delays.
 
     It meets the `Data` protocol, and offers what the choice of a SPAM model and the verdict need.
