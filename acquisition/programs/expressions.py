@@ -10,7 +10,7 @@ import math
 import operator
 import re
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -61,6 +61,7 @@ class Value(NamedTuple):
 
 # The value of a name, or of an entry of the list of that name.
 Lookup = Callable[[str, int | None], Value]
+_Formula = Callable[[Lookup], Value]
 
 
 def evaluate(text: str, lookup: Lookup) -> Value:
@@ -70,7 +71,7 @@ def evaluate(text: str, lookup: Lookup) -> Value:
     Value(number=0.00202, unit_s=1.0, power=1)
     """
     try:
-        return _value(_parse(text), lookup)
+        return _parse(text)(lookup)
     except (SyntaxError, ArithmeticError, TypeError, KeyError, RecursionError):
         raise ValueError(f"cannot evaluate {text[:60]!r}") from None
 
@@ -82,23 +83,23 @@ def names_in(text: str) -> list[str]:
 
 
 @lru_cache(maxsize=4096)
-def _parse(text: str) -> ast.expr:
+def _parse(text: str) -> _Formula:
     """Python's grammar serves, once units and C's logical operators are respelled."""
     if len(text) > _LONGEST:
         raise SyntaxError
     # A time is marked as an imaginary number of seconds.
     text = TIME.sub(lambda time: f"{float(time[1]) * _SECONDS[time[2][0]]!r}j", text)
     text = re.sub(r"!(?!=)", " not ", text.replace("&&", " and ").replace("||", " or "))
-    return ast.parse(re.sub(r"(?<![\w.])0+(?=\d)", "", text).strip(), mode="eval").body
+    return _compiled(ast.parse(re.sub(r"(?<![\w.])0+(?=\d)", "", text).strip(), mode="eval").body)
 
 
-def _alike(*values: Value) -> tuple[list[float], Value]:
-    """The numbers in the largest unit, and that unit. It is bare if any number but zero is."""
+def _alike(function: Callable[..., Any], *values: Value) -> Value:
+    """A function of values in their largest unit, or as they are if any but zero is bare."""
     units = [value for value in values if value.number or value.unit_s]
-    unit = Value(1.0)
-    if all(value.unit_s for value in units) and len({value.power for value in units}) == 1:
-        unit = max(units, key=lambda value: value.unit_s**value.power)
-    return [value.counted_in(unit.unit_s) for value in values], unit
+    if not units or not all(value.unit_s and value.power == units[0].power for value in units):
+        return Value(float(function(*[value.number for value in values])))
+    _, unit_s, power = max(units, key=lambda value: value.unit_s**value.power)
+    return Value(float(function(*[value.counted_in(unit_s) for value in values])), unit_s, power)
 
 
 def _product(a: Value, b: Value) -> Value:
@@ -114,40 +115,43 @@ def _quotient(a: Value, b: Value) -> Value:
     return Value((a.counted_in(b.unit_s) if a.power == b.power == 1 else a.number) / b.number)
 
 
-def _value(node: ast.expr, lookup: Lookup) -> Value:
-    def of(child: ast.expr) -> Value:
-        return _value(child, lookup)
-
+def _compiled(node: ast.expr) -> _Formula:
+    """The tree as one function, since a relation may be worked out in every scan."""
     match node:
-        case ast.Constant(value=complex() as time):
-            return Value(time.imag, 1.0)
-        case ast.Constant(value=int() | float() as number):
-            return Value(float(number))
+        case ast.Constant(value=complex() | int() | float() as number):
+            value = Value(number.imag, 1.0) if isinstance(number, complex) else Value(float(number))
+            return lambda lookup: value
         case ast.Name(id=name):
-            return lookup(name, None)
+            return lambda lookup: lookup(name, None)
         case ast.Attribute(value=ast.Name(id=name), attr=attribute):
-            return lookup(f"{name}.{attribute}", None)
+            return lambda lookup: lookup(f"{name}.{attribute}", None)
         case ast.Subscript(value=ast.Name(id=name), slice=index):
-            return lookup(name, round(of(index).number))
-        case ast.UnaryOp(op=ast.Not(), operand=operand):
-            return Value(float(not of(operand).number))
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return _product(Value(-1.0 if isinstance(sign, ast.USub) else 1.0), of(operand))
-        case ast.BinOp(left=left, op=ast.Mult(), right=right):
-            return _product(of(left), of(right))
-        case ast.BinOp(left=left, op=ast.Div(), right=right):
-            return _quotient(of(left), of(right))
-        case ast.BinOp(left=left, op=op, right=right):
-            numbers, unit = _alike(of(left), of(right))
-            return Value(float(_SUMS[type(op)](*numbers)), unit.unit_s, unit.power)
-        case ast.Compare(left=left, ops=[test], comparators=[right]):
-            return Value(float(_COMPARISONS[type(test)](*_alike(of(left), of(right))[0])))
+            place = _compiled(index)
+            return lambda lookup: lookup(name, round(place(lookup).number))
         case ast.BoolOp(op=logic, values=values):
-            joined = all if isinstance(logic, ast.And) else any
-            return Value(float(joined(of(value).number for value in values)))
+            joined, terms = all if isinstance(logic, ast.And) else any, [*map(_compiled, values)]
+            return lambda lookup: Value(float(joined(term(lookup).number for term in terms)))
+        case ast.UnaryOp(op=ast.Not(), operand=operand):
+            return _applied(lambda value: Value(float(not value.number)), operand)
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            return _applied(
+                partial(_product, Value(-1 if isinstance(sign, ast.USub) else 1)), operand
+            )
+        case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as op, right=right):
+            return _applied(_product if isinstance(op, ast.Mult) else _quotient, left, right)
+        case ast.BinOp(left=left, op=op, right=right):
+            return _applied(partial(_alike, _SUMS[type(op)]), left, right)
+        case ast.Compare(left=left, ops=[test], comparators=[right]):
+            holds = _COMPARISONS[type(test)]
+            return _applied(lambda a, b: Value(_alike(holds, a, b).number), left, right)
         case ast.Call(func=ast.Name(id=name), args=arguments) if name in _CHOICES:
-            numbers, unit = _alike(*map(of, arguments))
-            return Value(float(_CHOICES[name](*numbers)), unit.unit_s, unit.power)
+            return _applied(partial(_alike, _CHOICES[name]), *arguments)
         case ast.Call(func=ast.Name(id=name), args=arguments):
-            return Value(float(_FUNCTIONS[name](*(of(each).number for each in arguments))))
+            bare = _FUNCTIONS[name]
+            return _applied(lambda *each: Value(float(bare(*(v.number for v in each)))), *arguments)
     raise SyntaxError
+
+
+def _applied(function: Callable[..., Value], *nodes: ast.expr) -> _Formula:
+    terms = [*map(_compiled, nodes)]
+    return lambda lookup: function(*[term(lookup) for term in terms])

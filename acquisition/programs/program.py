@@ -13,6 +13,8 @@ from acquisition.programs.source import ProgramError, preprocessed, stored_copie
 
 _LABEL = re.compile(r"(\d+)(?:\s+|\s*,\s*|$)|([A-Za-z_]\w*)\s*,\s*")
 _DEFINITION = re.compile(r"define\s+(list\s*<\s*(\w+)\s*>|\w+)\s*(\w+)\s*(?:=\s*(.*))?", re.DOTALL)
+# Factors on a gradient that run from −1 up to, but not including, 1.
+_RAMP = re.compile(r"define\s+list\s*<\s*grad_scalar\s*,\s*(\d{1,4})\s*>\s*(r[123]d)\b")
 _CONDITION = re.compile(r'\bif\s*(?:"([^"]*)"|(\(.*\)))\s*(?:goto\s+(\w+))?$')
 _PHASES = re.compile(r"(ph\d+)\s*=(.*)")
 _MORE_PHASES = re.compile(r"[-\d\s{}*^.]+")
@@ -77,6 +79,9 @@ def parse_program(text: str, path: Path, options: str = "") -> Program:
                 program.phases[phases[1]] = parse_phases(phases[2], program.phases)
             except ValueError:
                 raise ProgramError(f"{path}:{number}: cannot read {line[:40]!r}") from None
+        elif ramp := _RAMP.match(line):
+            entries = (repr(2 * k / int(ramp[1]) - 1) for k in range(int(ramp[1])))
+            program.types[ramp[2]], program.lists[ramp[2]] = "gradient", f"{{{' '.join(entries)}}}"
         elif definition := _DEFINITION.match(line):
             program.types[definition[3]] = definition[2] or definition[1]
             if definition[2]:

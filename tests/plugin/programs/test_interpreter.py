@@ -121,6 +121,11 @@ def test_a_supercycle_stays_a_loop(run, step):
     assert any(isinstance(item, Loop) for item in found.scans[0].items)
 
 
+def test_a_ramp_of_gradients(run):
+    _, found = run(plain("p16:gp1*r1d", "define list<grad_scalar, 4> r1d", "r1d.inc"), 4)
+    assert [events(scan, "gradient")[0].percent for scan in found.scans] == [-40, -20, 0, 20]
+
+
 def test_dummy_scans_come_once_and_the_weights_add_up(run):
     _, found = run(plain("p1 ph1", phases="ph1={0 2}^1"), 2, NS=1000, DS=4)
     assert [scan.number for scan in found.scans[:6]] == [-4, -3, -2, -1, 0, 1]
