@@ -200,6 +200,8 @@ class _Totals(NamedTuple):
 
     @property
     def changes(self) -> bool:
+        if not self.times[1:].any():
+            return False  # it only leads up to the first row
         least_s = _RECALIBRATION_S if self.event.kind == "pulse" else _CLOCK_S
         return bool(np.ptp(self.times) or np.ptp(self.seconds) > least_s * self.times.max())
 

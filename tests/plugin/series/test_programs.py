@@ -254,6 +254,12 @@ OTHERS = {
         "T1",
         {},
     ),
+    "single scans, after a delay that only the first row has": (
+        "1 ze\n30m\n2 vd\np1\ngoscnp\n30m wr #0 if #0 ivd\nlo to 2 times td1\nexit",
+        VD,
+        "T1",
+        {},
+    ),
     "an expanded macro": (EXPANDED, VD, "T1", {}),
     "a counter": (
         program("p2 ph1 | 3 2.5m | 2.5m | lo to 3 times c | p1 ph2", "ivc"),
