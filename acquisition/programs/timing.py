@@ -1,6 +1,7 @@
 """The time that a pulse program steps from row to row, and the events around it."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -118,6 +119,11 @@ def time_rows(header: Header, rows: Sequence[int] | None = None) -> RowTiming | 
 def time_expnos(headers: Sequence[Header]) -> RowTiming | None:
     """Like `time_rows`, for the first rows of a run of EXPNOs that share one pulse program."""
     return _timing([(header, [0]) for header in headers])
+
+
+def is_stock_cpmg(header: Header) -> bool:
+    """Whether PULPROG is Bruker's or our planner's CPMG, in which one count lasts 2·d20 + p2."""
+    return bool(re.fullmatch(r"cpmg(pr)?(1d)?|qpt[0-9a-f]+_cpmg", header.program_name))
 
 
 def _timing(wanted: Sequence[tuple[Header, Sequence[int]]]) -> RowTiming | None:

@@ -52,11 +52,6 @@ class Identity:
     notices: tuple[Notice, ...]
 
 
-def is_stock_cpmg(header: Header) -> bool:
-    """Whether PULPROG is Bruker's or our planner's CPMG, in which one count lasts 2·d20 + p2."""
-    return bool(re.fullmatch(r"cpmg(pr)?(1d)?|qpt[0-9a-f]+_cpmg", header.program_name))
-
-
 def kind_by_name(header: Header) -> str | None:
     """The kind that the name of the pulse program suggests, if any."""
     if _OTHER_EXPERIMENTS.search(header.program_name):

@@ -15,9 +15,9 @@ from acquisition.common.errors import InputError, Notice, noted_in
 from acquisition.programs.expressions import TIME, Value, evaluate, names_in
 from acquisition.programs.program import Program
 from acquisition.programs.source import EndlessScanError, ProgramError
-from acquisition.programs.timing import RowTiming, time_expnos, time_rows
+from acquisition.programs.timing import RowTiming, is_stock_cpmg, time_expnos, time_rows
 from acquisition.programs.variables import Variables
-from acquisition.series.kinds import QUANTITIES, is_stock_cpmg
+from acquisition.series.kinds import QUANTITIES
 from acquisition.series.settings import Settings
 from nmrqpt.arrays import Array
 
