@@ -89,7 +89,8 @@ def _kraus(transfer: Array) -> Array:
     levels = (np.cumsum(rest) - (1 - values[:clear].sum())) / np.arange(1, len(rest) + 1)
     values[clear:] = rest - levels.max(initial=-1)
     kept = values > _NEGLIGIBLE**2
-    leading = vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)]
+    # Each operator's phase is free. The first of its largest terms is made positive.
+    leading = vectors[np.arange(len(vectors)), np.abs(vectors).round(1).argmax(axis=1)]
     vectors = vectors * (np.abs(leading) / leading)[:, None]
     return _operators(vectors[kept] * np.sqrt(values[kept, None]))
 

@@ -26,7 +26,7 @@ def state_table(summary: Summary) -> Iterator[Table]:
         for name, state in summary.states.items()
     ]
     if rows:
-        yield Table("States", ("State", "Fidelity", "Size, of equilibrium"), rows)
+        yield Table("Fidelity of the states", ("State", "Fidelity", "Size, of equilibrium"), rows)
 
 
 def gate_table(summary: Summary) -> Iterator[Table]:
@@ -43,7 +43,7 @@ def gate_table(summary: Summary) -> Iterator[Table]:
     ]
     if rows:
         columns = ("Process fidelity", "Average fidelity", "Coherent error", "Incoherent error")
-        yield Table("Gates", ("Gate", *columns), rows)
+        yield Table("Fidelity of the gates", ("Gate", *columns), rows)
 
 
 def _fidelity(estimate: Estimate | None) -> Cell:
@@ -51,6 +51,13 @@ def _fidelity(estimate: Estimate | None) -> Cell:
         return "no target"
     cell = Number(estimate.value, estimate.sigma, "", estimate.determined)
     return replace(cell, bounds=f"{estimate.value:z.3f} for the measured part")
+
+
+def caption_end(kind: str, fidelity: Estimate | None, *parts: Measured) -> str:
+    """The fidelity and the size of the error bars, so that a figure can stand alone."""
+    sigmas = np.concatenate([np.array(part.sigma)[np.array(part.determined)] for part in parts])
+    text = f" The {kind} is {_fidelity(fidelity)}." if fidelity else ""
+    return text + (f" No element's error bar exceeds {sigmas.max():.2g}." if sigmas.any() else "")
 
 
 def beside_ideal(

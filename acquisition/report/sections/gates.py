@@ -6,7 +6,7 @@ import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Figure, Number, Table, Text
 from acquisition.report.cells import number
-from acquisition.report.sections.fidelities import beside_ideal, both_parts, gate_table
+from acquisition.report.sections.fidelities import beside_ideal, both_parts, caption_end, gate_table
 from acquisition.results.store import Results
 from acquisition.results.tomography import Gate
 from nmrqpt import SIGNIFICANT_SIGMAS
@@ -37,11 +37,13 @@ def _figures(name: str, gate: Gate) -> Iterator[Figure]:
     yield Figure(
         list(both_parts(name, "χ", gate.basis, gate.chi, chi)),
         f"The process matrix of {name}: ρ → Σ χ[a, b] Pa ρ Pb over the Pauli products P, with "
-        "Tr χ = 1.",
+        "Tr χ = 1."
+        + caption_end("process fidelity", gate.fidelity, gate.chi.real, gate.chi.imaginary),
     )
     yield Figure(
         list(beside_ideal(f"{name}: transfer matrix", gate.basis, gate.transfer, transfer, 1.0)),
-        f"The Pauli transfer matrix of {name}. Each column shows what becomes of one input.",
+        f"The Pauli transfer matrix of {name}. Each column shows what becomes of one input."
+        + caption_end("process fidelity", gate.fidelity, gate.transfer),
     )
 
 
@@ -60,6 +62,7 @@ def _errors(name: str, gate: Gate) -> Iterator[Table]:
         if gate.target
         else ""
     ) + "Incoherent errors come from relaxation, and from the inhomogeneity of B0 and of the RF."
+    note += " A drift of the receiver's gain between the inputs and the gate would count as one."
     if gate.relaxation_error and gate.length_s is not None:
         cause = f"of which relaxation in {1e3 * gate.length_s:.4g} ms"
         rows.append([cause, "", number(gate.relaxation_error, "")])

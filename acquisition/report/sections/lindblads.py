@@ -110,7 +110,7 @@ def _form_errors(results: Results) -> Array:
     within which any choice is as good, so the angle is that out of the whole eigenspace. In each
     draw the nearest eigenvectors count, since two rates may cross without their operators mixing.
     """
-    measured, units = _measured_modes(Rates(results)), vec(results.lindblad_operators)
+    measured, units = _measured_modes(Rates(results)), vec(results.arrays["lindblads"])
     rates = np.linalg.norm(units, axis=1) ** 2
     normal = np.random.default_rng(0).standard_normal((_DRAWS, len(measured)))
     changes = np.pad(np.tensordot(normal, measured, 1), ((0, 0), (1, 0), (1, 0)))

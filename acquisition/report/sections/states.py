@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from acquisition.report.blocks import Block, Cell, Figure, HeatMap, Number, Table, Text
-from acquisition.report.sections.fidelities import both_parts, state_table
+from acquisition.report.sections.fidelities import both_parts, caption_end, state_table
 from acquisition.results.store import Results
 from acquisition.results.tomography import State
 
@@ -26,15 +26,17 @@ def blocks(results: Results) -> Iterator[Block]:
 
 
 def _prepared(name: str, state: State) -> Iterator[Block]:
-    size = len(state.density_matrix.real.matrix)
+    matrix = state.density_matrix
+    size = len(matrix.real.matrix)
     levels = [f"{level:0{size.bit_length() - 1}b}" for level in range(size)]
     scale = "NMR sees only its traceless part, which is given the norm of the target's"
     if state.target is None:
         scale = "It is traceless, on the scale of its coefficients"
     target = state.target.array if state.target else None
     yield Figure(
-        list(both_parts(name, "ρ", levels, state.density_matrix, target)),
-        f"The density matrix of {name}. {scale}. The first spin comes first, and 0 is ↑.",
+        list(both_parts(name, "ρ", levels, matrix, target)),
+        f"The density matrix of {name}. {scale}. The first spin comes first, and 0 is ↑."
+        + caption_end("fidelity", state.fidelity, matrix.real, matrix.imaginary),
     )
     rows: list[list[Cell]] = [
         [term, Number(found.value, found.sigma, "", found.determined)]
