@@ -31,13 +31,25 @@ def pulsed(probe):
     return lambda b1: conjugation(turn(IY=90 * b1)) @ middle @ conjugation(turn(IY=-90 * b1))
 
 
+def echoed(probe):
+    """The same with 180° pulses on both spins during the coupling."""
+    half, frame = turn(ZZ=45), turn(ZI=-90, IZ=-90)
+
+    def gate(b1):
+        echo = turn(XI=180 * b1, IX=180 * b1) @ half
+        unitary = turn(IY=90 * b1) @ frame @ echo @ echo @ turn(IY=-90 * b1)
+        return probe.relaxing(0.005) @ conjugation(unitary)
+
+    return gate
+
+
 CASES = {
     "1H and 13C": (UNLIKE, faulty),
     "1H and 13C, nearly perfect": (UNLIKE, nearly_perfect),
     "like spins, uneven B1": (LIKE, faulty),
     "like spins, nearly perfect": (LIKE, nearly_perfect),
-    "like spins, B1 in inputs and gate": (replace(LIKE, pulsed_inputs=True), pulsed),
-    "like spins, B1 in the inputs": (replace(LIKE, pulsed_inputs=True), nearly_perfect),
+    "like spins, B1 in all": (replace(LIKE, pulsed_inputs=True), pulsed),
+    "like spins, B1 in all, with echoes": (replace(LIKE, pulsed_inputs=True), echoed),
     "1H and 13C, B1 in all": (replace(UNLIKE, b1=UNEVEN, pulsed_inputs=True), pulsed),
     "like spins, phase jitter 1°": (replace(LIKE, jitter=0.017), faulty),
     "like spins, ten times the noise": (replace(LIKE, noise=0.1), nearly_perfect),

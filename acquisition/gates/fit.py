@@ -26,8 +26,9 @@ from nmrqpt import SIGNIFICANCE
 from nmrqpt.arrays import Array, chunks
 
 # The rms, if the data do not show it, of: an FID's relative size, its phase in radians, a line's
-# scatter of no known cause over the state's size, and t over that size.
-_USUAL_SCATTER = np.array([0.001, 0.002, 0.0005, 0.002])
+# scatter of no known cause over the state's size, and t over that size. The phase's is that of
+# public data. Each counts as one observation more, which matters only where the FIDs are few.
+_USUAL_SCATTER = np.array([0.002, 0.015, 0.0005, 0.002])
 # Before the calibration, a tenth or so of the signal is unexplained.
 _FIRST_SCATTER = np.array([0.01, 0.01, 0.03, 0.01])
 # With a short recycle delay, one spin of the reference is this much more saturated than another.
@@ -190,10 +191,11 @@ def fit_states(fids: Fids) -> StateFit:
 def _first_guess(fids: Fids) -> Model:
     """The phase senses that fit best with perfect pulses, and the gains that the reference gives.
 
-    Where the data cannot tell, all nuclei are given one sense, and +1 if that is open too.
+    Where the data cannot tell, all nuclei are given one sense. If that is open too it is −1, as
+    on the one real console whose data show it.
     """
     nuclei, trials = fids.measurement.system.channels, []
-    for signs in sorted(product((1, -1), repeat=len(nuclei)), key=lambda s: -abs(sum(s))):
+    for signs in sorted(product((-1, 1), repeat=len(nuclei)), key=lambda s: -abs(sum(s))):
         readouts = Readouts(fids, dict(zip(nuclei, signs, strict=True)))
         own = readouts.nominal[readouts.places[0]] @ readouts.system.equilibrium
         columns = _stacked(fids.overlaps[0] @ _real(np.stack([own, 1j * own], axis=-1)))
@@ -249,56 +251,46 @@ def _solve(
     means, priors = (part[some] for part in model.state_priors)
     overlaps, size = fids.overlaps[some], len(rest) - 1
     previous = np.tile(rest, (len(means), 1)) if previous is None else previous[some]
-    sizes = np.maximum(
-        np.linalg.norm(previous[:, 1:], axis=1), _LEAST_SIZE * np.linalg.norm(rest[1:])
-    )
-    sizes = sizes[:, None, None, None, None]
+    least = _LEAST_SIZE * np.linalg.norm(rest[1:])
+    sizes = np.maximum(np.linalg.norm(previous[:, 1:], axis=1), least).reshape(-1, 1, 1, 1, 1)
     maps = (expansion.maps + expansion.change(point[: model.split]))[places]
     matrices = receiver.matrices(received, some)
-    designs = matrices @ maps
+    designs = matrices @ maps  # (S, C, R, L, d²)
 
-    # Each FID's own noise: thermal, its size, its phase, and each line's scatter.
     signals = designs @ previous[:, None, None, :, None]
-    lines = np.abs(receiver.gains)[:, None, None, None] * sizes / len(rest) ** 0.25
-    noises = [overlaps @ _real(signals), overlaps @ _real(1j * signals), overlaps * lines]
-    noises = [rms * noise for rms, noise in zip(scatter, noises, strict=False)]
-    covariances = np.eye(overlaps.shape[-1]) + sum(noise @ noise.mT for noise in noises)
-    colouring = np.linalg.cholesky(covariances)
-    whitening = np.linalg.inv(colouring)
-    weighted = whitening @ overlaps
+    line = np.abs(receiver.gains)[:, None, None, None] * sizes / len(rest) ** 0.25
+    noise = _Noise(
+        scatter[0] * overlaps @ _real(signals),
+        scatter[1] * overlaps @ _real(1j * signals),
+        scatter[2] * overlaps * line,
+    )
+    weighted = noise.whitening @ overlaps
 
-    # Each state's x and t, in units of their priors.
+    # Each state's x and t, in units of their priors: columns (S, N, 2n) for N numbers.
     tilts = matrices @ expansion.by_b1[places][..., 1:] * (scatter[3] * sizes / size**0.5)
     tilts[np.arange(len(fids.rows))[some] == 0] = 0  # equilibrium is the same everywhere
     columns = np.concatenate([designs[..., 1:] @ priors[:, None, None], tilts], axis=-1)
     columns = _stacked(weighted @ _real(columns))
     expected = overlaps @ _real(designs @ means[:, None, None, :, None])
-    targets = _stacked(whitening @ (fids.coordinates[some][..., None] - expected))
+    targets = _stacked(noise.whitening @ (fids.coordinates[some][..., None] - expected))
     roots = np.linalg.inv(np.linalg.cholesky(columns.mT @ columns + np.eye(2 * size))).mT
     axes = columns @ roots
     effects = roots @ (axes.mT @ targets)
     residuals = targets - columns @ effects
     states = means + np.insert((priors @ effects[:, :size])[..., 0], 0, 0, axis=1)
 
-    # Their dependence on θ.
+    # The slopes (S, N, P) by θ, how x and t follow, and what they leave.
     vectors = states[:, None, None, :, None]
     by_readouts = np.moveaxis(expansion.slopes, 0, 2)[places] @ vectors[:, :, :, None]
     by_receiver = receiver.slopes(received, some, (maps @ vectors)[..., 0])
     slopes = np.concatenate([matrices @ by_readouts[..., 0], by_receiver], axis=-1)
     slopes = _stacked(weighted @ _real(slopes))
-    absorbed = axes.mT @ slopes
-    # What the states leave of the slopes; in this form the curvature stays positive.
-    followed = roots @ absorbed
-    left = np.concatenate([slopes - axes @ absorbed, followed], axis=1).reshape(-1, len(point))
+    followed = roots @ (axes.mT @ slopes)
+    left = np.concatenate([slopes - columns @ followed, followed], axis=1).reshape(-1, len(point))
 
     by_fid = residuals.reshape(*overlaps.shape[:-1], 1)
-    hats = axes.reshape(*overlaps.shape[:-1], -1)
-    shares = np.eye(overlaps.shape[-1]) - hats @ hats.mT
-    whitened = [whitening @ noise for noise in noises]
-    squares = [np.sum((noise.mT @ by_fid) ** 2) for noise in whitened]
-    counts = [np.sum(noise * (shares @ noise)) for noise in whitened]
-    unknown = np.sum(roots**2, axis=2)
-    ranks = np.count_nonzero(overlaps.any(axis=-1), axis=-1)
+    squares, counts = noise.sums(by_fid, axes.reshape(*overlaps.shape[:-1], -1))
+    determined, ranks = 1 - np.sum(roots**2, axis=2), overlaps.any(axis=-1).sum(axis=-1)
     return Solved(
         states=states,
         roots=priors @ roots[:, :size],
@@ -306,11 +298,30 @@ def _solve(
         curvature=left.T @ left,
         slope=np.sum(slopes * residuals, axis=(0, 1)),
         chi2=np.sum(residuals**2, axis=(1, 2)) + np.sum(effects[:, size:] ** 2, axis=(1, 2)),
-        dof=ranks.sum(axis=(1, 2)) - np.sum(1 - unknown[:, :size], axis=1),
-        squares=scatter**2 * np.array([*squares, np.sum(effects[:, size:] ** 2)]),
-        counts=np.array([*counts, np.sum(1 - unknown[:, size:])]),
-        misses=np.sum((colouring @ by_fid) ** 2, axis=(3, 4)) - ranks,
+        dof=ranks.sum(axis=(1, 2)) - determined[:, :size].sum(axis=1),
+        squares=scatter**2 * np.append(squares, np.sum(effects[:, size:] ** 2)),
+        counts=np.append(counts, determined[:, size:].sum()),
+        misses=np.sum((noise.root @ by_fid) ** 2, axis=(3, 4)) - ranks,
     )
+
+
+class _Noise:
+    """Each FID's covariance, 1 + Σ Z Zᵀ: thermal noise, and `kinds` of scatter Z (..., 2L, k)."""
+
+    def __init__(self, *kinds: Array):
+        self.kinds = kinds
+        self.root = np.linalg.cholesky(np.eye(kinds[0].shape[-2]) + sum(z @ z.mT for z in kinds))
+        self.whitening = np.linalg.inv(self.root)
+
+    def sums(self, residuals: Array, axes: Array) -> tuple[list[float], list[float]]:
+        """For each kind, the sum of its effects' squares, and how many the data determine.
+
+        residuals (..., 2L, 1) are whitened, and axes · axesᵀ is what the states absorb of an FID.
+        """
+        left = np.eye(axes.shape[-2]) - axes @ axes.mT
+        whitened = [self.whitening @ kind for kind in self.kinds]
+        squares = [np.sum((kind.mT @ residuals) ** 2) for kind in whitened]
+        return squares, [np.sum(kind * (left @ kind)) for kind in whitened]
 
 
 def _real(columns: Array) -> Array:

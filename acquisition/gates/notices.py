@@ -1,6 +1,7 @@
 """What the user should know or fix after a tomography of states and gates."""
 
 from collections.abc import Iterator, Mapping
+from itertools import permutations
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from acquisition.tomography.completeness import operator_names
 from acquisition.tomography.states import TOMOGRAPHY_MISFIT
 from nmrqpt import SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
+from nmrqpt.bases import coefficients, pauli_names
+from nmrqpt.superoperators import rotation
 
 # The warnings that fail a run, the gravest first, each with its verdict.
 FAILURES = {
@@ -23,14 +26,21 @@ FAILURES = {
 }
 # Of the signal. Real consoles scatter by a degree, or 2 %; this is more than any that was seen.
 _USUAL_MISFIT = 0.04
+# A squared residual this many times the usual one is ten times its size.
+_OUTLYING = 100.0
 # A calibration that is further off would have been noticed at the console.
 _FLIP_ERROR, _IMPOSSIBLE_FLIP_ERROR = 0.02, 0.25
+# Correlations with the target: of any working state or gate, and of none.
+_ALIKE, _UNLIKE = 0.9, 0.6
 # Of a map's norm. RF inhomogeneity makes up to a few per cent seem not completely positive.
 _DOUBTFUL_MAP, _IMPOSSIBLE_MAP = 0.01, 0.1
 
 
 def find_notices(
-    plan: Tomography, fit: StateFit, processes: Mapping[Place, Process]
+    plan: Tomography,
+    fit: StateFit,
+    processes: Mapping[Place, Process],
+    targets: Mapping[Place, Array],
 ) -> list[Notice]:
     """All warnings, the gravest first. Contradicting readouts make the others meaningless."""
     names = {REFERENCE: "the reference", INPUTS: "the inputs"}
@@ -40,6 +50,10 @@ def find_notices(
         return notices
     for place, process in processes.items():
         notices += _positivity(names[place], process)
+    for place, target in targets.items():
+        first = fit.model.fids.series[place].start
+        found = processes[place].transfer[1:, 1:] if place in processes else fit.states[first]
+        notices += _conventions(names[place], found, target)
     return [*notices, *_gaps(fit, processes, names), *_pulses(fit)]
 
 
@@ -55,9 +69,9 @@ def _misfit(fit: StateFit, names: Mapping[Place, str]) -> Iterator[Notice]:
     worst = max(shares, key=shares.__getitem__)
     row = fids.rows[fids.series[worst]].flat[misses[fids.series[worst]].argmax()]
     cause = (
-        f"The readouts of {names[worst]} disagree by {shares[worst]:.0%} of the signal, most of "
-        f"all in row {row.number} of EXPNO {row.expno}."
-    ).replace("%", " %", 1)
+        f"The readouts of {names[worst]} disagree by {100 * min(shares[worst], 1):.0f} % of the "
+        f"signal, most of all in row {row.number} of EXPNO {row.expno}."
+    )
     remedy = (
         "Check `readouts`, `order`, `expnos`, the order of `spins` and the sign of J against the "
         "pulse program; `skip` leaves out a spoilt FID."
@@ -73,6 +87,15 @@ def _misfit(fit: StateFit, names: Mapping[Place, str]) -> Iterator[Notice]:
         yield Notice("not-converged", "The calibration of the readouts did not settle.", remedy)
     elif shares[worst] > _USUAL_MISFIT:
         yield Notice("excess-scatter", f"{cause} The error bars are widened.", remedy)
+    elif misses.max() > _OUTLYING * max(np.quantile(misses, 0.75), 2 * fids.lines):
+        row = fids.rows.flat[misses.argmax()]
+        yield Notice(
+            "outlying-fid",
+            f"Row {row.number} of EXPNO {row.expno} disagrees with the other readouts of its state "
+            "far more than the rest do, which widens the error bars.",
+            f"Look at it, and if it is spoilt add `skip: [{{expno: {row.expno}, rows: "
+            f"[{row.number}]}}]` to the tomography.",
+        )
 
 
 def _positivity(name: str, process: Process) -> Iterator[Notice]:
@@ -89,6 +112,34 @@ def _positivity(name: str, process: Process) -> Iterator[Notice]:
             f"{cause} Its error bars are widened.",
             "Prepare the inputs alike each time, with the same recycle delay. If they are, the "
             "cause is a drift of the gain or RF inhomogeneity: a shorter sample has less.",
+        )
+
+
+def _conventions(name: str, found: Array, target: Array) -> Iterator[Notice]:
+    """A state (n,) or a map (n, n) that is far from its target, but for a slip that no FID shows."""
+    spins = len(target).bit_length() - 1
+    terms = pauli_names(spins)[1:]
+    wanted = coefficients(target).real[1:] if found.ndim == 1 else rotation(target)[1:, 1:]
+    slips = {
+        "the sign of every J reversed": np.diag([-((-1) ** (spins - t.count("I"))) for t in terms]),
+        "the target's complex conjugate": np.diag([(-1) ** term.count("Y") for term in terms]),
+    }
+    for order in list(permutations(range(spins)))[1:]:
+        moved = [terms.index("".join(term[k] for k in order)) for term in terms]
+        words = ", ".join(str(k + 1) for k in order)
+        slips[f"the target's spins in the order {words}"] = np.eye(len(terms))[moved]
+
+    def likeness(change: Array) -> float:
+        changed = change @ found if found.ndim == 1 else change @ found @ change.T
+        norms = max(float(np.linalg.norm(found) * np.linalg.norm(wanted)), 1e-100)
+        return float(np.sum(changed * wanted)) / norms
+
+    causes = [words for words, change in slips.items() if likeness(change) > _ALIKE]
+    if causes and likeness(np.eye(len(terms))) < _UNLIKE:
+        yield Notice(
+            "target-convention",
+            f"{name} is far from its target, but would be near it with {', or with '.join(causes)}.",
+            "The FIDs cannot show such a slip: check `couplings`, `spins` and the target.",
         )
 
 

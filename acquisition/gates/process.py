@@ -1,9 +1,11 @@
 """A gate's map, from the measured inputs and outputs and from their errors."""
 
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 
+from acquisition.gates.calibration import Calibration
 from acquisition.gates.channels import positive_map, transfer_matrix
 from acquisition.gates.fids import INPUTS, Place
 from acquisition.gates.fit import StateFit
@@ -15,7 +17,8 @@ _FIRST_LOSS = 0.01
 # However quiet the data, a part of the inputs this small is no more than the readouts' errors.
 _LEAST_SHARE = 2e-3
 # Inputs, gate and readouts all vary with B1, and the mean of their product is not the product of
-# their means. That moves the size of T by up to about this share of the t of `fit.py`.
+# their means. That moves the size of T by about this share of the t of `fit.py`: empirical, from
+# simulated gates of 90° and 180° pulses on 6 to 12 % of RF inhomogeneity.
 _B1_CORRELATION = 0.3
 # Noise alone makes a distance at most about this many times its rms, for three or more numbers.
 _CHANCE = 2.0
@@ -69,26 +72,57 @@ def fit_process(fit: StateFit, errors: Array, gate: Place, rng: np.random.Genera
     room = np.maximum(1 - np.sum(block**2, axis=1), loss) / max(size - rank, 1)
     unknown = unprepared @ rng.standard_normal((draws, size, size)) * np.sqrt(room)
     misses = output_errors + restored * rng.standard_normal((draws, 1, size))
+    misses += _b1_scatter(fit, inputs, loss) * rng.standard_normal(misses.shape)
     misses -= input_errors @ block.T + (inputs + input_errors) @ unknown
     changes = (inverse @ misses + unknown).mT
     changes += block * _B1_CORRELATION * fit.scatter[3] * rng.standard_normal((draws, 1, 1))
 
-    # More inputs than are needed test that the map is linear, and a whole map that it is positive.
-    leftover = np.eye(len(inputs)) - inputs @ inverse
-    tests = [(whitening @ leftover @ outputs, whitening @ leftover @ misses)] * (len(inputs) > rank)
-    transfer = unconstrained = _bordered(block)
-    transfer[0, 0] = 1
-    kraus = np.zeros((0, *[round((size + 1) ** 0.5)] * 2), dtype=complex)
+    # More inputs than are needed test that the map is linear.
+    leftover, misfit = whitening @ (np.eye(len(inputs)) - inputs @ inverse), 0.0
+    if len(inputs) > rank:
+        changes, misfit = _widened(changes, leftover @ outputs, leftover @ misses)
+    transfer, gaps = _bordered(block), (_bordered(unseen), _bordered(unprepared))
+    transfer[0, 0], kraus = 1, np.zeros((0, *[isqrt(size + 1)] * 2))
     if rank == size:
-        transfer = transfer_matrix(kraus := positive_map(unconstrained))
-        tests.append((transfer - unconstrained, changes))
-    excess = max((np.linalg.norm(found) / _rms(chance) for found, chance in tests), default=0)
-    misfit = 0.0
-    if excess > _CHANCE:
-        changes = changes * excess
-        misfit = float(np.sqrt(1 - 1 / excess**2) * _rms(changes) / (size + 1) ** 0.5)
-    gaps = _bordered(unseen), _bordered(unprepared)
+        transfer = transfer_matrix(kraus := positive_map(transfer))
+        changes, beyond = _after_positivity(changes, block, transfer[1:, 1:] - block, rng)
+        misfit = max(misfit, beyond)
     return Process(transfer, _bordered(changes), *gaps, kraus, misfit)
+
+
+def _b1_scatter(fit: StateFit, inputs: Array, loss: float) -> Array:
+    """(K, 1) the σ of each coefficient of an output, because gate and input both vary with B1.
+
+    Over a spread s of B1 an input changes by t/s, and by at most a few s. The gate changes by at
+    most √(2 loss), since that alone would cost all of its loss; half of this is taken.
+    """
+    spread = max(Calibration.of(fit, nucleus).b1_spread.value for nucleus in fit.model.fids.nuclei)
+    change = min(fit.scatter[3] / max(spread, 1e-9), np.pi * spread)
+    return np.asarray(change * (loss / 2 * np.mean(inputs**2, axis=1, keepdims=True)) ** 0.5)
+
+
+def _after_positivity(
+    changes: Array, block: Array, moved: Array, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """The errors (draws, n, n) and the misfit, once positivity has `moved` the `block` of T.
+
+    A true map is positive, so noise alone never asks for more than its own size: neither of the
+    whole, nor of T's overall scale, which a drift of the gain would change, nor of one element.
+    """
+    shrunk, chance = np.sum(moved * block), _rms(np.sum(changes * block, axis=(1, 2)))
+    gain = abs(shrunk) / np.sum(block**2) if abs(shrunk) > SIGNIFICANT_SIGMAS * chance else 0.0
+    changes = changes + gain * block * rng.standard_normal((len(changes), 1, 1))
+    changes, misfit = _widened(changes, moved, changes)
+    sigmas = np.sqrt(np.mean(changes**2, axis=0))
+    return changes * np.maximum(np.abs(moved) / (_CHANCE * sigmas), 1), max(misfit, float(gain))
+
+
+def _widened(changes: Array, found: Array, chance: Array) -> tuple[Array, float]:
+    """The errors, scaled up if a residual is larger than its draws; and that excess as a misfit."""
+    excess = float(np.linalg.norm(found)) / _rms(chance)
+    if excess <= _CHANCE:
+        return changes, 0.0
+    return excess * changes, _rms(changes) * ((excess**2 - 1) / changes.shape[1]) ** 0.5
 
 
 def _inverse(inputs: Array, errors: Array) -> Array:

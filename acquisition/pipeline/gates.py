@@ -57,6 +57,7 @@ def analyse_prepared(
         process = fit_process(fit, errors, place := ("gates", index), rng)
         gates[gate.name] = gate_result(process, targets.get(place), gate.length, rate)
         processes[place] = replace(process, errors=process.errors[:0].copy())
-    alone = without_relaxation(dataset, fit, states, gates, find_notices(plan, fit, processes))
+    notices = find_notices(plan, fit, processes, targets)
+    alone = without_relaxation(dataset, fit, states, gates, notices)
     found = joined(alone, relaxation) if relaxation else alone
     return Results(found.summary, found.arrays)

@@ -40,19 +40,16 @@ def state_result(
     cases = np.vstack([state, state + errors])
     sizes = np.linalg.norm(cases, axis=1)
     clear = whole and sizes[0] > SIGNIFICANT_SIGMAS * np.linalg.norm(errors.std(axis=0))
-    matrices, fidelity = np.tensordot(cases, basis, 1), None
+    matrices, fidelity, comparable = np.tensordot(cases, basis, 1), None, True
     if target is not None:
         wanted = coefficients(target).real[1:]
-        seen = wanted - blind @ wanted
-        fidelities = cases @ wanted / (sizes * np.linalg.norm(wanted))
-        part = state - blind @ state
-        fidelities[0] = part @ seen / max(np.linalg.norm(part) * np.linalg.norm(seen), 1e-300)
+        seen, parts = wanted - blind @ wanted, cases - cases @ blind
+        comparable = bool(seen @ seen > _UNSEEN_SHARE * wanted @ wanted)
+        # Of a state that is only partly seen, that part is compared with the target's.
+        scales = np.linalg.norm(seen) / np.maximum(np.linalg.norm(parts, axis=1), 1e-100)
+        fidelities = cases @ wanted / np.maximum(sizes * np.linalg.norm(wanted), 1e-100)
+        fidelities[0] = scales[0] * parts[0] @ seen / (seen @ seen) if comparable else 0
         fidelity = _estimate(np.clip(fidelities, -1, 1), clear)
-        # Of a state that is only partly seen, that part gets the norm of the target's.
-        scales = np.linalg.norm(seen) / np.linalg.norm(cases - cases @ blind, axis=1)
-        scales = (
-            scales if np.linalg.norm(seen) ** 2 > _UNSEEN_SHARE * wanted @ wanted else 1 / sizes
-        )
         matrices = matrices * scales[:, None, None] + np.eye(dimension) * target.trace() / dimension
     known = [
         np.einsum("aij,ab,bij->ij", part, blind, part) <= _UNSEEN_SHARE * np.sum(part**2, axis=0)
@@ -67,7 +64,8 @@ def state_result(
             for k, name in enumerate(names)
         },
         density_matrix=MeasuredComplex(
-            real=_measured(matrices.real, known[0]), imaginary=_measured(matrices.imag, known[1])
+            real=_measured(matrices.real, known[0] & comparable),
+            imaginary=_measured(matrices.imag, known[1] & comparable),
         ),
         target=None if target is None else Operator.of(target),
     )
@@ -119,8 +117,9 @@ def _partial_fidelity(process: Process, target: Array) -> Estimate:
     """That of the part of T that was measured. Its σ is the share of the target that was not."""
     ideal, identity = rotation(target), np.eye(target.size)
     part = (identity - process.unseen) @ ideal @ (identity - process.unprepared)
-    share = float(np.sum(part * ideal))
-    value = float(np.sum(part * process.transfer)) / share
+    overlap, share = (float(np.sum(part * other)) for other in (process.transfer, ideal))
+    # T[0, 0] is 1 whatever the data, so on its own it says nothing.
+    value = overlap / share if share > 1 + _UNSEEN_SHARE else 0.0
     return Estimate(value, max(1 - share / target.size, 0), determined=False)
 
 

@@ -50,7 +50,8 @@ def _fidelity(estimate: Estimate | None) -> Cell:
     if estimate is None:
         return "no target"
     cell = Number(estimate.value, estimate.sigma, "", estimate.determined)
-    return replace(cell, bounds=f"{estimate.value:z.3f} for the measured part")
+    # A value of zero means that nothing of the target was measured.
+    return replace(cell, bounds=f"{cell.value:z.3f} for the measured part" if cell.value else "")
 
 
 def caption_end(kind: str, fidelity: Estimate | None, *parts: Measured) -> str:
