@@ -1,6 +1,7 @@
 """Errors and error bars of states and gates, and their speed: python -m benchmarks.gates"""
 
 import argparse
+import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -94,6 +95,13 @@ def accuracy(seeds, chosen):
             print(line, "", *(sorted({w for own in warnings for w in own}) or ["none"]), flush=True)
 
 
+def cost(arguments):
+    """Seconds of CPU, which a busy machine changes less than it does the clock's; and MB."""
+    before = sum(os.times()[2:4])
+    seconds, megabytes = measured(arguments)
+    return sum(os.times()[2:4]) - before or seconds, megabytes  # Windows does not count them
+
+
 def speed(repeats):
     commands = {"import nmrglue, matplotlib": ["-c", "import nmrglue, matplotlib"]}
     with tempfile.TemporaryDirectory() as root:
@@ -101,7 +109,7 @@ def speed(repeats):
             # In a child, whose memory then does not count for the later ones.
             measured(["-c", ACQUIRE, folder := str(Path(root) / name), name])
             commands[name] = ["-m", "acquisition", "run", f"{folder}/protocol.yaml"]
-        rounds = [{n: measured(command) for n, command in commands.items()} for _ in range(repeats)]
+        rounds = [{n: cost(command) for n, command in commands.items()} for _ in range(repeats)]
     seconds = {name: median(times[name][0] for times in rounds) for name in commands}
     print(f"Median of {repeats}, with the HTML report.\n{'':28} seconds  × import    MB")
     for name, taken in seconds.items():

@@ -35,7 +35,8 @@ _FIRST_SCATTER = np.array([0.01, 0.01, 0.03, 0.01])
 _POLARISATION_SIGMA = 0.05
 # A state that was meant to vanish still has the errors of one this large, beside equilibrium.
 _LEAST_SIZE = 0.1
-# Converged: a step of a third of a σ, and no σ of the noise that changes by a twentieth.
+# Converged: a step of a third of a σ. The rounds go on while a kind of scatter changes by a
+# twentieth, but one that the data hardly show may creep for ever, to no effect.
 _SETTLED_CHI2, _SETTLED_SHARE, _MOST_ROUNDS = 0.1, 0.05, 40
 # In prior σ. Further out, the linear expansion says little.
 _LONGEST_STEP = 2.0
@@ -168,7 +169,8 @@ def fit_states(fids: Fids) -> StateFit:
         step = covariance @ pull
         determined = 1 - np.diag(covariance) / sigmas**2
         dof = max(float(solved.dof.sum() - determined.sum()), 0)
-        fit = StateFit(model, point, covariance, scatter, solved, dof, False)
+        converged = bool(step @ pull < _SETTLED_CHI2)
+        fit = StateFit(model, point, covariance, scatter, solved, dof, converged)
 
         point = point + step / max(np.abs(step / sigmas).max() / _LONGEST_STEP, 1)
         states = solved.states + np.insert(solved.by_point @ (point - fit.point), 0, 0, axis=1)
@@ -183,8 +185,8 @@ def fit_states(fids: Fids) -> StateFit:
         moved = np.abs(expansion.change(point[:split])).max() / np.abs(expansion.maps).max()
         if moved > _LINEAR_CHANGE and expansions < _MOST_EXPANSIONS:
             expansion, expansions = readouts.expanded(point[:split]), expansions + 1
-        elif step @ pull < _SETTLED_CHI2 and np.allclose(scatter, fit.scatter, _SETTLED_SHARE, 0):
-            return replace(fit, converged=True)
+        elif converged and np.allclose(scatter, fit.scatter, _SETTLED_SHARE, 0):
+            break
     return fit
 
 
