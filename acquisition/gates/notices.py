@@ -116,7 +116,7 @@ def _positivity(name: str, process: Process) -> Iterator[Notice]:
 
 
 def _conventions(name: str, found: Array, target: Array) -> Iterator[Notice]:
-    """A state (n,) or a map (n, n) that is far from its target, but for a slip that no FID shows."""
+    """A state (n,) or a map (n, n) that misses its target by a slip that no FID shows."""
     spins = len(target).bit_length() - 1
     terms = pauli_names(spins)[1:]
     wanted = coefficients(target).real[1:] if found.ndim == 1 else rotation(target)[1:, 1:]
@@ -138,7 +138,7 @@ def _conventions(name: str, found: Array, target: Array) -> Iterator[Notice]:
     if causes and likeness(np.eye(len(terms))) < _UNLIKE:
         yield Notice(
             "target-convention",
-            f"{name} is far from its target, but would be near it with {', or with '.join(causes)}.",
+            f"{name} misses its target, but would be near it with {', or with '.join(causes)}.",
             "The FIDs cannot show such a slip: check `couplings`, `spins` and the target.",
         )
 

@@ -145,5 +145,5 @@ def _estimate(cases: Array, determined: object) -> Estimate:
 
 def _measured(cases: Array, determined: Array) -> Measured:
     """Rounded far below any error bar, so that a zero by symmetry is written as one."""
-    value, sigma = (part.round(12).tolist() for part in (cases[0], _sigma(cases)))
+    value, sigma = (part.round(14).tolist() for part in (cases[0], _sigma(cases)))
     return Measured(matrix=value, sigma=sigma, determined=determined.tolist())

@@ -10,8 +10,9 @@ import numpy as np
 
 from acquisition.results.model import Summary
 from acquisition.results.store import Results
-from nmrqpt.arrays import Array
-from nmrqpt.superoperators import from_real
+from acquisition.results.unmeasured import BOUNDED_SHARE
+from nmrqpt.arrays import Array, dagger
+from nmrqpt.superoperators import from_real, precession
 
 # An entry of R that is only bounded, but within this share of the mean rate, changes no decay by
 # more than the error bar of an ordinary T1.
@@ -83,12 +84,25 @@ def checked_lindblads(results: Results) -> Array:
         raise ValueError("this run has no Lindblad operators, since it did not measure R")
     times = {"T1": summary.t1_s, "T2": summary.t2_s}
     gaps = [f"{t} of {n}" for t in times for n, time in times[t].items() if not time.determined]
-    matrix = summary.relaxation
-    large = np.array(matrix.sigma) > _HARMLESS_SHARE * np.mean(np.diag(matrix.matrix))
-    if count := np.count_nonzero(large & ~np.array(matrix.determined)):
-        gaps.append(f"{count} of the {large.size} entries of R")
+    if not gaps and (share := _open_share(results)) > _HARMLESS_SHARE:
+        gaps = [f"some rates, to within {100 * share:.0f} % of the mean rate"]
     _warn(summary, "the Lindblad operators", gaps, depth=4)
     return results.arrays["lindblads"]
+
+
+def _open_share(results: Results) -> float:
+    """The widest range that the data leave to a rate that acts, as a share of the mean rate.
+
+    An entry of R between coherences whose frequencies differ by Δω averages away, all but a share
+    rate/√(rate² + Δω²). No experiment sees such entries, and no prediction depends on them.
+    """
+    arrays, rate = results.arrays, np.mean(np.diag(results.summary.relaxation.matrix))
+    frequencies, axes = np.linalg.eigh(1j * precession(arrays["hamiltonian"])[1:, 1:])
+    if rate <= 0:
+        return 0.0
+    acting = rate / np.hypot(rate, np.subtract.outer(frequencies, frequencies))
+    modes = dagger(axes) @ arrays["error_modes"][arrays["error_range_share"] > BOUNDED_SHARE] @ axes
+    return float(np.max(acting * np.linalg.norm(modes, axis=0)) / rate)
 
 
 def _named(entries: dict[str, Any], kind: str, name: str) -> Any:
