@@ -41,7 +41,7 @@ def solvent(header: Header) -> str | None:
 
 
 def is_simulated(header: Header) -> bool:
-    """Whether our own simulator wrote the data set."""
+    """Whether acqus says that a simulator wrote it, as that of ours does."""
     return "\n##ORIGIN= simulated" in read_text(header.acqus.path, limits.PARAMETER_FILE_BYTES)
 
 

@@ -27,7 +27,7 @@ def conditions(summary: Summary) -> dict[str, str]:
         "Field": field,
         "Temperature": temperatures and f"{temperatures} K",
         "Solvent": ", ".join(found.solvents),
-        "Date": "simulated" if found.simulated else _range(found.dates),
+        "Date": (_range(found.dates) + " (simulated)" * found.simulated).strip(),
         "Magnet time": _duration(found.magnet_time_s) if found.magnet_time_s else "",
     }
     return {name: text or NOT_RECORDED for name, text in told.items()}
