@@ -93,7 +93,9 @@ def gate_result(
         by_term = np.degrees(rotation_angles(slips)).T
         angles = {name: _estimate(a, rotates) for name, a in zip(names[1:], by_term, strict=True)}
     rows, columns = (np.diag(gap) < _UNSEEN_SHARE for gap in (process.unseen, process.unprepared))
-    transfer, chi = _measured(cases, np.outer(rows, columns)), chi_matrix(cases)
+    # With a wider error bar, even the largest element there can be would not differ from zero.
+    known = np.outer(rows, columns) & (SIGNIFICANT_SIGMAS * _sigma(cases) < 1)
+    transfer, chi = _measured(cases, known), chi_matrix(cases)
     everywhere = np.full((size, size), whole)
     return Gate(
         fidelity=fidelity,

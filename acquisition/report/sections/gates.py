@@ -34,12 +34,13 @@ def _figures(name: str, gate: Gate) -> Iterator[Figure]:
     if gate.target:
         weights = coefficients(gate.target.array) / len(gate.target.real) ** 0.5
         chi, transfer = np.outer(weights, weights.conj()), rotation(gate.target.array)
-    yield Figure(
-        list(both_parts(name, "χ", gate.basis, gate.chi, chi)),
-        f"The process matrix of {name}: ρ → Σ χ[a, b] Pa ρ Pb over the Pauli products P, with "
-        "Tr χ = 1."
-        + caption_end("process fidelity", gate.fidelity, gate.chi.real, gate.chi.imaginary),
-    )
+    if gate.kraus:  # otherwise no element of χ is known
+        yield Figure(
+            list(both_parts(name, "χ", gate.basis, gate.chi, chi)),
+            f"The process matrix of {name}: ρ → Σ χ[a, b] Pa ρ Pb over the Pauli products P, with "
+            "Tr χ = 1."
+            + caption_end("process fidelity", gate.fidelity, gate.chi.real, gate.chi.imaginary),
+        )
     yield Figure(
         list(beside_ideal(f"{name}: transfer matrix", gate.basis, gate.transfer, transfer, 1.0)),
         f"The Pauli transfer matrix of {name}. Each column shows what becomes of one input."
