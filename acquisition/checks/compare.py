@@ -18,7 +18,7 @@ from acquisition.physics.ensemble import Ensemble
 from acquisition.physics.row import Row
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector
 from acquisition.physics.spins import spin_pauli
-from acquisition.protocol.schema import Check
+from acquisition.protocol.schema import Check, singly
 from acquisition.results.model import CheckResult, Comparison, Curve
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
@@ -37,7 +37,9 @@ def run_checks(relaxation: Relaxation) -> list[CheckResult]:
     if not checks:
         return []
     errors = GeneratorErrors.of(relaxation.fit, relaxation.system)
-    return [result for check in checks for result in _run_check(check, relaxation, errors)]
+    return [
+        result for _, check in singly(checks) for result in _run_check(check, relaxation, errors)
+    ]
 
 
 def _run_check(
@@ -134,7 +136,7 @@ def _predict(
     detectors = {rows[0].nucleus: real_detector(detection, lines)}
 
     def scheduled(chosen: Sequence[Row]) -> Schedule:
-        return Schedule.of(chosen, [0] * len(chosen), detectors, relaxation.model.brief_s)
+        return Schedule.of(system, chosen, [0] * len(chosen), detectors, relaxation.model.brief_s)
 
     signals = scheduled(rows).signals(Evolutions(system, generator, ensemble), start[:, None])
     centre = Evolutions(system, generator, Ensemble(channels=ensemble.channels), errors.directions)

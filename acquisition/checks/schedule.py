@@ -69,8 +69,9 @@ def read_schedule(file: ProtocolFile, check: Check, header: Header) -> CheckSche
             return replace(words, value=value).steps(steps)
 
         if described(0) == described(1):
+            index = next(k for k, c in enumerate(protocol.checks) if check.expno in c.expnos)
             raise InputError(
-                f"{file.at('checks', protocol.checks.index(check))}: these steps are the same in "
+                f"{file.at('checks', index)}: these steps are the same in "
                 f"every row. Use `{listed}` for what the rows of a {check.kind} check differ in."
             )
         return CheckSchedule(entries, described, counted)

@@ -60,9 +60,10 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
     if protocol.experiments:
         yield (
             "Experiments",
-            f"EXPNO {short_ranges({entry.expno for entry in protocol.experiments})}",
+            f"EXPNO {short_ranges({e for entry in protocol.experiments for e in entry.expnos})}",
         )
-    yield "Checks", "; ".join(f"{check.kind} in EXPNO {check.expno}" for check in protocol.checks)
+    checks = (f"{check.kind} in EXPNO {short_ranges(check.expnos)}" for check in protocol.checks)
+    yield "Checks", "; ".join(checks)
     yield "Reports", ", ".join(report.file_name for report in protocol.reports)
     if found.headers:
         fids = counted(sum(header.rows for header in found.headers.values()), "FID")

@@ -9,6 +9,7 @@ STEPS = 5_000  # in one row, after its sequences are written out
 PARAMETER_FILE_BYTES = 4 << 20
 LIST_BYTES = 1 << 20
 DELAY_S = 100_000
+LOOP_DEPTH = 12  # loops and named sequences within each other
 LOOP_COUNT = 1_000_000_000
 ARRAY_VALUES = 65_536
 TD = 1 << 24

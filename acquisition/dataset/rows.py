@@ -7,18 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from acquisition.bruker.channels import HARD_PULSES
 from acquisition.bruker.header import Header
 from acquisition.bruker.lists import Kind, read_list
 from acquisition.common.errors import InputError
+from acquisition.dataset.stored import Calibrations, channels_of, stored_scans
 from acquisition.physics.row import Row
 from acquisition.physics.sequence import Delay, Pulse, Steps
+from acquisition.programs.source import ProgramError
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import Vocabulary, readout_sequences
-from acquisition.protocol.schema import Experiment, Tomography
+from acquisition.protocol.schema import Experiment, Protocol, Tomography
 from nmrqpt.arrays import Array
 
-# The parameter that holds the 90° pulse on each of the channels f1, f2 and f3, by convention.
-_HARD_PULSES = {1: 1, 2: 3, 3: 21}
 _LISTS: dict[str, Kind] = {"vdlist": "vd", "vplist": "vp", "vclist": "vc"}
 # SFO is stored to about a millihertz.
 _CARRIER_DECIMALS = 2
@@ -34,7 +35,7 @@ class Console:
     @cached_property
     def channels(self) -> dict[str, int]:
         """The number of each nucleus's channel."""
-        return {self.header.acqus.text(f"NUC{n}"): n for n in reversed(_HARD_PULSES)}
+        return channels_of(self.header)
 
     @cached_property
     def _lists(self) -> dict[str, list[float]]:
@@ -58,11 +59,13 @@ class Console:
     def vocabulary(self, hard_pulses: bool, row: int = 1) -> Vocabulary:
         """The meaning of the protocol's steps in one row."""
         p90_s = {
-            nucleus: self.header.acqus.number("P", 0, _HARD_PULSES[channel]) * 1e-6
+            nucleus: self.header.acqus.number("P", 0, HARD_PULSES[channel]) * 1e-6
             for nucleus, channel in self.channels.items()
             if hard_pulses
         }
-        return Vocabulary(self.file.protocol, lambda name: self.value(name, row), p90_s)
+        return Vocabulary(
+            self.file.protocol, lambda name: self.value(name, row), p90_s, self.file.path.parent
+        )
 
     def carrier_mhz(self, nucleus: str) -> float | None:
         """The frequency of a nucleus's pulses, if it has a channel."""
@@ -120,19 +123,79 @@ def tomography_rows(
             yield replace(row, shifts_hz=shifts_hz, expno=int(header.folder.name), number=number)
 
 
-def experiment_rows(
-    file: ProtocolFile, index: int, header: Header, carriers_mhz: Mapping[str, float]
+def members_of(protocol: Protocol) -> list[str]:
+    """The nucleus of each spin, and then of each group."""
+    return [each.nucleus for each in (*protocol.spins.values(), *protocol.groups.values())]
+
+
+def stored_rows(
+    file: ProtocolFile,
+    header: Header,
+    carriers_mhz: Mapping[str, float],
+    known: Calibrations | None = None,
+) -> list[Row] | None:
+    """Every row of an EXPNO as its stored program ran it; None if it stores none.
+
+    Raises ProgramError, which names the line and the construct, if that cannot be followed.
+    """
+    if (scans := stored_scans(header, members_of(file.protocol), known)) is None:
+        return None
+    expno, shifts_hz = int(header.folder.name), Console(file, header).shifts_hz(carriers_mhz)
+    return [
+        Row(
+            header.nucleus,
+            scans.scans[scans.by_row[number][0][0]].steps,
+            "unknown",
+            origin=expno,
+            shifts_hz=shifts_hz,
+            expno=expno,
+            number=number,
+            receiver=expno,
+            scans=scans,
+        )
+        for number in range(1, header.rows + 1)
+    ]
+
+
+def followed_rows(
+    file: ProtocolFile,
+    place: str,
+    header: Header,
+    carriers_mhz: Mapping[str, float],
+    known: Calibrations | None = None,
 ) -> list[Row]:
-    """The rows of one entry of `experiments`."""
-    entry, console = file.protocol.experiments[index], Console(file, header)
-    numbers = _row_numbers(entry, header, file.at("experiments", index))
+    """`stored_rows` for the entry at `place`, which has no steps. Raises InputError without any."""
+    remedy = f"Give the entry at {place} its `steps`, or leave EXPNO {header.folder.name} out."
+    try:
+        rows = stored_rows(file, header, carriers_mhz, known)
+    except ProgramError as error:
+        raise InputError(f"{error}. {remedy}") from None
+    if rows is None:
+        raise InputError(f"{header.folder}: stores no pulse program to follow. {remedy}")
+    return rows
+
+
+def experiment_rows(
+    file: ProtocolFile,
+    index: int,
+    entry: Experiment,
+    header: Header,
+    carriers_mhz: Mapping[str, float],
+    known: Calibrations | None = None,
+) -> list[Row]:
+    """The rows of one EXPNO of the entry `index` of `experiments`."""
+    console, place = Console(file, header), file.at("experiments", index)
+    numbers = _row_numbers(entry, header, place)
+    if entry.steps is None and entry.row_steps is None:
+        rows = followed_rows(file, place, header, carriers_mhz, known)
+        return [rows[number - 1] for number in numbers]
     described = entry.row_steps or [entry.steps or []] * len(numbers)
     return [
         Row(
             header.nucleus,
             console.vocabulary(entry.hard_pulses, number).steps(steps),
             entry.start,
-            origin=index if entry.start == "unknown" else 0,
+            origin=-1 - index if entry.start == "unknown" else 0,
             shifts_hz=console.shifts_hz(carriers_mhz),
             expno=entry.expno,
             number=number,

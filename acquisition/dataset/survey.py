@@ -21,11 +21,12 @@ from acquisition.dataset.rows import (
     grid_shape,
     tomography_rows,
 )
+from acquisition.dataset.stored import Calibrations, calibrations
 from acquisition.physics.row import Row
 from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, SpinSystem
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import spin_system
-from acquisition.protocol.schema import Tomography
+from acquisition.protocol.schema import Tomography, singly
 from nmrqpt.arrays import Array
 
 _FAULTS_SHOWN = 12
@@ -58,6 +59,7 @@ class Dataset:
     channels: dict[str, Channel]
     carriers_mhz: dict[str, float]
     notices: tuple[Notice, ...]
+    calibrations: Calibrations
 
     @property
     def first_guess(self) -> SpinSystem:
@@ -85,7 +87,7 @@ def first_guess(file: ProtocolFile, headers: Mapping[str, Header]) -> SpinSystem
 def skipped_rows(file: ProtocolFile, header: Header) -> set[int]:
     """The rows, counted from 1, that the grid skips or that no experiment describes."""
     protocol, expno, every = file.protocol, int(header.folder.name), {*range(1, header.rows + 1)}
-    if entries := [entry for entry in protocol.experiments if entry.expno == expno]:
+    if entries := [entry for entry in protocol.experiments if expno in entry.expnos]:
         return every - {row for entry in entries for row in entry.rows or every}
     return every & protocol.tomography.skipped(expno) if protocol.tomography else set()
 
@@ -101,6 +103,7 @@ class Survey:
 
     absent: EXPNOs without data. references, series: the readable ones of each nucleus.
     fitted: those two, and then the nucleus's experiments.
+    rows: those of the experiments, each against its own carriers.
     notices: for the results. doubts: for `nmrqpt validate`; the analysis itself settles them.
     """
 
@@ -111,6 +114,8 @@ class Survey:
     fitted: dict[str, tuple[Header, ...]] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    calibrations: Calibrations = field(default_factory=dict)
     doubts: list[Notice] = field(default_factory=list)
 
     @property
@@ -132,8 +137,8 @@ def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
         wanted |= dict.fromkeys(protocol.tomography.expnos, file.at("tomography", "expnos"))
         for place, entry in protocol.tomography.prepared.items():
             wanted |= dict.fromkeys(entry.expnos, file.at("tomography", *place))
-    wanted |= {e.expno: file.at("experiments", k) for k, e in enumerate(protocol.experiments)}
-    return wanted | {c.expno: file.at("checks", k) for k, c in enumerate(protocol.checks)}
+    wanted |= {e.expno: file.at("experiments", k) for k, e in singly(protocol.experiments)}
+    return wanted | {c.expno: file.at("checks", k) for k, c in singly(protocol.checks)}
 
 
 def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
@@ -154,8 +159,10 @@ def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     rows: list[Row] = []
     for nucleus, reference in found.references.items():
         rows += tomography_rows(file, reference + found.series[nucleus], carriers_mhz)
-    for index, entry in enumerate(file.protocol.experiments):
-        rows += experiment_rows(file, index, found.headers[entry.expno], carriers_mhz)
+    rows += [
+        replace(row, shifts_hz=Console(file, found.headers[row.expno]).shifts_hz(carriers_mhz))
+        for row in found.rows
+    ]
     channels = {
         nucleus: Channel(
             header,
@@ -165,7 +172,7 @@ def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
         for nucleus, header in frames.items()
     }
     notices = (*found.notices, *file.encoding_notices(garbled_only=True))
-    return Dataset(file, folder, found.headers, channels, carriers_mhz, notices)
+    return Dataset(file, folder, found.headers, channels, carriers_mhz, notices, found.calibrations)
 
 
 def survey(file: ProtocolFile, folder: Path) -> Survey:
@@ -179,15 +186,17 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
     _read_headers(file, folder, nuclei, found)
     if protocol.tomography:
         _survey_grid(file, protocol.tomography, nuclei, found)
-    described = list(dict.fromkeys(entry.expno for entry in protocol.experiments))
+    described = list(dict.fromkeys(entry.expno for _, entry in singly(protocol.experiments)))
     for nucleus in nuclei:
         grid = found.references.get(nucleus, ()) + found.series.get(nucleus, ())
         found.fitted[nucleus] = _referenced(grid + found.observed(described, nucleus))
-    for index, entry in enumerate(protocol.experiments):
+    with noted_in(found.faults):
+        found.calibrations = calibrations(found.headers.values())
+    for index, entry in singly(protocol.experiments):
         if (header := found.headers.get(entry.expno)) and not header.shortfall:
             with noted_in(found.faults):
-                experiment_rows(file, index, header, {})
-    for index, check in enumerate(protocol.checks if not found.absent else ()):
+                found.rows += experiment_rows(file, index, entry, header, {}, found.calibrations)
+    for index, check in singly(protocol.checks if not found.absent else ()):
         if (header := found.headers.get(check.expno)) and not found.fitted[header.nucleus]:
             found.faults.append(
                 f"{file.at('checks', index)}: EXPNO {check.expno} observed {header.nucleus}, but "

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from acquisition.common.errors import Notice
-from acquisition.diagnostics import console, damping, design, echoes, field, misfit
+from acquisition.diagnostics import console, damping, design, echoes, field, misfit, program
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
 
@@ -12,11 +12,11 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     """All warnings of a run, the gravest first.
 
     Warnings that are read from fitted values would be false alarms if the fit is wrong. So
-    contradicting readouts suppress those on damping, the field, echoes, pulses, outliers and
-    delays; a named cause of misfit suppresses those on pulses and delays; and a rejected fit
+    contradicted readouts or steps suppress those on damping, the field, echoes, pulses, outliers
+    and delays; a named cause of misfit suppresses those on pulses and delays; and a rejected fit
     those on delays.
     """
-    notices = list(misfit.contradicting_readouts(relaxation))
+    notices = [*misfit.contradicting_readouts(relaxation), *program.contradicted_steps(relaxation)]
     readable = not notices
     causes: list[Notice] = []
     if readable:
@@ -25,7 +25,7 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
             *field.inhomogeneity(relaxation, checks),
             *echoes.extra_loss(relaxation),
         ]
-    notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(causes))]
+    notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(notices or causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
     if readable and not causes:
         notices += console.pulses_and_drift(relaxation)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from acquisition.common.errors import Notice
-from acquisition.generator.errors import GeneratorErrors
 from acquisition.generator.fit import Relaxation, judged
+from acquisition.generator.influence import influences
 from nmrqpt import SIGNIFICANCE, SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
 
@@ -88,20 +88,11 @@ def _is_significant(relaxation: Relaxation, sigmas: float) -> bool:
 
 def _score_tests(relaxation: Relaxation, columns: Array) -> tuple[Array, Array]:
     """The amount of each change (rows, 2L, k) of the amplitudes, if it alone were added to the
-    model, and its σ: β = zᵀr / v and σ = 1/√v, with v = zᵀz − zᵀJ cov Jᵀz.
+    model, and its σ: β = zᵀr / v and σ = 1/√v, with v the `Influences.left`.
 
-    z is the whitened change, r the whitened residual, J the fit's Jacobian and cov its parameters'
-    covariance. A change that the fit can absorb whole gets β = 0 and σ = 1.
+    A change that the fit can absorb whole gets β = 0 and σ = 1.
     """
-    fit, count = relaxation.fit, columns.shape[2]
-    errors = GeneratorErrors.of(fit, relaxation.system)
-    assert fit.modes.nuisance is not None
-    fisher, slope = relaxation.last.weighted.normal_equations(
-        relaxation.generator, errors.directions, fit.nuisance, columns
-    )
-    absorbed = np.hstack([errors.loadings, fit.modes.nuisance]) @ fisher[:-count, -count:]
-    whole = np.diag(fisher)[-count:]
-    left = whole - np.sum(absorbed**2, axis=0)
-    tested = left > _TESTED * whole
-    left = np.where(tested, left, 1)
-    return np.where(tested, slope[-count:] / left, 0), left**-0.5
+    found = influences(relaxation, columns)
+    tested = found.left > _TESTED * found.whole
+    left = np.where(tested, found.left, 1)
+    return np.where(tested, found.scores / left, 0), left**-0.5

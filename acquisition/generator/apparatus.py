@@ -1,19 +1,32 @@
 """The rows of a data set on a spectrometer whose faults are parameters of the fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from acquisition.generator.parameters import Key, Parameters
 from acquisition.generator.receiver import GAIN_SIGMA, Receiver
 from acquisition.physics.ensemble import Channel, Ensemble
-from acquisition.physics.replay import split_readout
+from acquisition.physics.gradients import Winding, with_pathways
+from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
-from acquisition.physics.sequence import Lock, Pulse, Unitary, duration_s, flattened
-from acquisition.physics.spins import SpinSystem
-from acquisition.physics.spread import Spread, is_driven
+from acquisition.physics.sequence import (
+    RF,
+    Delay,
+    Field,
+    Pulse,
+    Steps,
+    Unitary,
+    duration_s,
+    fields_in,
+    flattened,
+)
+from acquisition.physics.space import Space
+from acquisition.physics.spins import SpinSystem, relative_gammas
+from acquisition.physics.spread import Spread, has_train, is_locked
+from acquisition.physics.stretches import split_readout
 from acquisition.physics.wander import Precession
 from nmrqpt.arrays import Array
 
@@ -21,6 +34,14 @@ from nmrqpt.arrays import Array
 # than a tenth off, a second coil has up to twice the first's spread, and an amplifier's phase
 # moves by some 10° between power levels.
 _FLIP_SIGMA, _SPREAD_SIGMA, _LOW_POWER_SIGMA, _LOW_POWER_PHASE_RAD = 0.1, 0.5, 0.1, 0.2
+# From one low power level to the next, an amplifier is linear to a few per cent and degrees.
+_LEVEL_SIGMA, _LEVEL_PHASE_RAD = 0.03, 0.07
+# A 90° pulse that was typed anew may follow a new tuning, or nothing at all.
+_CALIBRATION_SIGMA = 0.1
+# D k² for small molecules in a mobile solvent on an ordinary probe, and the σ of its logarithm.
+_DIFFUSION_PER_S, _DIFFUSION_SIGMA = 3e-3, 1.5
+# Decoupled protons enhance a carbon by up to 2, and a ¹⁵N by down to −5.
+_DECOUPLING_NOE_SIGMA = 3.0
 # The parts with a fifth less B1 may lie a line width off, and are then seen turned by a radian.
 _QUADRATURE_SIGMA = 5.0
 # What a few pulses and gradients leave of the polarisation.
@@ -51,35 +72,51 @@ class Apparatus:
 
     @classmethod
     def of(
-        cls, system: SpinSystem, receivers: Mapping[str, Receiver], p180_s: float, uneven_hz: float
+        cls,
+        system: SpinSystem,
+        receivers: Mapping[str, Receiver],
+        p180_s: float,
+        width_hz: float,
+        uneven: bool,
     ) -> Self:
         """With the parameters that these rows can depend on.
 
-        p180_s: P2, if it is known. uneven_hz: as for `Spread.for_sequences`.
+        p180_s: P2, if it is known. width_hz, uneven: as for `Spread.for_sequences`.
         """
         rows = [row for receiver in receivers.values() for row in receiver.rows]
-        sequences = list({row.steps: row for row in rows}.values())
-        refocused = any(is_driven(row.steps) or _has_echo(row, system) for row in sequences)
-        spread = Spread.for_sequences((row.steps for row in sequences), refocused, uneven_hz)
-        steps = {step for row in sequences for step in flattened(row.steps)}
-        driving = [step for step in steps if isinstance(step, Pulse | Lock)]
+        scans = [
+            scan for each in dict.fromkeys(r.scans for r in rows) if each for scan in each.scans
+        ]
+        distinct = list({row.steps: row for row in rows}.values())
+        sequences = [normal_form(row.steps) for row in distinct]
+        refocused = any(is_locked(steps) or has_train(steps) for steps in sequences) or any(
+            _has_echo(row, system) for row in distinct
+        )
+        gridded = any(row.start == "input" for row in rows)
+        spread = Spread.for_sequences(sequences, refocused or not gridded, width_hz, uneven)
+        space = Space.of(system)
+        steps = {step for own in sequences for step in flattened(with_pathways(own, space))}
+        fields = {each for each, _ in fields_in(tuple(steps))}
         priors: dict[Key, tuple[object, object]] = {
             ("weights",): (0.0, np.ones(len(spread.changes)))
         }
         for nucleus in list(receivers)[1:]:
             priors["reweighting", nucleus] = 0.0, np.ones(len(spread.reweightings))
-        for nucleus in receivers if uneven_hz else ():
+        for nucleus in receivers if uneven else ():
             priors["quadrature", nucleus] = 0.0, _QUADRATURE_SIGMA
         for nucleus in system.channels:
             priors["flip", nucleus] = 1.0, _FLIP_SIGMA
             if nucleus != system.channels[0]:
                 priors["spread", nucleus] = 1.0, _SPREAD_SIGMA
-            if any(_is_weak(step) and _hits(step, system, nucleus) for step in driving):
-                priors["low_power_scale", nucleus] = 1.0, _LOW_POWER_SIGMA
-                priors["low_power_phase_rad", nucleus] = 0.0, _LOW_POWER_PHASE_RAD
-        if any(isinstance(step, Pulse) and step.fitted_length for step in driving):
+            priors |= _power_priors(nucleus, [f for f in fields if _hits(f, system, nucleus)])
+        if any(isinstance(step, Pulse) and step.fitted_length for step in steps):
             # Without P2, anything up to an ordinary 180° pulse.
             priors["fitted_length_s", ""] = p180_s, max(p180_s, 20e-6)
+        if any(isinstance(step, Winding) for step in steps):
+            priors["diffusion", ""] = np.log(_DIFFUSION_PER_S), _DIFFUSION_SIGMA
+        timed = [s for s in (*steps, *(scan.fid[0] for scan in scans)) if isinstance(s, Delay | RF)]
+        if {nucleus for step in timed for nucleus in step.decoupled} - {*system.channels}:
+            priors |= {("noe", k): (0.0, _DECOUPLING_NOE_SIGMA) for k in range(len(system.members))}
         for key in dict.fromkeys(start_key(row) for row in rows if row.start != "input"):
             priors[key] = _start_prior(system, [row for row in rows if start_key(row) == key])
         for receiver in receivers.values():
@@ -90,9 +127,15 @@ class Apparatus:
     def ensemble(self, nuisance: Array) -> Ensemble:
         """The sample and the pulses at the u `nuisance`."""
 
-        def value(what: str, whose: str, default: float) -> float:
+        def value(what: str, whose: Hashable, default: float) -> float:
             known = (what, whose) in self.parameters
             return float(self.parameters.value((what, whose), nuisance)[0]) if known else default
+
+        def of_each(what: str, nucleus: str) -> dict[Any, float]:
+            """By power level or calibration."""
+            owners = (key[1] for key in self.parameters.sigmas if key[0] == what)
+            pairs = (own for own in owners if isinstance(own, tuple) and own[0] == nucleus)
+            return {own[1]: value(what, own, 0) for own in pairs}
 
         channels = {
             nucleus: Channel(
@@ -102,6 +145,11 @@ class Apparatus:
                 value("low_power_scale", nucleus, 1),
                 value("low_power_phase_rad", nucleus, 0),
                 value("quadrature", nucleus, 0),
+                {
+                    level: (scale, value("low_power_phase_rad", (nucleus, level), 0))
+                    for level, scale in of_each("low_power_scale", nucleus).items()
+                },
+                of_each("calibration", nucleus),
             )
             for nucleus in self.system.channels
         }
@@ -114,11 +162,22 @@ class Apparatus:
             )
             for n in list(self.receivers)[1:]
         }
-        return Ensemble(spread.b1_offsets, spread.b0_hz, weights, channels, length_s, reweighting)
+        members = range(len(self.system.members) if ("noe", 0) in self.parameters else 0)
+        return Ensemble(
+            spread.b1_offsets,
+            spread.b0_hz,
+            weights,
+            channels,
+            length_s,
+            reweighting,
+            spread.resolved_rad,
+            float(np.exp(min(value("diffusion", "", -np.inf), 0))),
+            tuple(value("noe", k, 0) for k in members),
+        )
 
     def start(self, key: Key, nuisance: Array) -> Array:
         """(d²,) the state that rows with this `start_key` begin in, unless it is an input."""
-        state = self.parameters.value(key, nuisance) @ self.system.polarisations
+        state = self.parameters.value(key, nuisance) @ Space.of(self.system).polarisations
         return np.asarray(state + np.eye(len(state))[0])
 
 
@@ -134,7 +193,7 @@ def readout_step_s(row: Row, system: SpinSystem) -> float:
 
     A readout waits up to 1/2J for a coupling to act. If J is small, that outlasts `PRECESSION_S`.
     """
-    long_s = [seconds for seconds in map(duration_s, row.steps) if seconds > PRECESSION_S]
+    long_s = [t for t in map(duration_s, normal_form(row.steps)) if t > PRECESSION_S]
     after_recovery_s = long_s if row.start == "input" else long_s[1:]
     transfer_s = max((_TRANSFER / abs(j) for j in system.values_hz[len(system) :] if j), default=0)
     return max(PRECESSION_S, min(transfer_s, max(after_recovery_s, default=0) / 2))
@@ -143,8 +202,9 @@ def readout_step_s(row: Row, system: SpinSystem) -> float:
 def precessions(row: Row, system: SpinSystem, readout_s: float) -> list[Precession]:
     """For each spin, how it has gathered its phase by the end of a row's last step that outlasts
     `readout_s`."""
-    steps, _ = split_readout(row.steps, readout_s)
-    return [Precession.of(steps, k, PRECESSION_S, row.start != "input") for k in range(len(system))]
+    steps, _ = split_readout(row.steps, Space.of(system), readout_s)
+    from_rest, count = row.start != "input", len(system.members)
+    return [Precession.of(steps, k, PRECESSION_S, from_rest) for k in range(count)]
 
 
 def _has_echo(row: Row, system: SpinSystem) -> bool:
@@ -155,30 +215,41 @@ def _has_echo(row: Row, system: SpinSystem) -> bool:
     )
 
 
-def _is_weak(step: Pulse | Lock) -> bool:
-    return isinstance(step, Lock) or step.low_power
+def _power_priors(nucleus: str, fields: Sequence[Field]) -> dict[Key, tuple[object, object]]:
+    """For the errors of one nucleus's fields at low power, and with another 90° pulse."""
+    priors: dict[Key, tuple[object, object]] = {}
+    levels = sorted({each.attenuation_db for each in fields})
+    # Without a pulse at the calibrated power, the strongest level's error is the flip angle's.
+    if len(levels) > 1 and not levels[0]:
+        levels.pop(0)
+        priors["low_power_scale", nucleus] = 1.0, _LOW_POWER_SIGMA
+        priors["low_power_phase_rad", nucleus] = 0.0, _LOW_POWER_PHASE_RAD
+    for level in levels[1:]:
+        priors["low_power_scale", (nucleus, level)] = 0.0, _LEVEL_SIGMA
+        priors["low_power_phase_rad", (nucleus, level)] = 0.0, _LEVEL_PHASE_RAD
+    for number in sorted({each.calibration for each in fields} - {0}):
+        priors["calibration", (nucleus, number)] = 0.0, _CALIBRATION_SIGMA
+    return priors
 
 
-def _hits(step: Pulse | Lock, system: SpinSystem, nucleus: str) -> bool:
-    return step.spins is None or bool({*step.spins} & {*system.spins_of(nucleus)})
+def _hits(each: Field, system: SpinSystem, nucleus: str) -> bool:
+    return each.spins is None or any(system.members[k] == nucleus for k in each.spins)
 
 
 def _start_prior(system: SpinSystem, rows: Sequence[Row]) -> tuple[object, object]:
     """Each spin's polarisation in units of its own equilibrium: (mean, σ)."""
+    count = len(system.members)
     if rows[0].start == "equilibrium":
-        return 1.0, np.full(len(system), GAIN_SIGMA)
+        return 1.0, np.full(count, GAIN_SIGMA)
     if rows[0].start == "saturated":
-        return 0.0, np.full(len(system), _SATURATION_SIGMA)
-    steps = [step for row in rows for step in flattened(row.steps)]
+        return 0.0, np.full(count, _SATURATION_SIGMA)
+    steps: Steps = tuple({step for row in rows for step in flattened(normal_form(row.steps))})
     pulsed = np.array(
         [
-            any(
-                isinstance(step, Unitary)
-                or (isinstance(step, Pulse | Lock) and _hits(step, system, nucleus))
-                for step in steps
-            )
-            for nucleus in system.nuclei
+            any(isinstance(step, Unitary) for step in steps)
+            or any(_hits(each, system, nucleus) for each, _ in fields_in(steps))
+            for nucleus in system.members
         ]
     )
-    gammas = np.abs(system.relative_gammas)
+    gammas = np.abs(relative_gammas(system.members))
     return 1.0, np.where(pulsed, 1.0, _NOE_SHARE * gammas[pulsed].max(initial=1e-3) / gammas)

@@ -2,23 +2,28 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from acquisition.generator.apparatus import precessions, readout_step_s
 from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
-from acquisition.physics.evolution import single_spin_orders
+from acquisition.physics.ensemble import SURELY_DEPHASED_RAD
+from acquisition.physics.normal import normal_form
 from acquisition.physics.schedule import Evolutions, times_i
-from acquisition.physics.sequence import Lock, flattened
+from acquisition.physics.space import Space
+from acquisition.physics.spins import sign_of
+from acquisition.physics.spread import begins_spoilt, has_train, is_locked
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
 # A lock's wander is a mixture of these memories, which span the delays that are used.
 MEMORIES_S = (0.1, 1.0, 10.0)
-# Offsets of B1 at which a lock of some tens of turns ends with unrelated phases.
-_TRIAL_B1_OFFSETS = (-0.017, 0.0, 0.007)
+# Offsets of B1 that stand for an ordinary coil, and at which a spin lock or a train of some tens of
+# turns ends with unrelated phases.
+_TRIAL_B1_OFFSETS = (-0.331, -0.209, -0.117, -0.047, -0.0071, 0.0229, 0.0467, 0.068, 0.0831, 0.1013)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,8 @@ class Exposure:
     angles: (rows, memories + spins, spins), the phase of each spin for 1 rad/s of each kind of
         wander in one scan, and of each spin's own drift.
     free_s, refocused_s: (rows,) the time in which a constant offset is not undone, and is.
-    locked: (rows,) whether the row has a spin lock. scans: (rows,) NS.
+    locked, pulsed: (rows,) whether the row has a spin lock, and a train of pulses.
+    scans: (rows,) NS.
     drifts_hz: (rows, spins) the shifts' drift, as far as the FIDs show it.
     """
 
@@ -36,6 +42,7 @@ class Exposure:
     free_s: Array
     refocused_s: Array
     locked: Array
+    pulsed: Array
     scans: Array
     drifts_hz: Array
 
@@ -51,12 +58,13 @@ class Exposure:
                 np.vstack([wander * gammas, np.diag([p.net_s for p in each])]),
                 max(abs(p.net_s) for p in each),
                 max(p.refocused_s for p in each),
-                any(isinstance(step, Lock) for step in flattened(row.steps)),
+                is_locked(normal_form(row.steps)),
+                has_train(normal_form(row.steps)),
             )
-        angles, free_s, refocused_s, locked = map(
+        angles, free_s, refocused_s, locked, pulsed = map(
             np.array, zip(*(known[row.steps] for row in rows), strict=True)
         )
-        return cls(angles, free_s, refocused_s, locked, scans, drifts_hz)
+        return cls(angles, free_s, refocused_s, locked, pulsed, scans, drifts_hz)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +73,9 @@ class Disturbances:
 
     parts: (rows, 2L, Q) complex, what each of the `orders` (Q, spins) of coherence gives.
     gammas: (spins,) |γ|, as in `SpinSystem.relative_gammas`.
-    unlocked: (rows,) the mean square of what is added if the locks dephase as little as they
-        could. Its phase is not known.
+    unresolved: (rows, 3, 2L, 2L), what some parts of the tube add that the model takes as dephased:
+        nutation under spin locks, the same under trains, and coherence left from the last scan.
+        Each is a root U of the mean square UUᵀ over such parts. The tube's own mean is not known.
     tilted: (rows, 2L), the signal with each part of the tube weighted by its offset of B1. The
         coil's ends have their own B0, so a row's line fit may see more or less of them, and with
         another phase.
@@ -80,7 +89,7 @@ class Disturbances:
     parts: Array
     orders: Array
     gammas: Array
-    unlocked: Array
+    unresolved: Array
     tilted: Array
     drifted: Array
     rate_per_s: float
@@ -91,7 +100,9 @@ class Disturbances:
     ) -> Self:
         """At G and u, and the model's solution there."""
         system, states, own = model.apparatus.system, solution.states, solution.own
-        orders, spins = single_spin_orders(len(system))[0], len(system)
+        # As the console sees them.
+        orders = Space.of(system).by_member[0] * [sign_of(nucleus) for nucleus in system.members]
+        spins = len(system)
         offsets = precession(system.terms[:spins]) if exposure.drifts_hz.any() else None
         evolutions = model.evolutions(generator, nuisance, offsets)
         schedule = model.precession_schedule
@@ -101,24 +112,6 @@ class Disturbances:
             angles = 2 * np.pi * exposure.drifts_hz[:, None] @ exposure.angles[:, -spins:]
             at_the_end = (parts @ (-1j * angles @ orders.T).swapaxes(1, 2)).real
             drifted = (by_offset @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
-        unlocked = np.zeros(len(own))
-        if len(rows := np.flatnonzero(exposure.locked)):
-            members = len(_TRIAL_B1_OFFSETS)
-            few = replace(
-                evolutions.ensemble,
-                b1_offsets=np.array(_TRIAL_B1_OFFSETS),
-                b0_hz=np.zeros(1),
-                weights=np.ones((members, 1)),
-                reweighting={},
-            )
-            likely, most = (
-                model.schedule(rows).by_b1(
-                    Evolutions(system, generator, few, None, at_most),
-                    states.reshape(-1, *states.shape[-2:])[0],
-                )
-                for at_most in (False, True)
-            )
-            unlocked[rows] = np.mean((most - likely) ** 2, axis=(1, 2))
         tilted = by_b1 @ evolutions.ensemble.b1_offsets
         return cls(
             exposure,
@@ -126,7 +119,7 @@ class Disturbances:
             parts,
             orders,
             np.abs(system.relative_gammas),
-            unlocked,
+            _unresolved(model, exposure, evolutions, states),
             tilted,
             drifted,
             float(np.trace(generator)) / (len(generator) - 1),
@@ -155,3 +148,36 @@ class Disturbances:
         columns = np.concatenate([factors - 1, -1j * factors * orders], axis=2)
         changes = (self.parts @ columns).real
         return changes[..., 0], changes[..., 1:]
+
+
+def _unresolved(model: Model, exposure: Exposure, evolutions: Evolutions, states: Array) -> Array:
+    """`Disturbances.unresolved`."""
+    nodes, trials, size = (
+        evolutions.ensemble.b1_offsets,
+        np.array(_TRIAL_B1_OFFSETS),
+        2 * model.lines,
+    )
+    starts = states.reshape(-1, *states.shape[-2:])[0]
+
+    def at(rows: Array, b1_offsets: Array, **changes: Any) -> Array:
+        """(rows, 2L, offsets): the signals of single parts of the tube."""
+        weights, centre = np.ones((len(b1_offsets), 1)), np.zeros(1)
+        parts = replace(evolutions.ensemble, b1_offsets=b1_offsets, b0_hz=centre, weights=weights)
+        parts = replace(parts, reweighting={}, **changes)
+        alone = Evolutions(evolutions.system, evolutions.generator, parts)
+        return model.schedule(rows).by_b1(alone, starts)
+
+    found = np.zeros((len(exposure.locked), 3, size, max(len(trials), size)))
+    under_locks, under_trains, left_over = found[..., : len(trials)].swapaxes(0, 1)
+    if len(rows := np.flatnonzero(exposure.locked)):
+        under_locks[rows] = at(rows, trials, resolved_rad=SURELY_DEPHASED_RAD) - at(rows, trials)
+    if len(rows := np.flatnonzero(exposure.pulsed)):
+        # Between its nodes, the model is a smooth curve through them.
+        between = CubicSpline(nodes, at(rows, nodes), axis=2)(trials)
+        under_trains[rows] = at(rows, trials, resolved_rad=np.inf) - between
+    every = model.apparatus.rows
+    if len(
+        rows := np.flatnonzero([r.scans is not None and not begins_spoilt(r.steps) for r in every])
+    ):
+        left_over[rows] = at(rows, trials, lingering=True) - at(rows, trials)
+    return np.asarray(np.linalg.qr(found.mT).R.mT / np.sqrt(len(trials)))

@@ -17,18 +17,19 @@ from acquisition.generator.problem import (
     BRIEF_S,
     BRIEF_SHARE,
     drifts_hz,
+    fid_rates_per_s,
     joint_data,
     knowledge,
     row_classes,
 )
-from acquisition.generator.rivals import with_rivals
 from acquisition.generator.rounds import Round, first_round, real_form, settle
 from acquisition.generator.start import best_guess, started
+from acquisition.generator.valleys import in_best_sense, with_rivals
 from acquisition.lines.measure import Measurement
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.tomography.completeness import Conditioning, check_inputs
 from acquisition.tomography.states import TOMOGRAPHY_MISFIT, Tomography
-from nmrqpt import Estimate, Fit
+from nmrqpt import Estimate, Fit, StructureError
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
 from nmrqpt.superoperators import precession
@@ -37,6 +38,8 @@ from nmrqpt.superoperators import precession
 _FINAL_CHI2 = 0.04
 # Outliers are excused from the verdict only while they are fewer than this share of the FIDs.
 _MOST_OUTLIERS = 0.05
+# More rows than this, with so many sequences, leave no doubt about the phase sense.
+_FEW_ROWS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +127,7 @@ def fit_relaxation(
     1. Search for a start (`start.py`). A grid's states give the first rate.
     2. Alternate between the fit and the estimate of its noise (`rounds.py`, `noise.py`).
     3. Fit once more with those weights, which chooses the structure and gives the error bars.
-    4. Without a grid or locks, widen them for other cross-relaxation rates (`rivals.py`).
+    4. Without a grid, widen them for the other valleys of χ² (`valleys.py`).
     5. Find the verdict's χ² (`judged`).
 
     Raises InputError if the structure is too large for these spins, or the inputs are incomplete.
@@ -133,7 +136,7 @@ def fit_relaxation(
     """
     file, system = dataset.file, measurement.system
     data, size, inputs = joint_data(dataset, measurement), 4 ** len(system), None
-    guess = best_guess(data)
+    guess = best_guess(data, max(fid_rates_per_s(measurement).values()))
     data = started(data, guess)
     if file.protocol.tomography and (places := _grid_places(dataset)) is not None:
         progress("Reconstructing the states")
@@ -148,11 +151,10 @@ def fit_relaxation(
     start = data, knowledge(measurement), guess.relaxation(size), exposure
     options = file.protocol.fit
     structure = "liquid" if options.structure == "auto" else options.structure
+    few = rivals and inputs is None and len(scans) <= _FEW_ROWS
     try:
-        current = settle(first_round(*start), structure, progress)
-    except ValueError as error:
-        if not str(error).startswith("structure"):
-            raise
+        current = settle(first_round(*start), structure, progress, in_best_sense if few else None)
+    except StructureError as error:
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
     # Under locks, the kite's up to 452 rates would take several times as long as the whole fit.
@@ -162,7 +164,7 @@ def fit_relaxation(
     fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
     if untested:
         fit = replace(fit, reason="for these three spins, a wider one is too costly to test")
-    if rivals and inputs is None and not current.exposure.locked.any():
+    if few or (rivals and inputs is None and not current.exposure.locked.any()):
         fit = with_rivals(fit, current)
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)
 

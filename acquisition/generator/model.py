@@ -92,7 +92,8 @@ class Model:
         return np.concatenate([starts, np.insert(inputs, 0, 1, axis=-1)], axis=-2).swapaxes(-1, -2)
 
     @property
-    def _detectors(self) -> dict[str, Array]:
+    def detectors(self) -> dict[str, Array]:
+        """By nucleus (2L, d²), from a state to the spins' own amplitudes."""
         return {
             nucleus: real_detector(receiver.detection, self.lines)
             for nucleus, receiver in self.apparatus.receivers.items()
@@ -102,7 +103,9 @@ class Model:
         """For some of the rows."""
         if (key := (rows.tobytes(), self.brief_s)) not in self._known:
             chosen, columns = [self.apparatus.rows[k] for k in rows], self._columns[rows]
-            self._known[key] = Schedule.of(chosen, columns, self._detectors, self.brief_s)
+            self._known[key] = Schedule.of(
+                self.apparatus.system, chosen, columns, self.detectors, self.brief_s
+            )
         return self._known[key]
 
     @property
@@ -112,7 +115,7 @@ class Model:
             rows, system = self.apparatus.rows, self.apparatus.system
             readouts_s = [readout_step_s(row, system) for row in rows]
             self._known[key] = Schedule.of(
-                rows, self._columns, self._detectors, PRECESSION_S, readouts_s
+                system, rows, self._columns, self.detectors, PRECESSION_S, readouts_s
             )
         return self._known[key]
 
@@ -123,7 +126,7 @@ class Model:
             for nucleus, receiver in self.apparatus.receivers.items()
         }
         schedule = replace(self.schedule(np.arange(len(self._columns))), detectors=detectors)
-        return schedule.signals(evolutions, states)[:, : self.lines]
+        return schedule.signals(evolutions, states, phased=False)[:, : self.lines]
 
     def evolutions(
         self, generator: Array, nuisance: Array, directions: Array | None = None
@@ -181,7 +184,7 @@ class Model:
             if what != "b1":
                 columns[what, whose] = slope.sum(axis=2, keepdims=True)
                 continue
-            channel, offsets = ensemble.channel(whose), ensemble.b1_offsets[:, None]
+            channel, offsets = ensemble.channel(str(whose)), ensemble.b1_offsets[:, None]
             columns["flip", whose] = slope @ (1 + channel.spread_scale * offsets)
             columns["spread", whose] = slope @ (channel.flip_scale * offsets)
         for column, key in enumerate(self._start_keys):

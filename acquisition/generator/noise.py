@@ -36,6 +36,9 @@ FLOOR = 0.01
 # The share of the tube, in the coil's flat middle, that may still nutate as one after a short lock.
 # So few rows show it that it is assumed, not learnt.
 _STILL_NUTATING = 0.5
+# The same under a train of pulses, and for the coherence that the last scan has left. These are
+# learnt, since a real tube averages them out far better than this.
+_UNRESOLVED = 0.7
 # A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
 # reaches, since no real noise is exactly normal. Between the two it only loses weight.
 _OUTLYING = 3.0
@@ -56,7 +59,8 @@ class Noise:
     """The estimated variances θ, and what they imply for each row.
 
     variances: (k,) of gain, phase, the two tilts (`Disturbances.tilted`, in size and in phase),
-        each wander, each spin's drift, and last fading, a loss of coherence beyond R's.
+        each wander, each spin's drift, the two `_UNRESOLVED`, and last fading, a loss of coherence
+        beyond R's.
 
     thermal: what is to be added to the line fit's own unit variance.
     floors: (1 + classes,) the variance of every amplitude, then what each class of rows adds.
@@ -78,7 +82,8 @@ class Noise:
     def at_worst(cls, rows: int, spins: int, classes: int) -> Self:
         """The noise of the worst working spectrometer, at which the estimate of θ starts."""
         hertz = [_WANDER_HZ] * len(MEMORIES_S) + [_DRIFT_HZ] * spins
-        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz), _FADING]
+        sizes = np.r_[_GAIN, _PHASE_RAD, _TILT, _TILT, 2 * np.pi * np.array(hertz)]
+        sizes = np.r_[sizes, _UNRESOLVED, _UNRESOLVED, _FADING]
         return cls(
             sizes**2,
             _THERMAL,
@@ -145,6 +150,18 @@ class NoiseModel:
         angles[:, : len(MEMORIES_S)] /= np.sqrt(exposure.scans)[:, None, None]
         return angles
 
+    @cached_property
+    def _assumed(self) -> Array:
+        """(rows, 2L, 2L): the covariance of what may still nutate after spin locks."""
+        columns = _STILL_NUTATING * self.transfer @ self.disturbances.unresolved[:, 0]
+        return np.asarray(columns @ columns.mT)
+
+    @cached_property
+    def _owners(self) -> Array:
+        """(k,) which of `Noise.variances` each disturbance's column has."""
+        singles, size = self._rotations.stop, self.transfer.shape[1]
+        return np.repeat(np.arange(singles + 3), [1] * singles + [size, size, 1])
+
     @property
     def _rotations(self) -> slice:
         return slice(4, 4 + self._angles.shape[1])
@@ -165,6 +182,7 @@ class NoiseModel:
         columns = [
             changes.sizes_and_phases,
             slopes @ self._angles.swapaxes(1, 2),
+            *changes.unresolved[:, 1:].swapaxes(0, 1),
             fading[..., None],
         ]
         thermal = np.sign(np.abs(self.transfer).sum(axis=2))[:, None] * np.eye(changes.own.shape[1])
@@ -176,10 +194,13 @@ class NoiseModel:
     def _scales(self, noise: Noise) -> Array:
         """(rows, k + 4L): the variance of each column."""
         rows, size = self.disturbances.own.shape
-        unlocked = _STILL_NUTATING**2 * self.disturbances.unlocked / self.line_sizes**2
-        floors = np.outer(noise.floor(self.classes) + unlocked, np.ones(size))
+        floors = np.outer(noise.floor(self.classes), np.ones(size))
         return np.hstack(
-            [np.tile(noise.variances, (rows, 1)), np.full((rows, size), noise.thermal), floors]
+            [
+                np.tile(noise.variances[self._owners], (rows, 1)),
+                np.full((rows, size), noise.thermal),
+                floors,
+            ]
         )
 
     def whitening(self, noise: Noise) -> tuple[Array, Array]:
@@ -190,7 +211,7 @@ class NoiseModel:
         coordinates.
         """
         columns, corrections = self._linearised(noise)
-        whiteners = _whiteners(columns, self._scales(noise))
+        whiteners = _whiteners(columns, self._scales(noise), self._assumed)
         return whiteners * np.sqrt(noise.trust)[:, None, None], corrections
 
     def learnt(
@@ -236,7 +257,7 @@ class NoiseModel:
         """The noise with each row's rotations, whose mean is Θ UᵀC⁻¹r and whose covariance is
         Θ − Θ UᵀC⁻¹U Θ; then the whitened columns, and the whitened residuals (rows, 2L, 1)."""
         columns, corrections = self._linearised(noise)
-        whiteners = _whiteners(columns, self._scales(noise))
+        whiteners = _whiteners(columns, self._scales(noise), self._assumed)
         columns, left = whiteners @ columns, whiteners @ (residuals - corrections)[..., None]
         turning, variances = columns[..., self._rotations], noise.variances[self._rotations]
         sound = np.sum(left**2, axis=(1, 2)) < _OUTLYING * limits
@@ -259,8 +280,8 @@ class NoiseModel:
         """
         count, size = len(noise.variances), self.transfer.shape[1]
         loadings = np.zeros((len(rows), seen.shape[1], len(noise.point)))
-        loadings[:, :count, :count] = np.eye(count)
-        loadings[:, count:-size, count] = loadings[:, -size:, count + 1] = 1
+        loadings[:, np.arange(len(self._owners)), self._owners] = 1
+        loadings[:, len(self._owners) : -size, count] = loadings[:, -size:, count + 1] = 1
         loadings[np.arange(len(rows)), -size:, count + 2 + self.classes[rows]] = 1
         flat = loadings.reshape(-1, loadings.shape[2])
         score = (seen**2 - np.diagonal(gram, axis1=1, axis2=2)).ravel() @ flat / 2
@@ -286,9 +307,9 @@ def _of_rows(whole: Part, rows: Array) -> Part:
     return replace(whole, **changes)
 
 
-def _whiteners(columns: Array, scales: Array) -> Array:
-    """(rows, 2L, 2L) W with W C Wᵀ = 1, for C = 1 + U diag(scales) Uᵀ."""
-    covariances = (columns * scales[:, None]) @ columns.swapaxes(1, 2)
+def _whiteners(columns: Array, scales: Array, assumed: Array) -> Array:
+    """(rows, 2L, 2L) W with W C Wᵀ = 1, for C = 1 + U diag(scales) Uᵀ + `assumed`."""
+    covariances = (columns * scales[:, None]) @ columns.swapaxes(1, 2) + assumed
     # The share keeps the unit noise above the rounding error of a huge disturbance.
     least = 1 + 1e-13 * np.trace(covariances, axis1=1, axis2=2)[:, None, None]
     return np.linalg.inv(np.linalg.cholesky(covariances + least * np.eye(columns.shape[1])))

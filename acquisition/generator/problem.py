@@ -13,6 +13,7 @@ from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Pulse
 from nmrqpt import Knowledge
 from nmrqpt.arrays import Array
+from nmrqpt.bases import coherence_mask
 
 # Steps up to this length, and up to this share of a relaxation time, change R's derivative by
 # too little to matter. They still relax in the prediction itself.
@@ -20,6 +21,9 @@ BRIEF_S, BRIEF_SHARE = 0.01, 0.01
 # The mean frequencies during the delays need not be exactly those during the FIDs: they drift,
 # and relaxation itself shifts lines by about R²/Δω.
 _OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ = 0.005, 0.002
+# 1/T2 has a prior of zero with this many times the FID's rate for σ. That hardly pulls on any rate
+# which the FID allows, and forbids one ten times as large.
+_FID_BOUND = 2.5
 # A few rows take a minute or two: long against the lock's wander, short against the room's.
 _DRIFT_ROWS = 3
 
@@ -31,7 +35,7 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
     p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
     # P2 may be left over from another program, or belong to a soft pulse: hence 100 µs at most.
     model = Model(
-        Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), _uneven_hz(measurement)),
+        Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), *_widths_hz(measurement)),
         BRIEF_S,
     )
     coordinates, overlaps = [], []
@@ -46,13 +50,30 @@ def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
 
 def knowledge(measurement: Measurement) -> Knowledge:
     """The priors: H as the line fit found it, with that covariance plus the floors; the coherence
-    orders that R keeps; and the 180° pulse, which defines the part of R that an echo hides."""
+    orders that R keeps; the 180° pulse, which defines the part of R that an echo hides; and the
+    FIDs' decay, which bounds each 1/T2."""
     system = measurement.system
     offsets = np.arange(len(system.values_hz)) < len(system)
     floors = np.diag(np.where(offsets, _OFFSET_FLOOR_HZ, _COUPLING_FLOOR_HZ) ** 2)
     root = np.linalg.cholesky(measurement.covariance_hz2 + floors).T
     echo = Dynamics(system).propagator([Pulse(180)]).round(12)
-    return Knowledge(system.hamiltonian, np.tensordot(root, system.terms, 1), system.axial, echo)
+    masks = [
+        coherence_mask(len(system), spin) / (_FID_BOUND * rate)
+        for nucleus, rate in fid_rates_per_s(measurement).items()
+        for spin in system.spins_of(nucleus)
+    ]
+    bounds = np.array([np.diag(mask / np.count_nonzero(mask)) for mask in masks])
+    terms = np.tensordot(root, system.terms, 1)
+    return Knowledge(system.hamiltonian, terms, system.axial, echo, bounds)
+
+
+def fid_rates_per_s(measurement: Measurement) -> dict[str, float]:
+    """By observed nucleus, 1/T2* of its widest line. No 1/T2 can be larger."""
+    shapes = {nucleus: s.spectra.fit.shape for nucleus, s in measurement.signals.items()}
+    return {
+        nucleus: max(np.pi * shape.width_hz, float(shape.rates_per_s[: shape.own].max()), 1e-3)
+        for nucleus, shape in shapes.items()
+    }
 
 
 def drifts_hz(measurement: Measurement) -> Array:
@@ -95,13 +116,13 @@ def line_sizes(model: Model) -> Array:
     return np.array([gammas[row.nucleus] / 2 ** (len(system) / 2) for row in model.apparatus.rows])
 
 
-def _uneven_hz(measurement: Measurement) -> float:
-    """The width of lines that are not Lorentzian, as the largest γ feels it; or else zero."""
+def _widths_hz(measurement: Measurement) -> tuple[float, bool]:
+    """The lines' width as the largest γ feels it, and whether they are other than Lorentzian."""
     system = measurement.system
     gammas = dict(zip(system.nuclei, np.abs(system.relative_gammas), strict=True))
     nucleus = max(measurement.signals, key=gammas.__getitem__)
     shape = measurement.signals[nucleus].spectra.fit.shape
-    return float(shape.width_hz / gammas[nucleus]) if len(shape.coefficients) else 0.0
+    return float(shape.width_hz / gammas[nucleus]), bool(len(shape.coefficients))
 
 
 def _receiver(measurement: Measurement, signals: Signals) -> Receiver:

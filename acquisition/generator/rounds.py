@@ -45,7 +45,7 @@ class Round:
     data: with thermal noise alone; its `nuisance` is this point's. released: the keys whose priors
     the data contradicted, and which were widened. defied: the indices of the `liquid_bounds` that
     they contradicted, and which were dropped. preparation_rad: how fast the grid's inputs change
-    with the relative B1.
+    with the relative B1. fid_bounds: how many of the knowledge's last bounds the FIDs' decay sets.
     """
 
     data: JointData
@@ -58,6 +58,7 @@ class Round:
     released: tuple[Key, ...] = ()
     defied: tuple[int, ...] = ()
     preparation_rad: float = _PREPARATION_RAD
+    fid_bounds: int = 0
 
     @property
     def generator(self) -> Array:
@@ -90,7 +91,14 @@ class Round:
             self.data.ranks.sum() / max(fit.dof - _determined_effects(solution), 1),
         )
 
-    def fit(self, structure: str, tolerance: float, bootstrap: int = 0, seed: int = 0) -> Fit:
+    def fit(
+        self,
+        structure: str,
+        tolerance: float,
+        bootstrap: int = 0,
+        seed: int = 0,
+        give_up_chi2: float = np.inf,
+    ) -> Fit:
         """The fit of R, H and the apparatus with this round's weights and priors held fixed.
 
         Its χ² is for those weights. `judged` gives the one that the verdict uses.
@@ -106,6 +114,7 @@ class Round:
             tolerance=tolerance,
             bootstrap=bootstrap,
             seed=seed,
+            give_up_chi2=give_up_chi2,
         )
 
 
@@ -126,16 +135,27 @@ def first_round(
     start = Round(data, plain, knowledge, knowledge.hamiltonian, relaxation, noise)
     # On a copy, since the data would keep that large solution for as long as the fit lasts.
     noise_model = _noise_model(start, replace(data).solve(start.generator, data.nuisance))
-    return replace(start, exposure=exposure, noise_model=noise_model)
+    return replace(
+        start, exposure=exposure, noise_model=noise_model, fid_bounds=len(knowledge.bounds)
+    )
 
 
-def settle(current: Round, structure: str, progress: Callable[[str], None]) -> Round:
+def settle(
+    current: Round,
+    structure: str,
+    progress: Callable[[str], None],
+    explore: Callable[[Round, str], Round] | None = None,
+) -> Round:
     """Alternate between the fit and its noise, and return the last round.
+
+    explore: looks for a better valley. It is given the first weights that were learnt.
 
     It ends when the noise, the outliers and the priors no longer change, or after `_MOST_ROUNDS`.
     """
     for number in range(1, _MOST_ROUNDS + 1):
         progress(f"Fitting the generator and the spectrometer, round {number}")
+        if explore and number == 2:
+            current = explore(current, structure)
         fit, before = current.fit(structure, _ROUGH_CHI2 * len(current.relaxation)), current
         current, gain = _next_round(before, fit, test_priors=number > 1)
         unchanged = (
@@ -159,11 +179,14 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
     data = replace(data, input_sizes=_input_sizes(current, fit, solution))
     bounds = liquid_bounds(fit, data.model.apparatus.system)
     released, defied = before.released, before.defied
+    by_fids = before.knowledge.bounds[len(before.knowledge.bounds) - before.fid_bounds :]
     if test_priors:
         data, released = _released(data, fit, released)
         held = np.delete(np.arange(len(bounds)), defied)
-        defied += tuple(held[contradicted(before.knowledge.bounds, fit)].tolist())
-    knowledge = replace(before.knowledge, bounds=np.delete(bounds, defied, axis=0))
+        defied += tuple(held[contradicted(before.knowledge.bounds[: len(held)], fit)].tolist())
+    knowledge = replace(
+        before.knowledge, bounds=np.concatenate([np.delete(bounds, defied, axis=0), by_fids])
+    )
     return replace(
         current,
         data=data,

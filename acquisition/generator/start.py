@@ -22,6 +22,12 @@ _FLIP_SCALES = (0.85, 1.15)
 _TRIAL_ROWS = 40
 # Another guess is taken only if it lowers the misfit by this factor, so that ties keep the usual.
 _BETTER = 0.98
+# RF inhomogeneity looks much like a pulse that is too short, or too long, so another flip angle
+# must do far better.
+_BETTER_FLIP = 0.4
+# Guesses are tried on an ordinary coil. Perfect pulses would keep what any real train dephases.
+_B1_OFFSETS, _B1_WEIGHTS = (-0.2, -0.01, 0.06), (0.14, 0.34, 0.52)
+_BEYOND_THE_FIDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,21 +47,29 @@ class Guess:
         return np.diag(self.rate_per_s * (np.arange(size) > 0))
 
 
-def best_guess(data: JointData) -> Guess:
-    """The guess that describes the rows outside the grid best, found one aspect at a time."""
+def best_guess(data: JointData, fastest_per_s: float = np.inf) -> Guess:
+    """The guess that describes the rows outside the grid best, found one aspect at a time.
+
+    fastest_per_s: the FIDs' own decay, which no relaxation exceeds.
+    """
     others, count = data.model.others, len(data.model.apparatus.system.channels)
     firsts = [
         others[others >= span.start][: _TRIAL_ROWS // count] for span in data.model.rows_of.values()
     ]
     rows = np.union1d(np.concatenate(firsts), others[:: 1 + len(others) // _TRIAL_ROWS])
-    best = Guess((1,) * count, (1.0,) * count, 2 / float(data.times[0]))
+    best = Guess((1,) * count, (1.0,) * count, min(2 / float(data.times[0]), fastest_per_s))
     misfits = {best: _fitted_gains(data, best, rows)[1]}
     for aspect in ("senses", "rate_per_s", "polarisation", "rate_per_s", "senses", "flip_scales"):
         for _ in range(count if aspect in ("senses", "flip_scales") else 1):
             for guess in _variants(data, best, aspect):
+                if guess.rate_per_s > _BEYOND_THE_FIDS * fastest_per_s:
+                    continue
                 if guess not in misfits:
                     misfits[guess] = _fitted_gains(data, guess, rows)[1]
-                if misfits[guess] < _BETTER * misfits[best]:
+                if (
+                    misfits[guess]
+                    < (_BETTER_FLIP if aspect == "flip_scales" else _BETTER) * misfits[best]
+                ):
                     best = guess
     return best
 
@@ -127,7 +141,11 @@ def _fitted_gains(
     size = 4 ** len(system)
     generator = precession(system.hamiltonian) + guess.relaxation(size)
     states = model.states(_nuisance(data, guess), np.zeros((0, size - 1)))
-    evolutions = Evolutions(system, generator, Ensemble(channels=channels))
+    evolutions = Evolutions(
+        system,
+        generator,
+        Ensemble(np.array(_B1_OFFSETS), weights=np.array(_B1_WEIGHTS)[:, None], channels=channels),
+    )
     signals = model.schedule(rows).signals(evolutions, states)
     own = np.stack([signals, times_i(signals)], axis=2)
     columns, measured = data.overlaps[rows] @ own, data.coordinates[rows]

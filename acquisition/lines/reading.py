@@ -40,9 +40,9 @@ def per_scan(header: Header, skipped: Collection[int] = (), remedy: str = "") ->
 
 def skipping_remedy(file: ProtocolFile, expno: int) -> str:
     """The `remedy` of `per_scan` for one of a protocol's EXPNOs."""
-    if any(entry.expno == expno for entry in file.protocol.experiments):
+    if any(expno in entry.expnos for entry in file.protocol.experiments):
         return ", or leave that out of the experiment's `rows`"
-    if any(check.expno == expno for check in file.protocol.checks):
+    if any(expno in check.expnos for check in file.protocol.checks):
         return ""
     return f", or add `skip: [{{expno: {expno}, rows: [{{rows}}]}}]` to the tomography"
 

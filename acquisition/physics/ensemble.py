@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from acquisition.physics.sequence import Field
 from nmrqpt.arrays import Array
+
+# No probe's B1 is more even than 0.7 %, so a spin lock has surely dephased what nutates further.
+SURELY_DEPHASED_RAD = 130.0
 
 
 @dataclass(frozen=True)
@@ -15,7 +19,9 @@ class Channel:
     flip_scale: the sample's mean flip angle over the nominal one.
     spread_scale: this coil's spread of B1 over that of `Ensemble.b1_offsets`.
     sense: whether the console's phase y acts as +y or −y.
-    low_power_scale, low_power_phase_rad: the further errors of locks and low-power pulses.
+    low_power_scale, low_power_phase_rad: the further errors at any power below the calibrated one.
+    levels: by attenuation in dB, what one power level adds to those two.
+    calibrations: by `Field.calibration`, what it adds to the field's factor.
     quadrature: c, if the signal of the part whose B1 is off by b is seen times 1 + icb. The coil's
         ends have their own B0, and a line fit sees what lies off the line's centre with a phase.
     """
@@ -26,6 +32,16 @@ class Channel:
     low_power_scale: float = 1.0
     low_power_phase_rad: float = 0.0
     quadrature: float = 0.0
+    levels: Mapping[float, tuple[float, float]] = field(default_factory=dict)
+    calibrations: Mapping[int, float] = field(default_factory=dict)
+
+    def errors_of(self, rf: Field) -> tuple[float, float]:
+        """The factor on a field's strength, and the phase that is added to it in radians."""
+        scale, phase_rad = 1.0, 0.0
+        if rf.attenuation_db:
+            scale, phase_rad = self.levels.get(rf.attenuation_db, (0.0, 0.0))
+            scale, phase_rad = scale + self.low_power_scale, phase_rad + self.low_power_phase_rad
+        return scale + self.calibrations.get(rf.calibration, 0.0), phase_rad
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +55,11 @@ class Ensemble:
     fitted_length_s: the duration of pulses that have `fitted_length`.
     reweighting: by observed nucleus, what its signal adds to the weights. Each coil sees the tube
         in its own way, and a narrow line's fit sees more of the ends than a wide one's.
+    resolved_rad: the members follow a phase ψ · B1 up to this ψ. What nutates further is taken
+        as dephased.
+    diffusion_per_s: how fast diffusion destroys protons' coherence that 1 % · ms has wound up.
+    noe: for each spin and group, its enhancement η while a nucleus outside the system is decoupled.
+    lingering: coherences outlast the FID, and meet the next scan at phases that are drawn by lot.
     """
 
     b1_offsets: Array = field(default_factory=lambda: np.zeros(1))
@@ -47,6 +68,10 @@ class Ensemble:
     channels: Mapping[str, Channel] = field(default_factory=dict)
     fitted_length_s: float = 0.0
     reweighting: Mapping[str, Array] = field(default_factory=dict)
+    resolved_rad: float = 16.0
+    diffusion_per_s: float = 0.0
+    noe: tuple[float, ...] = ()
+    lingering: bool = False
 
     def weights_for(self, nucleus: str) -> Array:
         """(J, I) each member's share of one nucleus's signal."""

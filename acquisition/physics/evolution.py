@@ -1,23 +1,65 @@
 """From the steps of a pulse sequence to their matrices, for given spins in a given ensemble."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, lru_cache
+from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
-from acquisition.physics.driven import Drive
 from acquisition.physics.ensemble import Ensemble
-from acquisition.physics.factors import Factor, PulseError, Slope, divided_differences, product
-from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat, Step, Steps, Unitary
-from acquisition.physics.spins import SpinSystem, spin_operator
+from acquisition.physics.factors import (
+    B0,
+    Factor,
+    PulseError,
+    Slope,
+    divided_differences,
+    power,
+    product,
+)
+from acquisition.physics.gradients import gradient_factor, with_pathways
+from acquisition.physics.modes import Dephasing, Modes
+from acquisition.physics.normal import normal_form
+from acquisition.physics.pulses import rotations
+from acquisition.physics.sequence import (
+    RF,
+    Delay,
+    Field,
+    Gradient,
+    Pulse,
+    Repeat,
+    Step,
+    Steps,
+    Unitary,
+    as_field,
+    fields_in,
+    flattened,
+)
+from acquisition.physics.space import Space
+from acquisition.physics.spins import SpinSystem
+from acquisition.physics.stretches import Stretch
 from nmrqpt import Propagator
-from nmrqpt.arrays import Array, dagger
-from nmrqpt.bases import coefficients, hermitian_basis
-from nmrqpt.superoperators import precession, rotation, to_real, vec
+from nmrqpt.arrays import Array
+from nmrqpt.superoperators import rotation
 
-# Up to this length, a pulse is a rotation with half of its relaxation on either side.
+# Up to this length, a constant field is a rotation with half of its relaxation on either side.
 _SHORT_PULSE_S = 1e-3
+# A shape is such a rotation for each part of this length, a hundredth of an ordinary T2 or less.
+_SHAPE_PART_S = 4e-3
+# It is followed in pieces between which it changes by this share of its peak, and so many at most.
+_SHAPE_STEP, _MOST_PIECES = 0.02, 1000
+# A step of the field, relative, and of a pulse's length in s, for derivatives good to six digits.
+_FIELD_STEP, _LENGTH_STEP_S = 1e-7, 1e-11
+# RF inhomogeneity saturates a decoupled nucleus within a few milliseconds.
+_SATURATION_PER_S = 300.0
+
+
+class Wanted(IntEnum):
+    """How much of a map is worked out. Each includes those before it."""
+
+    VALUE = 0
+    BY_PULSES = 1
+    BY_GENERATOR = 2
 
 
 def toward_equilibrium(generators: Array, equilibrium: Array) -> Array:
@@ -29,33 +71,13 @@ def toward_equilibrium(generators: Array, equilibrium: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
-    """Brief steps that are taken as one, or a single long step. free_s: its length, if a delay.
-
-    Equal stretches are one object, so that finding their maps again hashes no steps.
-    """
-
-    steps: Steps
-    brief: bool
-    free_s: float
-
-    @staticmethod
-    @lru_cache(maxsize=1 << 14)
-    def of(steps: Steps, brief: bool) -> "Stretch":
-        """The one stretch of these steps."""
-        return Stretch(
-            steps, brief, steps[0].seconds if isinstance(steps[0], Delay) and not brief else 0.0
-        )
-
-
-@dataclass(frozen=True, eq=False)
 class Evolution:
-    """Spins under pulses, for one setting of the carriers.
+    """Spins under pulses, for one setting of the carriers and the decoupler.
 
     free: the real form (n, n) of G = i[H, ·] + R, in the frame of the system's offsets.
     directions: (p, n, n) changes of G to differentiate by, or None for no derivatives at all.
     shifts_hz: for each nucleus, how much higher its offsets are with these carriers.
-    locks_at_most: locks leave as much coherence as any probe could, rather than the likely amount.
+    known: whatever has been worked out for it, here or by the replay.
     """
 
     system: SpinSystem
@@ -63,98 +85,132 @@ class Evolution:
     ensemble: Ensemble = field(default_factory=Ensemble)
     directions: Array | None = None
     shifts_hz: tuple[float, ...] = ()
-    locks_at_most: bool = False
-    _known: dict[object, Factor] = field(default_factory=dict, init=False, repr=False)
-    _stretches: dict[Stretch, list[Factor]] = field(default_factory=dict, init=False, repr=False)
-    _drives: dict[object, Drive] = field(default_factory=dict, init=False, repr=False)
+    decoupled: tuple[str, ...] = ()
+    known: dict[object, object] = field(default_factory=dict, init=False, repr=False)
+    _factors: dict[object, Factor] = field(default_factory=dict, init=False, repr=False)
+    _modes: dict[object, Modes] = field(default_factory=dict, init=False, repr=False)
+    _frames: dict[object, "Evolution"] = field(default_factory=dict, init=False, repr=False)
+    _dephasings: dict[Stretch, Dephasing] = field(default_factory=dict, init=False, repr=False)
 
-    def factors(self, step: Step, by_generator: bool = True) -> Iterator[Factor]:
-        """The maps of one step in time order. A loop has one for each binary digit of its count."""
-        by_generator = by_generator and self.directions is not None
-        if isinstance(step, Repeat):
-            digits = (k for k in range(step.count.bit_length()) if step.count >> k & 1)
-            yield from (self._doubled(step.steps, k, by_generator) for k in digits)
-            return
-        if (known := self._known.get((step, by_generator))) is None:
-            known = self._known[step, by_generator] = self._factor(step, by_generator)
-        yield known
+    @cached_property
+    def space(self) -> Space:
+        """The states that it acts on."""
+        return Space.of(self.system)
 
     def merged(self, steps: Steps, by_generator: bool = False) -> Factor:
-        """The steps as one map, by default without its derivative by G."""
-        if (known := self._known.get((steps, by_generator))) is None:
-            parts = (factor for step in steps for factor in self.factors(step, by_generator))
-            known = self._known[steps, by_generator] = product(parts, len(self.free))
+        """Any steps as one map, without B0, and by default without its derivative by G."""
+        steps = with_pathways(normal_form(steps), self.space)
+        return self.of_stretch(Stretch.of(steps, by_generator))
+
+    def of_stretch(self, stretch: Stretch) -> Factor:
+        """The map of a stretch, with the derivatives that `directions` ask for."""
+        if (known := self._factors.get(stretch)) is None:
+            wanted = Wanted(0 if self.directions is None else 1 + stretch.relaxes)
+            known = self._product(stretch.steps, wanted)
+            slopes = {key: slope for key, slope in known.by_pulses.items() if key != B0}
+            known = self._factors[stretch] = replace(known, by_pulses=slopes)
         return known
 
-    def detected(self, readouts: tuple[Steps, ...], detector: Array) -> Factor:
-        """Each readout, then the detector (l, n) or (J, l, n), as one map (J, readouts × l, n)."""
-        if (known := self._known.get(key := (readouts, detector.tobytes()))) is None:
-            ends, members = [self.merged(steps) for steps in readouts], len(self.ensemble.weights)
-
-            def stacked(maps: list[Array]) -> Array:
-                shape = members, *detector.shape[-2:]
-                return np.hstack([np.broadcast_to(detector @ matrix, shape) for matrix in maps])
-
-            by_pulses = {
-                error: stacked([end.by_pulses.get(error, 0 * end.value) for end in ends])
-                for error in dict.fromkeys(error for end in ends for error in end.by_pulses)
-            }
-            known = self._known[key] = Factor(stacked([end.value for end in ends]), by_pulses)
+    def dephasing(self, stretch: Stretch) -> Dephasing:
+        """What each member's own B0 adds to a stretch."""
+        if (known := self._dephasings.get(stretch)) is None:
+            known = self._dephasings[stretch] = self._dephasing(stretch.steps)
         return known
 
-    def of_stretch(self, stretch: Stretch) -> list[Factor]:
-        """The maps of a stretch in time order. A brief one has no derivative by G."""
-        if (known := self._stretches.get(stretch)) is None:
-            known = (
-                [self.merged(stretch.steps)] if stretch.brief else [*self.factors(stretch.steps[0])]
-            )
-            self._stretches[stretch] = known
+    def _dephasing(self, steps: Steps) -> Dephasing:
+        match steps:
+            case (Delay() as step,):
+                right, left, gammas = self.space.zeeman_modes
+                return Dephasing(right, left, -step.seconds * gammas, True)
+            case (Repeat() as step,) if self._is_train(step):
+                return self._train(step.steps).dephasing(step.count)
+            case (RF() as step,) if _lasts(step):
+                frame, along_x, _, before = self._on_carrier(step)
+                found = frame._drive(along_x.fields).dephasing(step.seconds)
+                return Dephasing(before.T @ found.right, found.left @ before, found.seconds, False)
+        whole = self._product(steps, Wanted.BY_PULSES)
+        change = np.linalg.solve(whole.value[:, 1:, 1:], whole.by_pulses[B0][:, 1:, 1:])
+        change = np.pad(change, ((0, 0), (1, 0), (1, 0)))
+        seconds, right = np.linalg.eigh((change - change.mT) / 2j)
+        return Dephasing(right, right.conj().mT, seconds, False)
+
+    def _product(self, steps: Steps, wanted: Wanted, whole: bool = False) -> Factor:
+        """whole: no mode is taken as dephased, since later steps may bring it back."""
+        return product((self._factor(step, wanted, whole) for step in steps), len(self.free))
+
+    def _factor(self, step: Step, wanted: Wanted, whole: bool = False) -> Factor:
+        if (known := self._factors.get(key := (step, wanted, whole))) is not None:
+            return known
+        match step:
+            case Delay() if step.decoupled != self.decoupled:
+                known = self._frame(self.shifts_hz, step.decoupled)._factor(step, wanted)
+            case Delay():
+                known = self._delay(step.seconds, wanted)
+            case Gradient():
+                known = gradient_factor(step, self.space, self.ensemble.diffusion_per_s)
+                known = known if wanted else Factor(known.value)
+            case Unitary():
+                known = Factor(np.eye(len(self.free))[None])
+                known.value[0, : step.matrix.size, : step.matrix.size] = rotation(step.matrix)
+            case Repeat() if self._is_train(step) and not whole:
+                known = self._train(step.steps).factor(step.count, wanted > 0, wanted > 1)
+            case Repeat():
+                period = with_pathways(step.steps, self.space)
+                known = power(self._product(period, wanted, whole=True), step.count)
+            case _:
+                assert isinstance(step, RF | Pulse), "not in normal form"
+                known = self._irradiated(step, wanted, whole)
+        self._factors[key] = known
         return known
 
-    def z_rotations(self, angles_rad: Array) -> Array:
-        """exp(−i Σ φ Fz) for angles (..., nuclei), as real forms (..., n, n)."""
-        orders, projectors = _coherence_projectors(self.system.nuclei)
-        return np.asarray(np.tensordot(np.exp(-1j * angles_rad @ orders.T), projectors, 1).real)
+    def _frame(self, shifts_hz: tuple[float, ...], decoupled: tuple[str, ...]) -> "Evolution":
+        if (key := (shifts_hz, decoupled)) == (self.shifts_hz, self.decoupled):
+            return self
+        if key not in self._frames:
+            self._frames[key] = replace(self, shifts_hz=shifts_hz, decoupled=decoupled)
+        return self._frames[key]
 
-    def has_coherence(self, states: Array) -> bool:
-        """Whether B0 would turn any of the states (..., n)."""
-        return bool(np.abs(states.reshape(-1, len(self.free)) @ self._zeeman).max() > 1e-9)
-
-    @cached_property
-    def _zeeman(self) -> Array:
-        return _precession(self._total("Z", self._gammas))
-
-    def dephasing(self, seconds: float) -> Array:
-        """(I, n, n): what each member's own B0 adds to a delay. It commutes with the delay."""
-        if ("b0", seconds) not in self._known:
-            angles_rad = 2 * np.pi * seconds * np.outer(self.ensemble.b0_hz, self._gammas)
-            self._known["b0", seconds] = Factor(self.z_rotations(angles_rad))
-        return self._known["b0", seconds].value
+    # Free evolution
 
     @cached_property
-    def _gammas(self) -> Array:
-        firsts = [self.system.spins_of(nucleus)[0] for nucleus in self.system.channels]
-        return np.asarray(np.abs(self.system.relative_gammas[firsts]))
-
-    def _total(self, axis: str, amounts: Array) -> Array:
-        """Σ amount · F(axis), with one amount for each nucleus: (d, d)."""
-        count, channels = len(self.system), self.system.channels
-        each = [amounts[channels.index(nucleus)] for nucleus in self.system.nuclei]
-        return np.tensordot(each, [spin_operator(count, axis, k) for k in range(count)], 1)
+    def _shifts_hz(self) -> Array:
+        """(channels,)."""
+        return np.array(self.shifts_hz or [0.0] * len(self.space.channels))
 
     @cached_property
-    def _carriers(self) -> Array:
-        return self._total("Z", 2 * np.pi * np.array(self.shifts_hz or 0 * self._gammas))
+    def _sources(self) -> dict[PulseError, Array]:
+        """∂G/∂η for each spin and group, while a nucleus outside the system is decoupled."""
+        if {*self.decoupled} <= {*self.space.channels}:
+            return {}
+        units = np.eye(len(self.space.members))[: len(self.ensemble.noe)]
+        return {("noe", k): self._pumping(self.free, unit) for k, unit in enumerate(units)}
+
+    def _pumping(self, generators: Array, enhancements: Array) -> Array:
+        """What the NOE adds to G (..., n, n): the source η/T1 of each one's polarisation."""
+        source = np.zeros_like(generators)
+        rates = np.diagonal(generators, axis1=-2, axis2=-1)
+        source[..., 0] = -rates * (enhancements @ self.space.polarisations)
+        return source
+
+    def _affine(self, generators: Array) -> Array:
+        """G or its changes (..., n, n), with relaxation toward equilibrium and with decoupling."""
+        affine = toward_equilibrium(generators, self.space.equilibrium)
+        if self._sources:
+            affine += self._pumping(generators, np.array(self.ensemble.noe))
+        kept = self.space.untouched(self.decoupled) if self.decoupled else None
+        return affine if kept is None else affine * np.outer(kept, kept)
 
     @cached_property
     def _generator(self) -> Array:
-        return toward_equilibrium(self.free + precession(self._carriers), self.system.equilibrium)
+        space = self.space
+        carriers = np.tensordot(2 * np.pi * space.signs * self._shifts_hz, space.zeemans, 1)
+        saturation = _SATURATION_PER_S * np.diag(~space.untouched(self.decoupled))
+        return np.asarray(self._affine(self.free + carriers) + saturation)
 
     @cached_property
-    def _directions(self) -> Array | None:
-        if self.directions is None:
-            return None
-        return toward_equilibrium(self.directions, self.system.equilibrium)
+    def _directions(self) -> Array:
+        assert self.directions is not None
+        return self._affine(self.directions)
 
     @cached_property
     def _propagator(self) -> Propagator:
@@ -162,148 +218,195 @@ class Evolution:
 
     @cached_property
     def _directions_in_modes(self) -> Array:
-        assert self._directions is not None
-        return np.asarray(self._propagator.left @ self._directions @ self._propagator.right)
+        return np.asarray(self._propagator.left @ self._directions @ self._propagator.right)[None]
 
-    def _delay_slope(self, seconds: float) -> Slope:
+    def _delay(self, seconds: float, wanted: Wanted) -> Factor:
         propagator = self._propagator
-        assert self._directions is not None
-        if propagator.defective:
-            return Slope(propagator.derivatives(self._directions)(seconds)[None])
-        exponents = -seconds * propagator.eigenvalues[None]
-        kernel = -seconds * divided_differences(exponents, np.ones(exponents.shape))
-        core = self._directions_in_modes[None]
-        return Slope(core, propagator.right[None], propagator.left[None], kernel)
-
-    def _doubled(self, steps: Steps, doublings: int, by_generator: bool) -> Factor:
-        if not doublings:
-            return self.merged(steps, by_generator)
-        if (key := (steps, doublings, by_generator)) not in self._known:
-            half = self._doubled(steps, doublings - 1, by_generator)
-            self._known[key] = half.then(half)
-        return self._known[key]
-
-    def _factor(
-        self, step: Delay | Pulse | Lock | Unitary | Gradient, by_generator: bool
-    ) -> Factor:
-        match step:
-            case Delay():
-                slope = self._delay_slope(step.seconds) if by_generator else None
-                return Factor(self._propagator.at(np.array([step.seconds])), {}, slope)
-            case Unitary():
-                return Factor(rotation(step.matrix)[None])
-            case Gradient():
-                orders, projectors = _coherence_projectors(self.system.nuclei)
-                return Factor(projectors[~orders.any(axis=1)].real)
-        # Every phase is phase x in a frame that is turned about z.
-        channels = [self.ensemble.channel(nucleus) for nucleus in self.system.channels]
-        low_power = isinstance(step, Lock) or step.low_power
-        if step.phase_deg:
-            angles_rad = np.radians(step.phase_deg) * np.array([c.sense for c in channels])
-            (along_x,) = self.factors(replace(step, phase_deg=0.0), by_generator)
-            return along_x.between(self.z_rotations(angles_rad))
-        if isinstance(step, Lock):
-            drive = self._drive(2 * np.pi * step.field_hz, step.spins, low_power)
-            factor = drive.lock(step.seconds, self.locks_at_most)
-        elif step.length_s > _SHORT_PULSE_S:
-            drive = self._drive(np.radians(step.angle_deg) / step.length_s, step.spins, low_power)
-            factor = drive.factor(step.length_s)
-        else:
-            factor = self._short_pulse(step, by_generator)
-        return factor if by_generator else replace(factor, by_generator=None)
-
-    def _field(
-        self, size: float, spins: tuple[int, ...] | None, low_power: bool
-    ) -> tuple[Array, dict[PulseError, Array]]:
-        """size · Fx as each member feels it (J, d, d), and its derivatives by the errors."""
-        count, slopes, parts = len(self.system), {}, []
-        for nucleus in self.system.channels:
-            if not (hit := [k for k in self.system.spins_of(nucleus) if not spins or k in spins]):
-                continue
-            channel, b1 = self.ensemble.channel(nucleus), self.ensemble.b1(nucleus)[:, None, None]
-            x, y = (size * np.sum([spin_operator(count, a, k) for k in hit], axis=0) for a in "XY")
-            if low_power:
-                phase, scale = channel.low_power_phase_rad, channel.low_power_scale
-                x, y = np.cos(phase) * x + np.sin(phase) * y, np.cos(phase) * y - np.sin(phase) * x
-                slopes["low_power_scale", nucleus] = b1 * x
-                slopes["low_power_phase_rad", nucleus] = b1 * scale * y
-                x = scale * x
-            slopes["b1", nucleus] = np.ones_like(b1) * x
-            parts.append(b1 * x)
-        return np.sum(parts, axis=0), slopes if self.directions is not None else {}
-
-    def _drive(self, rad_per_s: float, spins: tuple[int, ...] | None, low_power: bool) -> Drive:
-        if (key := (rad_per_s, spins, low_power)) not in self._drives:
-            hamiltonians, slopes = self._field(*key)
-            self._drives[key] = Drive(
-                self._generator,
-                _precession(hamiltonians),
-                {error: _precession(slope) for error, slope in slopes.items()},
-                self._directions,
-                self._zeeman,
-            )
-        return self._drives[key]
-
-    def _short_pulse(self, pulse: Pulse, by_generator: bool) -> Factor:
-        phases, slopes = self._field(np.radians(pulse.angle_deg), pulse.spins, pulse.low_power)
-        hamiltonian = self.system.hamiltonian + self._carriers
-        length_s = self.ensemble.fitted_length_s if pulse.fitted_length else pulse.length_s
-        if pulse.fitted_length and self.directions is not None:
-            slopes["fitted_length_s", ""] = hamiltonian
-        angles, vectors = np.linalg.eigh(phases + length_s * hamiltonian)
-        back = np.exp(1j * angles)[:, None]
-        value = rotation(vectors * back.conj() @ dagger(vectors))
-        # dU U† = −iX, so that the real form changes by −i[X, ·] after the pulse.
-        mean = divided_differences(-1j * angles, np.ones(angles.shape)) * back
-        by_pulses = {
-            error: -_precession(
-                vectors @ (dagger(vectors) @ slope @ vectors * mean) @ dagger(vectors)
-            )
-            @ value
-            for error, slope in slopes.items()
-        }
-        if not pulse.length_s:
+        value = np.ascontiguousarray(propagator.at(np.array([seconds])))
+        if not wanted:
+            return Factor(value)
+        by_pulses = {B0: -seconds * self.space.zeeman @ value}
+        if sources := self._sources:
+            slopes = propagator.derivatives(np.array(list(sources.values())))(seconds)
+            by_pulses |= zip(sources, slopes[:, None], strict=True)
+        if wanted < Wanted.BY_GENERATOR:
             return Factor(value, by_pulses)
-        half = self._relaxation_alone(pulse.length_s / 2, by_generator)
-        return half.then(Factor(value, by_pulses)).then(half)
+        if propagator.defective:
+            slope = Slope(propagator.derivatives(self._directions)(seconds)[None])
+            return Factor(value, by_pulses, slope)
+        rates = propagator.eigenvalues[None]
+        kernel = divided_differences(
+            rates, np.exp(-seconds * rates), np.full(rates.shape, -seconds)
+        )
+        slope = Slope(
+            self._directions_in_modes, propagator.right[None], propagator.left[None], kernel
+        )
+        return Factor(value, by_pulses, slope)
 
-    def _relaxation_alone(self, seconds: float, by_generator: bool) -> Factor:
-        """1 − Rt, with R the symmetric part of G."""
+    # RF
 
-        def loss(generators: Array) -> Array:
-            symmetric = (generators + generators.swapaxes(-1, -2)) / 2
-            return -seconds * toward_equilibrium(symmetric, self.system.equilibrium)[None]
+    def _by_channel(self, fields: tuple[Field, ...]) -> list[tuple[int, Field]]:
+        """Each field once for every nucleus that it hits, with that channel's number."""
+        found = []
+        for each in fields:
+            for number, own in enumerate(self.space.on_channel):
+                if hit := [k for k in np.flatnonzero(own).tolist() if k in (each.spins or (k,))]:
+                    found.append((number, replace(each, spins=tuple(hit))))
+        return found
 
-        slope = None
-        if by_generator and self.directions is not None:
-            slope = Slope(loss(self.directions))
-        return Factor(np.eye(len(self.free)) + loss(self.free), {}, slope)
+    def _on_carrier(self, step: RF) -> tuple["Evolution", RF, Array, Array]:
+        """The frame in which the fields are on the carrier and along x, the step there, and the
+        rotations (n, n) out of that frame after the step and into it before."""
+        space, shifts_hz = self.space, self._shifts_hz.copy()
+        angles_rad, fields = np.zeros((2, len(shifts_hz))), []
+        offsets_hz = [*self.system.values_hz[: len(self.system)]]
+        offsets_hz += [group.offset_hz for group in self.system.groups]
+        for number, each in self._by_channel(step.fields):
+            channel, offset_hz = self.ensemble.channel(space.channels[number]), each.offset_hz
+            if offset_hz is None:
+                offset_hz = np.mean([offsets_hz[k] for k in each.spins or ()]) + shifts_hz[number]
+            shifts_hz[number] -= offset_hz
+            phase_rad = channel.sense * np.radians(each.phase_deg)
+            phase_rad += channel.errors_of(each)[1]
+            ramp_rad = 2 * np.pi * offset_hz * (np.array([step.seconds, 0]) - each.origin_s)
+            angles_rad[:, number] = space.signs[number] * (phase_rad + ramp_rad)
+            fields.append(replace(each, phase_deg=0.0, offset_hz=0.0, origin_s=0.0))
+        moved = np.any(shifts_hz != self._shifts_hz)
+        frame = self._frame(tuple(shifts_hz) if moved else self.shifts_hz, step.decoupled)
+        after, before = space.z_rotations(angles_rad * [[1], [-1]])
+        return frame, RF(step.seconds, tuple(fields), step.decoupled), after, before
+
+    def _irradiated(self, step: RF | Pulse, wanted: Wanted, whole: bool) -> Factor:
+        timed = step if isinstance(step, RF) else RF(1.0, (as_field(step, 1.0),))
+        frame, along_x, after, before = self._on_carrier(timed)
+        key = along_x, wanted, whole, isinstance(step, Pulse) and 1 + step.fitted_length
+        if (factor := frame._factors.get(key)) is None:
+            if isinstance(step, Pulse):
+                factor = frame._rotation(along_x, wanted, 0.0, step.fitted_length)
+            elif _lasts(step):
+                drive = frame._drive(along_x.fields, whole)
+                factor = drive.factor(step.seconds, wanted > 0, wanted > 1)
+            else:
+                factor = frame._pulse(along_x, wanted)
+            frame._factors[key] = factor = frame._by_power(factor, along_x.fields)
+        return factor.between(after, before)
+
+    def _by_power(self, factor: Factor, fields: tuple[Field, ...]) -> Factor:
+        """With the derivatives by the errors of low power, which follow from that by B1."""
+        slopes, space = dict(factor.by_pulses), self.space
+        for number, each in self._by_channel(fields) if slopes else ():
+            nucleus, level_db = space.channels[number], each.attenuation_db
+            channel, zeeman = self.ensemble.channel(nucleus), space.zeemans[number]
+            b1 = self.ensemble.b1(nucleus)[:, None, None] / channel.errors_of(each)[0]
+            if each.calibration in channel.calibrations:
+                slopes["calibration", (nucleus, each.calibration)] = b1 * slopes["b1", nucleus]
+            owners = [nucleus, (nucleus, level_db)][: bool(level_db) + (level_db in channel.levels)]
+            for whose in owners:
+                by_phase = factor.value @ zeeman - zeeman @ factor.value
+                slopes["low_power_scale", whose] = b1 * slopes["b1", nucleus]
+                slopes["low_power_phase_rad", whose] = space.signs[number] * by_phase
+        return replace(factor, by_pulses=slopes)
+
+    def _strengths(self, fields: tuple[Field, ...]) -> tuple[list[str], Array, Array, Array]:
+        """For F fields on one nucleus each: the nuclei; the members hit (F, members); the field
+        in rad/s at nominal B1 (F,); and each value of B1 (J, F)."""
+        members = self.space.members
+        nuclei = [members[(each.spins or (0,))[0]] for each in fields]
+        hit = np.array([[k in (each.spins or ()) for k in range(len(members))] for each in fields])
+        sizes = [
+            2 * np.pi * each.field_hz * self.ensemble.channel(n).errors_of(each)[0]
+            for n, each in zip(nuclei, fields, strict=True)
+        ]
+        return nuclei, hit, np.array(sizes), np.transpose([self.ensemble.b1(n) for n in nuclei])
+
+    def _pulse(self, step: RF, wanted: Wanted) -> Factor:
+        """A short or shaped field, as rotations between delays."""
+        shaped = any(each.shape for each in step.fields)
+        count = math.ceil(step.seconds / _SHAPE_PART_S) if shaped else 1
+        part_s = step.seconds / count
+        half, full = (self._factor(Delay(t, self.decoupled), wanted) for t in (part_s / 2, part_s))
+        factors = [half]
+        for k in range(count):
+            part = step.part(k * part_s, (k + 1) * part_s)
+            factors += [self._rotation(part, wanted, part_s), full if k + 1 < count else half]
+        return product(factors, len(self.free))
+
+    def _rotation(self, step: RF, wanted: Wanted, seconds: float, fitted: bool = False) -> Factor:
+        """What the fields do beyond free evolution, if they take `seconds` or a fitted time."""
+        nuclei, hit, sizes, b1 = self._strengths(step.fields)
+        changes = [f.shape.variation * (f.span[1] - f.span[0]) for f in step.fields if f.shape]
+        pieces = min(math.ceil(max(changes, default=0) / _SHAPE_STEP) or 1, _MOST_PIECES)
+        shapes = np.ones((pieces, len(nuclei)), dtype=complex)
+        for k, (nucleus, each) in enumerate(zip(nuclei, step.fields, strict=True)):
+            if each.shape:
+                means = each.shape.means(np.linspace(*each.span, pieces + 1))
+                sign = self.space.signs[self.space.channels.index(nucleus)]
+                shapes[:, k] = (
+                    means.real + 1j * sign * self.ensemble.channel(nucleus).sense * means.imag
+                )
+        # The first variant is the pulse itself. Each other has one error moved by a small step.
+        errors: list[PulseError] = [("b1", nucleus) for nucleus in nuclei]
+        errors = (errors + [("fitted_length_s", "")] * fitted) if wanted else []
+        moved = np.eye(1 + len(errors), len(nuclei) + 1, -1)
+        variants = (b1 + _FIELD_STEP * moved[:, None, :-1])[:, :, None]
+        lengths_s = seconds + fitted * (
+            self.ensemble.fitted_length_s + _LENGTH_STEP_S * moved[:, -1:]
+        )
+        forms = rotations(
+            self.system,
+            self._shifts_hz @ self.space.on_channel,
+            hit,
+            variants * shapes * sizes * step.seconds / pieces,
+            lengths_s / pieces,
+            seconds / 2,
+        )
+        steps = [_FIELD_STEP] * len(nuclei) + [_LENGTH_STEP_S]
+        slopes = {key: (forms[k + 1] - forms[0]) / steps[k] for k, key in enumerate(errors)}
+        return Factor(forms[0], slopes)
+
+    def _drive(self, fields: tuple[Field, ...], whole: bool = False) -> Modes:
+        """Constant fields along x."""
+        if (key := (fields, whole)) not in self._modes:
+            nuclei, hit, sizes, b1 = self._strengths(fields)
+            each = np.tensordot(sizes[:, None] * hit, self.space.precessions[0], 1)
+            changes = {B0: self.space.zeeman, **self._sources}
+            changes |= {("b1", nucleus): part for nucleus, part in zip(nuclei, each, strict=True)}
+            driving = np.tensordot(b1, each, 1)
+            self._modes[key] = Modes(
+                self._generator + driving,
+                False,
+                changes,
+                driving,
+                None if self.directions is None else self._directions,
+                math.inf if whole else self.ensemble.resolved_rad,
+            )
+        return self._modes[key]
+
+    def _is_train(self, step: Repeat) -> bool:
+        """Whether a loop has pulses, and no spoiler that would leave it without modes."""
+        spoils = any(isinstance(each, Gradient) for each in flattened(step.steps))
+        return not spoils and any(fields_in(step.steps)) and self.ensemble.resolved_rad < math.inf
+
+    def _train(self, period: Steps) -> Modes:
+        if period not in self._modes:
+            wanted = Wanted.BY_PULSES if self.directions is None else Wanted.BY_GENERATOR
+            one = self._product(period, wanted, whole=True)
+            by_b1 = sum(
+                self.ensemble.b1(str(whose))[:, None, None] * slope
+                for (what, whose), slope in one.by_pulses.items()
+                if what == "b1"
+            )
+            self._modes[period] = Modes(
+                one.value,
+                True,
+                {B0: 0 * one.value} | one.by_pulses,
+                np.asarray(by_b1),
+                one.by_generator.dense if one.by_generator else None,
+                self.ensemble.resolved_rad,
+            )
+        return self._modes[period]
 
 
-def _precession(hamiltonians: Array) -> Array:
-    """`precession` for a stack, from a table: (..., d, d) → (..., n, n)."""
-    return np.tensordot(coefficients(hamiltonians).real, _precessions(hamiltonians.shape[-1]), 1)
-
-
-@cache
-def _precessions(dimension: int) -> Array:
-    return precession(np.array(hermitian_basis(dimension)))
-
-
-@cache
-def _coherence_projectors(kinds: tuple[str, ...]) -> tuple[Array, Array]:
-    """Coherence orders (Q, kinds of spin), and the complex projector (Q, n, n) on each."""
-    spins = range(len(kinds))
-    numbers = [
-        sum(np.diag(spin_operator(len(kinds), "Z", k)).real for k in spins if kinds[k] == kind)
-        for kind in dict.fromkeys(kinds)
-    ]
-    each = np.array([vec(np.subtract.outer(m, m)) for m in numbers]).T
-    orders = np.unique(each, axis=0)
-    masks = np.array([np.diag((each == order).all(axis=1)) for order in orders], dtype=complex)
-    return orders, to_real(masks) - 1j * to_real(1j * masks)
-
-
-def single_spin_orders(count: int) -> tuple[Array, Array]:
-    """Each spin's coherence order (3^count, count), and the complex projector on each (·, n, n)."""
-    return _coherence_projectors(tuple(map(str, range(count))))
+def _lasts(step: RF) -> bool:
+    """Whether the fields are constant, and on for too long to be taken as one rotation."""
+    return step.seconds > _SHORT_PULSE_S and not any(each.shape for each in step.fields)

@@ -7,18 +7,17 @@ carried forward to it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import groupby
 
 import numpy as np
 
-from acquisition.physics.evolution import Evolution, Stretch
+from acquisition.physics.evolution import Evolution
 from acquisition.physics.factors import Factor, PulseError, Slope
-from acquisition.physics.sequence import Steps, duration_s
+from acquisition.physics.sequence import Steps
+from acquisition.physics.stretches import Stretch, stretches
 from nmrqpt.arrays import Array
 
-# In a shorter delay, even lines 1 Hz wide lose under 0.1 % to the spread of B0.
-_DEPHASING_S = 0.01
+# B0 is left out of a stretch if, for 1 rad/s, it changes no entry of the state by this much.
+_DEPHASING_S = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +40,6 @@ class Replay:
     by_generator: Array | None = None
 
 
-def split_readout(steps: Steps, brief_s: float) -> tuple[Steps, Steps]:
-    """The steps up to the last that outlasts `brief_s`, and the readout that follows."""
-    last = max((k + 1 for k, step in enumerate(steps) if duration_s(step) > brief_s), default=0)
-    return steps[:last], steps[last:]
-
-
 def replay(
     evolution: Evolution,
     starts: Array,
@@ -61,13 +54,32 @@ def replay(
 
     `starts` may be (J, n, K) too, and `detector` (J, l, n), if they depend on B1.
     There are o = readouts × l outputs. Derivatives come if `evolution` has directions. That by
-    the generator leaves out the readouts, and steps no longer than `brief_s`. `nucleus` is the one
-    observed.
+    the generator leaves out the readouts, and may leave out steps no longer than `brief_s`. B0
+    does not act in the readouts. `nucleus` is the one observed.
     """
+    parts = stretches(steps, evolution.space, brief_s)
+    endings = [evolution.merged(readout) for readout in readouts]
+    return replay_stretches(evolution, starts, parts, endings, detector, by_start, nucleus)
+
+
+def replay_stretches(
+    evolution: Evolution,
+    starts: Array,
+    parts: Sequence[Stretch],
+    readouts: Sequence[Factor],
+    detector: Array,
+    by_start: bool,
+    nucleus: str,
+) -> Replay:
+    """`replay`, for steps that have been cut into stretches, and readouts that are maps."""
     weights = evolution.ensemble.weights_for(nucleus)
-    ending = evolution.detected(tuple(readouts), detector)
+    ending = _detected(evolution, tuple(readouts), detector)
     detectors = ending.value
-    history, members = _forward(evolution, starts, steps, brief_s)
+    history: _History = []
+    members = starts.reshape(-1, 1, *starts.shape[-2:]).mT
+    for stretch in parts:
+        played, members = advanced(evolution, members, stretch)
+        history += played
     if members.shape[1] == 1:
         weights = weights.sum(axis=1, keepdims=True)
     state = _weighted_sum(members, weights)
@@ -96,62 +108,80 @@ def replay(
                 moved = _times(before, slope.swapaxes(1, 2))
                 by_pulses[key] = by_pulses.get(key, 0) + _paired(back, moved)
             if part.by_generator:
-                term = _contracted(back, part.by_generator, before)
+                size = part.value.shape[2]
+                term = _contracted(
+                    _unfolded(back, size), part.by_generator, _unfolded(before, size)
+                )
                 by_generator = term if by_generator is None else by_generator + term
         back = _times(back, part.value)
     by_weights = _times(members, detectors.swapaxes(1, 2)).swapaxes(2, 3)
     return Replay(signal, states, detectors, by_weights, back[:, 0], by_pulses, by_generator)
 
 
+def _detected(evolution: Evolution, readouts: tuple[Factor, ...], detector: Array) -> Factor:
+    """Each readout, then the detector (l, n) or (J, l, n), as one map (J, readouts × l, n)."""
+    if not isinstance(known := evolution.known.get(key := (readouts, detector.tobytes())), Factor):
+        shape = len(evolution.ensemble.weights), *detector.shape[-2:]
+
+        def stacked(maps: list[Array]) -> Array:
+            return np.hstack([np.broadcast_to(detector @ matrix, shape) for matrix in maps])
+
+        by_pulses = {
+            error: stacked([end.by_pulses.get(error, 0 * end.value) for end in readouts])
+            for error in dict.fromkeys(error for end in readouts for error in end.by_pulses)
+        }
+        known = evolution.known[key] = Factor(stacked([end.value for end in readouts]), by_pulses)
+    return known
+
+
 # From here on, states (J, I, K, n) and detectors (J, I, o, n) both hold their vectors as rows, so
 # that a step is one product of matrices for each value of B1. J and I are 1 while all agree.
+# Within a gradient echo, the last axis holds W such vectors end to end.
 
 
-def _forward(
-    evolution: Evolution, starts: Array, steps: Steps, brief_s: float
-) -> tuple[list[tuple[Factor | Array, Array]], Array]:
-    """Each step's map, or its dephasing by B0, with the states before it; and the last states."""
-    state, history = (
-        starts.reshape(-1, 1, *starts.shape[-2:]).swapaxes(2, 3),
-        list[tuple[Factor | Array, Array]](),
-    )
-    spread = len(evolution.ensemble.b0_hz) > 1
-    for stretch in _stretches(steps, brief_s):
-        dephases = spread and stretch.free_s > _DEPHASING_S and evolution.has_coherence(state)
-        parts: list[Factor | Array] = [*evolution.of_stretch(stretch)]
-        if dephases:
-            # B0 commutes with the delay. Applied as late, or as early, as can be, it leaves one
-            # side of the delay's derivative the same for all members.
-            parts.insert(0 if state.shape[1] > 1 else 1, evolution.dephasing(stretch.free_s))
-        for part in parts:
-            history.append((part, state))
-            if isinstance(part, Factor):
-                state = _times(state, part.value.swapaxes(1, 2))
-            else:
-                state = _dephased(state, part.swapaxes(1, 2))
+_History = list[tuple[Factor | Array, Array]]
+
+
+def advanced(evolution: Evolution, state: Array, stretch: Stretch) -> tuple[_History, Array]:
+    """A stretch's map and any dephasing by B0, each with the states before it; and those after."""
+    maps: list[Factor | Array] = [evolution.of_stretch(stretch)]
+    if stretch.dephases and len(b0_hz := evolution.ensemble.b0_hz) > 1:
+        dephasing = evolution.dephasing(stretch)
+        # Two members stand for all, once they differ.
+        sample = state[:, :: max(state.shape[1] // 2, 1)][:, :2]
+        if np.abs(_times(sample, dephasing.slope.mT)).max() > _DEPHASING_S:
+            # Applied as late, or as early, as can be, B0 leaves one side of the stretch's
+            # derivative the same for all members.
+            maps.insert(dephasing.commutes and state.shape[1] == 1, dephasing.maps(b0_hz))
+    history: _History = []
+    for part in maps:
+        history.append((part, state))
+        state = (
+            _times(state, part.value.mT) if isinstance(part, Factor) else _dephased(state, part.mT)
+        )
     return history, state
 
 
-@lru_cache(maxsize=1 << 14)
-def _stretches(steps: Steps, brief_s: float) -> tuple[Stretch, ...]:
-    """The steps in time order, with brief ones that follow each other taken together."""
-    stretches: list[Stretch] = []
-    for brief, run in groupby(steps, lambda step: duration_s(step) <= brief_s):
-        together = tuple(run)
-        groups = [together] if brief else [(step,) for step in together]
-        stretches += [Stretch.of(group, brief) for group in groups]
-    return tuple(stretches)
-
-
 def _times(rows: Array, maps: Array) -> Array:
-    """rows (J, I, m, n) · maps (J, n, k)."""
-    product = rows.reshape(len(rows), -1, rows.shape[3]) @ maps
+    """rows (J, I, m, W n) · maps (J, n, k)."""
+    product = rows.reshape(len(rows), -1, maps.shape[1]) @ maps
     return np.asarray(product.reshape(len(product), *rows.shape[1:3], -1))
 
 
 def _dephased(rows: Array, maps: Array) -> Array:
-    """rows (J, I, m, n) · maps (I, n, n)."""
-    return np.ascontiguousarray(_times(rows.swapaxes(0, 1), maps).swapaxes(0, 1))
+    """rows (J, I, m, W n) · maps (J, I, n, n)."""
+    if len(maps) == 1:
+        return np.ascontiguousarray(_times(rows.swapaxes(0, 1), maps[0]).swapaxes(0, 1))
+    product = rows.reshape(*rows.shape[:2], -1, maps.shape[2]) @ maps
+    return np.asarray(product.reshape(*product.shape[:2], *rows.shape[2:]))
+
+
+def _unfolded(rows: Array, size: int) -> Array:
+    """(J, I, m, W n) → (J, I W, m, n): the parts of a state add up as the members do."""
+    if rows.shape[3] == size:
+        return rows
+    parts = rows.reshape(*rows.shape[:3], -1, size).swapaxes(2, 3)
+    return parts.reshape(len(rows), -1, rows.shape[2], size)
 
 
 def _weighted_sum(rows: Array, weights: Array) -> Array:
@@ -169,7 +199,12 @@ def _paired(back: Array, state: Array) -> Array:
 
 
 def _contracted(back: Array, slope: Slope, state: Array) -> Array:
-    """Σ over members of back (J, I, o, n) · ∂S/∂θₚ · stateᵀ (J, I, K, n): (p, o, K)."""
+    """T[p, o, K] = Σ_ji back[j, i, o] · ∂S[j]/∂θₚ · state[j, i, K]ᵀ.
+
+    back: (J, I, o, n). state: (J, I, K, n). With few signals o K, the outer products
+    Σ backᵀ state (n, n) are formed first, in the basis of the slope's modes, and each meets the p
+    cores once. With many, each dense ∂S/∂θₚ acts on the states.
+    """
     core, kernel = slope.core, slope.kernel
     (outputs, size), count, columns = back.shape[2:], core.shape[1], state.shape[2]
     few = outputs * columns <= 2 * size

@@ -1,16 +1,89 @@
-"""One description of a pulse sequence, for the fit, the checks, the simulator and the planner."""
+"""One description of a pulse sequence, for the fit, the checks, the simulator and the planner.
+
+`spins` count the system's spins and then its groups; None stands for all of them.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
 
 from nmrqpt.arrays import Array
 
 
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """points: (N,) amplitude × exp(i phase) in equal steps of time, with 1 for the full field."""
+
+    points: Array
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(points: tuple[complex, ...]) -> "Shape":
+        """The one shape of these points, so that comparing steps compares no arrays."""
+        return Shape(np.array(points))
+
+    @cached_property
+    def variation(self) -> float:
+        """The sum of all changes from point to point."""
+        return float(np.abs(np.diff(self.points)).sum())
+
+    def means(self, edges: Array) -> Array:
+        """(P,) the mean between each two of `edges` (P + 1,), which are shares of the length."""
+        areas = np.append(0, np.cumsum(self.points)) / len(self.points)
+        within = np.diff(np.interp(edges, np.linspace(0, 1, len(areas)), areas))
+        return np.asarray(within / np.diff(edges))
+
+
+@dataclass(frozen=True)
+class Field:
+    """An RF field 2π ν₁ (Ix cos φ ± Iy sin φ) on `spins`; the sign is the console's sense.
+
+    offset_hz: from the carrier, which adds the phase 2π · offset · (t − origin_s), with t counted
+        from the start of the step. None puts it on the mean shift of the spins.
+    attenuation_db: below the calibrated power. Each power level has its own errors.
+    calibration: 0 for the usual 90° pulse of the data set. Each other one has its own error too.
+    shape, span: the field is `field_hz` times the shape, from one share of its length to another.
+    """
+
+    field_hz: float
+    phase_deg: float = 0.0
+    spins: tuple[int, ...] | None = None
+    offset_hz: float | None = 0.0
+    origin_s: float = 0.0
+    attenuation_db: float = 0.0
+    calibration: int = 0
+    shape: Shape | None = None
+    span: tuple[float, float] = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class RF:
+    """Evolution under fields, at most one on each nucleus: any pulse, spin lock or saturation.
+
+    decoupled: as for `Delay`.
+    """
+
+    seconds: float
+    fields: tuple[Field, ...]
+    decoupled: tuple[str, ...] = ()
+
+    def part(self, start_s: float, end_s: float) -> "RF":
+        """From one time within the step to another."""
+
+        def cut(whole: Field) -> Field:
+            first, last = np.interp([start_s, end_s], (0, self.seconds), whole.span).tolist()
+            return replace(whole, origin_s=whole.origin_s - start_s, span=(first, last))
+
+        return RF(end_s - start_s, tuple(map(cut, self.fields)), self.decoupled)
+
+
 @dataclass(frozen=True)
 class Pulse:
-    """exp(−iθ(Ix cos φ ± Iy sin φ)) on `spins`, or on all; the sign is the console's sense.
+    """exp(−iθ(Ix cos φ ± Iy sin φ)) on `spins`. With a length, it is short for an `RF`.
 
-    low_power: it shares the locks' errors of strength and phase.
+    low_power: it shares the spin locks' errors of strength and phase.
     fitted_length: the protocol cannot say how long it lasts, so the fit finds out.
     """
 
@@ -24,7 +97,7 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Lock:
-    """A spin lock on the carrier, so long that B1's spread has dephased all that nutates."""
+    """A spin lock: short for an `RF` of low power on the carrier."""
 
     field_hz: float
     seconds: float
@@ -34,14 +107,23 @@ class Lock:
 
 @dataclass(frozen=True)
 class Delay:
-    """Free evolution under the full Hamiltonian, with relaxation."""
+    """Free evolution under the full Hamiltonian, with relaxation.
+
+    decoupled: the nuclei that lose their couplings meanwhile, and are saturated.
+    """
 
     seconds: float
+    decoupled: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
 class Gradient:
-    """Destroys all but populations and homonuclear zero-quantum coherence."""
+    """Winds up all but populations and homonuclear zero-quantum coherence, in no time.
+
+    area: its strength in per cent times its length in ms. Without one, nothing can unwind it.
+    """
+
+    area: float | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +141,7 @@ class Repeat:
     count: int
 
 
-Step = Pulse | Lock | Delay | Gradient | Unitary | Repeat
+Step = RF | Pulse | Lock | Delay | Gradient | Unitary | Repeat
 Steps = tuple[Step, ...]
 
 
@@ -117,8 +199,31 @@ def duration_s(step: Step) -> float:
     match step:
         case Pulse():
             return step.length_s
-        case Delay() | Lock():
+        case Delay() | Lock() | RF():
             return step.seconds
         case Repeat():
             return step.count * sum(map(duration_s, step.steps))
     return 0.0
+
+
+def fields_in(steps: Steps) -> Iterator[tuple[Field, float]]:
+    """Each field of steps in normal form, with the radians by which it turns a spin on resonance.
+
+    A pulse that takes no time stands as a field that would turn as far in a second.
+    """
+    for step in flattened(steps):
+        if isinstance(step, Pulse):
+            yield as_field(step, 1.0), abs(np.radians(step.angle_deg))
+        for each in step.fields if isinstance(step, RF) else ():
+            mean = each.shape.means(np.array(each.span))[0] if each.shape else 1.0
+            yield each, 2 * np.pi * abs(each.field_hz * mean) * duration_s(step)
+
+
+# Typed steps know one level of low power, and not how far down it is.
+LOW_POWER_DB = float("inf")
+
+
+def as_field(pulse: Pulse, seconds: float) -> Field:
+    """The field that makes a pulse in this time."""
+    level_db = LOW_POWER_DB if pulse.low_power else 0.0
+    return Field(pulse.angle_deg / 360 / seconds, pulse.phase_deg, pulse.spins, 0.0, 0.0, level_db)

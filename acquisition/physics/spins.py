@@ -1,6 +1,7 @@
 """A spin system, its Hamiltonian and its spectral lines."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from math import isqrt
 from typing import Self
@@ -24,6 +25,17 @@ GYROMAGNETIC_MHZ_PER_T = {
 }
 
 
+def sign_of(nucleus: str) -> int:
+    """The sign of γ. A console sees a spin of negative γ turned by 180° about x."""
+    return 1 if GYROMAGNETIC_MHZ_PER_T[nucleus] > 0 else -1
+
+
+def relative_gammas(nuclei: tuple[str, ...]) -> Array:
+    """Each one's γ over the largest |γ|."""
+    gammas = np.array([GYROMAGNETIC_MHZ_PER_T[nucleus] for nucleus in nuclei])
+    return np.asarray(gammas / np.abs(gammas).max())
+
+
 def spin_pauli(count: int, axis: str, *spins: int) -> str:
     """The Pauli name with `axis` on the given spins: spin_pauli(3, "Z", 0, 2) is ZIZ."""
     return "".join(axis if spin in spins else "I" for spin in range(count))
@@ -40,7 +52,8 @@ class Lines:
     """The L transitions that one nucleus shows.
 
     frequencies_hz: (L,). gradient: (L, parameters), their change with offsets and couplings.
-    elements: (L,) matrix elements of I₊. coherences: (L, d²), ⟨lower|Bₐ|upper⟩.
+    elements: (L,) matrix elements of I₊. coherences: (L, d²), ⟨lower|Bₐ|upper⟩. For a negative γ,
+        the FID is Tr(ρ I₋), and the coherences are their complex conjugates.
     owners: (L,) the spin that flips, or −1 for a combination line.
     A state x in `hermitian_basis` gives the FID Σ elements · (coherences x) · exp(2πi f t).
     """
@@ -67,14 +80,30 @@ class Lines:
         return np.asarray(coefficients(raising @ dagger(raising) - dagger(raising) @ raising).real)
 
 
+@dataclass(frozen=True)
+class Group:
+    """A multiplet of `count` equivalent spins that is followed as a magnetisation vector."""
+
+    name: str
+    nucleus: str
+    offset_hz: float
+    count: int = 1
+
+
 @dataclass(frozen=True, eq=False)
 class SpinSystem:
-    """Spins ½. `values_hz` holds each spin's offset from its carrier, then J for each pair."""
+    """Spins ½. `values_hz` holds each spin's offset from its carrier, then J for each pair.
+
+    The operators and states here are those of the spins alone. `Space` adds the groups.
+    decoupled: by observed nucleus, the nuclei that are decoupled during its FIDs.
+    """
 
     names: tuple[str, ...]
     nuclei: tuple[str, ...]
     pairs: tuple[tuple[int, int], ...]
     values_hz: Array
+    groups: tuple[Group, ...] = ()
+    decoupled: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -86,7 +115,12 @@ class SpinSystem:
     @property
     def channels(self) -> tuple[str, ...]:
         """The different nuclei, in order of appearance."""
-        return tuple(dict.fromkeys(self.nuclei))
+        return tuple(dict.fromkeys(self.members))
+
+    @cached_property
+    def members(self) -> tuple[str, ...]:
+        """The nucleus of each spin, and then of each group."""
+        return self.nuclei + tuple(group.nucleus for group in self.groups)
 
     def spins_of(self, nucleus: str) -> tuple[int, ...]:
         """The indices of the spins of one kind."""
@@ -99,14 +133,16 @@ class SpinSystem:
 
     @cached_property
     def hamiltonian(self) -> Array:
-        """H = 2π Σ νₖ Izₖ + 2π Σ J I·S, with Iz Sz alone between different nuclei; rad/s."""
+        """H = 2π Σ νₖ Izₖ + 2π Σ J I·S, with Iz Sz alone between different nuclei; rad/s.
+
+        ν enters with a minus for a nucleus of negative γ.
+        """
         return np.tensordot(self.values_hz, self.terms, 1)
 
     @cached_property
     def relative_gammas(self) -> Array:
         """(spins,) γ over the largest |γ|."""
-        gammas = np.array([GYROMAGNETIC_MHZ_PER_T[nucleus] for nucleus in self.nuclei])
-        return np.asarray(gammas / np.abs(gammas).max())
+        return relative_gammas(self.members)[: len(self)]
 
     @cached_property
     def polarisations(self) -> Array:
@@ -127,11 +163,14 @@ class SpinSystem:
     @cached_property
     def axial(self) -> Array:
         """(channels, d) twice the total m of each kind of spin, which free evolution conserves."""
-        return np.array([2 * self.magnetic_numbers(nucleus) for nucleus in self.channels])
+        return np.array([2 * self.magnetic_numbers(kind) for kind in dict.fromkeys(self.nuclei)])
 
     def lines(self, nucleus: str) -> Lines:
         """The transitions between eigenstates of the full H, in an order that does not vary."""
-        hamiltonian = self.hamiltonian.real
+        silent = self.decoupled.get(nucleus, ())
+        acts = [not any(self.nuclei[k] in silent for k in pair) for pair in self.pairs]
+        terms = self.terms.real * np.array([True] * len(self) + acts)[:, None, None]
+        hamiltonian = np.tensordot(self.values_hz, terms, 1)
         blocks, upper, lower, owners, raising = _transitions(self.nuclei, nucleus)
         energies, states = np.zeros(len(hamiltonian)), np.zeros_like(hamiltonian)
         for block in blocks:
@@ -140,12 +179,15 @@ class SpinSystem:
             energies[filed], states[np.ix_(block, filed)] = np.linalg.eigh(
                 hamiltonian[np.ix_(block, block)]
             )
-        slopes = np.einsum("ai,pab,bi->ip", states, self.terms.real, states) / (2 * np.pi)
+        slopes = np.einsum("ai,pab,bi->ip", states, terms, states) / (2 * np.pi)
         basis = states.T @ hermitian_basis(len(states)) @ states
+        elements = (states.T @ raising @ states)[upper, lower]
+        if GYROMAGNETIC_MHZ_PER_T[nucleus] < 0:
+            upper, lower = lower, upper
         return Lines(
             frequencies_hz=(energies[upper] - energies[lower]) / (2 * np.pi),
             gradient=slopes[upper] - slopes[lower],
-            elements=(states.T @ raising @ states)[upper, lower],
+            elements=elements,
             coherences=basis[:, lower, upper].T,
             owners=owners,
         )
@@ -154,11 +196,11 @@ class SpinSystem:
 @cache
 def _terms(nuclei: tuple[str, ...], pairs: tuple[tuple[int, int], ...]) -> Array:
     count = len(nuclei)
-    terms = [spin_operator(count, "Z", k) for k in range(count)]
+    terms = [sign_of(nuclei[k]) * spin_operator(count, "Z", k) for k in range(count)]
     for a, b in pairs:
         axes = "XYZ" if nuclei[a] == nuclei[b] else "Z"
         terms.append(np.sum([pauli(spin_pauli(count, axis, a, b)) for axis in axes], axis=0) / 4)
-    return np.asarray(2 * np.pi * np.array(terms))
+    return np.reshape(2 * np.pi * np.array(terms), (-1, 2**count, 2**count))
 
 
 @cache

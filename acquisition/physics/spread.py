@@ -11,19 +11,27 @@ from typing import Self
 
 import numpy as np
 
-from acquisition.physics.sequence import Delay, Lock, Pulse, Repeat, Steps, flattened
+from acquisition.physics.sequence import RF, Delay, Gradient, Repeat, Steps, fields_in
 from nmrqpt.arrays import Array
 
-# Relative to the mean. B1 falls far toward the coil's ends, but never rises far above the mean.
-_B1_NODES = (-0.24, -0.16, -0.07, 0.0, 0.07)
-# Five nodes follow a rotation of up to this angle to about 0.1 %; seven, one of twice as much.
-_FIVE_NODES_DEG = 450.0
-_MORE_B1_NODES = (-0.34, -0.25, -0.16, -0.07, 0.0, 0.07, 0.13)
-# At one σ, a node holds this share of the sample, and e times less for each tenth of B1 that it
-# lies from the mean. That allows an rms spread of 6 % at one σ, and of 10 % at three.
-_B1_WEIGHT, _B1_REACH = 0.4, 0.1
+# Relative to the mean. On real probes a fifth of the signal may come from the coil's ends, where B1
+# is 0.6 of the mean; it never rises far above the mean.
+_B1_NODES = (-0.42, -0.29, -0.17, -0.075, 0.0, 0.07, 0.135)
+# These follow a rotation of up to this angle to about 0.1 %; the next, one of twice as much.
+_FEW_NODES_DEG = 450.0
+_MORE_B1_NODES = (-0.44, -0.345, -0.25, -0.16, -0.075, 0.0, 0.065, 0.12, 0.165)
+# Nodes so far apart follow a phase ψ · B1 up to this ψ. A longer nutation gets closer nodes, with
+# room for a field that is stronger than meant, up to sixteen turns.
+_B1_SPACING, _RESOLVED_RAD, _HEADROOM, _MOST_NUTATION_RAD = 0.078, 16.0, 1.2, 100.0
+# At one σ, a node holds this share of the sample, and e times less for so much of B1 that it lies
+# below the mean, or above.
+_B1_WEIGHT, _B1_REACH_BELOW, _B1_REACH_ABOVE = 0.3, 0.22, 0.15
+_FEWEST_ECHOES = 4
+_STRONGEST_PRESATURATION_HZ = 100.0
 # Dense enough near zero for delays of seconds, and out to where a poor shim puts the coil's ends.
 _B0_NODES_HZ = 0.06 * np.sinh(np.linspace(-4.0, 4.0, 21))
+# They span lines up to this width, and are stretched for wider ones.
+_SPANNED_WIDTH_HZ = 0.6
 # Lines that look Lorentzian may still hide this much of a spread of B0.
 _LEAST_WIDTH_HZ = 0.15
 # Two coils around one tube differ by this share of what two probes do.
@@ -35,38 +43,39 @@ class Spread:
     """weights (J, I) = centre + Σ uₖ changes[k], with a standard normal prior on each u.
 
     Every change keeps the sum of the weights at 1, and the mean of `b1_offsets` at 0.
+    resolved_rad: as for `Ensemble`.
     """
 
     b1_offsets: Array
     b0_hz: Array
     centre: Array
     changes: Array
+    resolved_rad: float
 
     @classmethod
     def for_sequences(
-        cls, sequences: Iterable[Steps], refocused: bool, uneven_hz: float = 0.0
+        cls, sequences: Iterable[Steps], with_b0: bool, width_hz: float = 0.0, uneven: bool = False
     ) -> Self:
-        """The nodes that these sequences need.
+        """The nodes that these sequences, in normal form, need.
 
-        Unless something is `refocused`, a spread of B0 cannot be told from T2, and gets no nodes.
-        uneven_hz: the lines' width if they are not Lorentzian, which sets the prior of B0.
+        with_b0: B0 gets nodes too. Without them, its spread counts as relaxation.
+        width_hz, uneven: the lines' width, and whether they are other than Lorentzian. They set
+            the prior of B0.
         """
-        steps = (step for sequence in sequences for step in flattened(sequence))
-        largest_deg = max((abs(s.angle_deg) for s in steps if isinstance(s, Pulse)), default=0)
-        b1 = np.array(_MORE_B1_NODES if largest_deg > _FIVE_NODES_DEG else _B1_NODES)
-        b0_hz = _B0_NODES_HZ if refocused else np.zeros(1)
-        spans = np.gradient(b0_hz) if refocused else np.ones(1)
+        b1, resolved_rad = _b1_nodes(max(map(_nutation_rad, sequences), default=0))
+        b0_hz = _B0_NODES_HZ * max(width_hz / _SPANNED_WIDTH_HZ, 1) if with_b0 else np.zeros(1)
+        spans = np.gradient(b0_hz) if with_b0 else np.ones(1)
         # The bulk of the tube has the line's own distribution of B0; its ends may lie far out.
-        bulk = spans * np.exp(-4 * np.log(2) * (b0_hz / max(uneven_hz, 1e-3)) ** 2)
-        ends = spans / (1 + (b0_hz / max(uneven_hz, _LEAST_WIDTH_HZ)) ** 2)
+        bulk = spans * np.exp(-4 * np.log(2) * (b0_hz / max(uneven * width_hz, 1e-3)) ** 2)
+        ends = spans / (1 + (b0_hz / max(width_hz, _LEAST_WIDTH_HZ)) ** 2)
         bulk, ends = bulk / bulk.sum(), ends / ends.sum()
         mean, ones = int(np.argmin(np.abs(b1))), np.eye(len(b1))
         centre = np.outer(ones[mean], bulk)
         tilt = np.outer(ones[mean + 1] - ones[mean - 1], bulk) / (b1[mean + 1] - b1[mean - 1])
         nodes = np.eye(centre.size).reshape(*centre.shape, *centre.shape)
-        sigmas = np.outer(_B1_WEIGHT * np.exp(-np.abs(b1) / _B1_REACH), np.sqrt(bulk + ends))
+        sigmas = np.outer(_share_sigmas(b1), np.sqrt(bulk + ends))
         changes = (nodes - centre - b1[:, None, None, None] * tilt) * sigmas[..., None, None]
-        return cls(b1, b0_hz, centre, changes.reshape(-1, *centre.shape))
+        return cls(b1, b0_hz, centre, changes.reshape(-1, *centre.shape), resolved_rad)
 
     def weights(self, amounts: Array) -> Array:
         """(J, I) for the u (changes,)."""
@@ -76,13 +85,43 @@ class Spread:
     def reweightings(self) -> Array:
         """(J − 1, J, I) the changes, at one σ, by which another nucleus's weights may differ."""
         middle = self.centre.sum(axis=0)
-        sigmas = _REWEIGHTING * _B1_WEIGHT * np.exp(-np.abs(self.b1_offsets) / _B1_REACH)
+        sigmas = _REWEIGHTING * _share_sigmas(self.b1_offsets)
         nodes = np.eye(len(sigmas))[:, :, None] * middle
         return np.asarray(((nodes - self.centre) * sigmas[:, None, None])[self.b1_offsets != 0])
 
     def b1_moments(self, power: int) -> Array:
         """(changes,) what each u adds to the mean of the B1 offset to this power."""
         return np.asarray(self.changes.sum(axis=2) @ self.b1_offsets**power)
+
+
+def _nutation_rad(steps: Steps) -> float:
+    """The largest angle of a single pulse that is worth following over the sample.
+
+    Beyond two turns and a half, that is only a nutation: the last step, and begun along z.
+    """
+    angles = [angle for _, angle in fields_in(steps)] + [_RESOLVED_RAD] * has_train(steps)
+    *_, last = [(), *(step for step in steps if not isinstance(step, Delay))]
+    nutates = len(angles) == 1 and isinstance(last, RF)
+    return max(
+        (a for a in angles if a <= (_MOST_NUTATION_RAD if nutates else _RESOLVED_RAD)), default=0
+    )
+
+
+def _b1_nodes(nutation_rad: float) -> tuple[Array, float]:
+    """The offsets of B1 that follow such an angle, and the largest angle that they follow."""
+    if nutation_rad <= _RESOLVED_RAD:
+        few = nutation_rad <= np.radians(_FEW_NODES_DEG)
+        return np.array(_B1_NODES if few else _MORE_B1_NODES), _RESOLVED_RAD
+    resolved_rad = _HEADROOM * nutation_rad
+    spacing = _B1_SPACING * _RESOLVED_RAD / resolved_rad
+    lowest, highest = (round(_MORE_B1_NODES[end] / spacing) for end in (0, -1))
+    return spacing * np.arange(lowest, highest + 1), resolved_rad
+
+
+def _share_sigmas(b1: Array) -> Array:
+    """(J,) the prior σ of each node's share of the sample."""
+    spacing, reaches = np.gradient(b1), np.where(b1 < 0, _B1_REACH_BELOW, _B1_REACH_ABOVE)
+    return np.asarray(_B1_WEIGHT * np.exp(-np.abs(b1) / reaches) * np.sqrt(spacing / _B1_SPACING))
 
 
 def smooth_b1(variance: float, third_moment: float, nodes: int = 21) -> tuple[Array, Array]:
@@ -103,10 +142,23 @@ def smooth_b1(variance: float, third_moment: float, nodes: int = 21) -> tuple[Ar
     return spread * offsets / np.sqrt(weights @ offsets**2), weights
 
 
-def is_driven(steps: Steps) -> bool:
-    """Whether a lock or a train of echoes holds the spins, whatever their B0."""
+def is_locked(steps: Steps) -> bool:
+    """Whether steps in normal form hold the spins with a spin lock. Presaturation is none."""
+    fields = [(each, angle) for each, angle in fields_in(steps) if not each.shape]
     return any(
-        isinstance(step, Lock)
-        or (isinstance(step, Repeat) and any(isinstance(s, Delay) for s in step.steps))
-        for step in steps
+        angle > _MOST_NUTATION_RAD / 4
+        and (place or abs(each.field_hz) > _STRONGEST_PRESATURATION_HZ)
+        for place, (each, angle) in enumerate(fields)
+        if len(fields) > 1 or angle > _MOST_NUTATION_RAD
     )
+
+
+def has_train(steps: Steps) -> bool:
+    """Whether steps in normal form have a train of pulses."""
+    refocusing = sum(0.9 * np.pi < angle < 1.1 * np.pi for _, angle in fields_in(steps))
+    return refocusing >= _FEWEST_ECHOES or any(isinstance(step, Repeat) for step in steps)
+
+
+def begins_spoilt(steps: Steps) -> bool:
+    """Whether a gradient comes before any pulse."""
+    return isinstance(next((step for step in steps if not isinstance(step, Delay)), None), Gradient)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from acquisition.physics.sequence import Delay, Gradient, Pulse, Steps, duration_s
+from acquisition.physics.sequence import Delay, Gradient, Steps, duration_s, fields_in
 from nmrqpt.arrays import Array
 
 # Pulses that leave less than this of Z, or of −Z, begin a new coherence: over 45° from either.
@@ -37,7 +37,10 @@ class Precession:
 
     @classmethod
     def of(cls, steps: Steps, spin: int, brief_s: float, from_rest: bool) -> Self:
-        """For one spin. If the sequence starts `from_rest`, it has no coherence before a pulse."""
+        """For one spin, from steps in normal form.
+
+        If the sequence starts `from_rest`, it has no coherence before a pulse.
+        """
         lengths: list[float] = []
         signs: list[float] = []
         coherent = not from_rest
@@ -79,8 +82,10 @@ def _kept_z(steps: Steps, spin: int) -> float:
     for step in steps:
         if isinstance(step, Gradient):
             return 0.0
-        if isinstance(step, Pulse) and (step.spins is None or spin in step.spins):
-            angle, phase = np.radians([step.angle_deg, step.phase_deg])
+        for each, angle in fields_in((step,)):
+            if spin not in (each.spins or (spin,)) or each.offset_hz:
+                continue
+            phase = np.radians(each.phase_deg) + np.pi * (each.field_hz < 0)
             axis = np.array([np.cos(phase), np.sin(phase), 0])
             along = axis * (axis @ vector)
             vector = (

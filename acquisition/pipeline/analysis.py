@@ -22,6 +22,7 @@ from acquisition.pipeline.gates import analyse_prepared, relaxation_part
 from acquisition.protocol.load import ProtocolFile, load_protocol
 from acquisition.protocol.matrices import read_targets
 from acquisition.protocol.physics import readout_sequences
+from acquisition.protocol.schema import singly
 from acquisition.report.notebook import Results
 from acquisition.results.arrays import stored_arrays
 from acquisition.results.build import build_summary
@@ -95,6 +96,6 @@ def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     check_input_count(file)
     read_targets(file)
     dataset = open_dataset(file, folder)
-    for check in file.protocol.checks:
+    for _, check in singly(file.protocol.checks):
         read_schedule(file, check, dataset.headers[check.expno])
     return dataset

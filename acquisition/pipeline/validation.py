@@ -22,7 +22,7 @@ from acquisition.protocol.load import ProtocolFile, check_source
 from acquisition.protocol.matrices import read_targets
 from acquisition.protocol.parts import sound_part
 from acquisition.protocol.physics import readout_sequences, spin_system
-from acquisition.protocol.schema import Protocol
+from acquisition.protocol.schema import Protocol, singly
 from acquisition.protocol.source import Place, Source, parse_source
 from acquisition.report.output import check_reports
 from acquisition.tomography.completeness import check_input_count, check_readouts
@@ -131,7 +131,7 @@ def _read_fids(file: ProtocolFile, found: Survey, faults: list[str]) -> None:
     for expno, header in found.headers.items():
         if header.shortfall:
             continue  # the survey has reported it
-        for check in file.protocol.checks:
+        for _, check in singly(file.protocol.checks):
             if check.expno == expno:
                 with noted_in(faults):
                     read_schedule(file, check, header)

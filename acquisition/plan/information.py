@@ -66,7 +66,7 @@ def case(
 def _derivatives(observer: Observer, scan: Scan, family: Family) -> Array:
     """(rows, m, parameters), with the rows in the order of `Family.shape`."""
     evolution, channels = observer.evolution, scan.request.channels
-    (recovery,) = evolution.factors(Delay(scan.recovery_s))
+    recovery = evolution.merged((Delay(scan.recovery_s),), by_generator=True)
     assert recovery.by_generator is not None
     # Saturation leaves the identity, which is the first column of any map.
     preparations = np.array([evolution.merged(as_run(s)).value[0] for s in family.preparations])

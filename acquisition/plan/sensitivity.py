@@ -4,11 +4,12 @@ For such derivatives J, the rows' Fisher information is JᵀJ. All come from the
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from acquisition.physics.ensemble import SURELY_DEPHASED_RAD
 from acquisition.physics.evolution import Evolution
 from acquisition.physics.replay import Replay, replay
 from acquisition.physics.sequence import Delay, Lock, Steps, duration_s
@@ -55,7 +56,8 @@ class Observer:
     def evolution(self) -> Evolution:
         """The forward model, with derivatives by the coordinates of `rates`."""
         likely = self._undephased
-        return Evolution(likely.system, likely.free, likely.ensemble, self.rates.directions)
+        ensemble = self.probe.ensemble(self.rates.request, self.scenario.sense)
+        return Evolution(likely.system, likely.free, ensemble, self.rates.directions)
 
     def sensitivity(
         self, observed: str, scans: int, starts: Array, steps: Steps, readouts: Sequence[Steps]
@@ -103,14 +105,14 @@ class Observer:
         system = request.system(self.carriers_ppm)
         free = precession(system.hamiltonian) + self.scenario.relaxation
         ensemble = self.probe.ensemble(request, self.scenario.sense)
-        return Evolution(system, free, ensemble, locks_at_most=True)
+        return Evolution(system, free, replace(ensemble, resolved_rad=SURELY_DEPHASED_RAD))
 
     def _stray_variances(self, lock: Lock, detectors: Array) -> Array:
         """(R m,): what a lock may leave of the part of a state that faulty pulses made.
 
         A state that is to lie along the lock never quite does. detectors: (J, R m, d²).
         """
-        (most,), (likely,) = self._undephased.factors(lock), self.evolution.factors(lock)
+        most, likely = self._undephased.merged((lock,)), self.evolution.merged((lock,))
         left = detectors @ (most.value - likely.value)[:, :, 1:]
         each = np.mean(self.evolution.system.equilibrium[1:] ** 2) * self.probe.stray_share**2
         weights = self.evolution.ensemble.weights

@@ -84,6 +84,8 @@ def loop_count(value: object) -> int | str:
     word = re.sub("^l ", "l", _plain(value).lower())
     if word in ("vc", "vclist"):
         return "vclist"
+    if re.fullmatch(r"[0-9]{10,30}", word):
+        return int(_at_most(limits.LOOP_COUNT, int(word), "correct the number of rounds"))
     return word if re.fullmatch(r"l([12]?[0-9]|3[01])", word) else whole_number(value)
 
 

@@ -195,9 +195,10 @@ def _steps(source: Source, place: Place) -> Iterator[tuple[Place, Any]]:
 def _check_sequences(source: Source) -> None:
     """Names must be of earlier sequences, and only a row's own steps may read its EXPNO."""
     sizes: dict[str, int] = {}
+    depths: dict[str, int] = {}
     reads_expno: set[str] = set()
     for place in _step_lists(source):
-        size, stored = 0, None
+        size, depth, stored = 0, 0, None
         for at, step in _steps(source, place):
             fields = step if isinstance(step, dict) else {"sequence": step}
             if isinstance(name := fields.get("sequence"), str) and name not in sizes:
@@ -208,6 +209,7 @@ def _check_sequences(source: Source) -> None:
                     f"sequences; {hint}",
                 )
             size += sizes.get(str(name), 1)
+            depth = max(depth, at[len(place) :].count("steps") + depths.get(str(name), -1) + 1)
             values = [_parsed(quantities.duration, fields.get(k)) for k in ("delay", "length")]
             values.append(_parsed(quantities.loop_count, fields.get("repeat")))
             if str(name) in reads_expno or any(isinstance(value, str) for value in values):
@@ -215,8 +217,13 @@ def _check_sequences(source: Source) -> None:
         if size > limits.STEPS:
             source.fault(place, f"has over {limits.STEPS:,} steps; write loops with repeat")
             source.raise_faults()
+        if depth > limits.LOOP_DEPTH:
+            source.fault(
+                place, f"nests loops and sequences over {limits.LOOP_DEPTH} deep; join some"
+            )
+            source.raise_faults()
         if place[0] == "sequences":
-            sizes[str(place[1])] = size
+            sizes[str(place[1])], depths[str(place[1])] = max(size, 1), depth
             reads_expno |= {str(place[1])} if stored else set()
         elif stored and place[0] == "tomography":
             source.fault(stored, "the grid's steps take no lists or parameters; write the time")
@@ -247,23 +254,30 @@ def _check_expnos(source: Source) -> None:
         if (skipped := skipped + len(numbers(*place, "rows"))) > limits.ROWS:
             source.fault(place, f"skips more than the limit of {limits.ROWS:,} rows; correct them")
             source.raise_faults()  # at once, before every range is written out
-    for place, _ in _entries(source, ("checks",)):
-        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) in used:
-            source.fault(place, f"EXPNO {expno} belongs to the tomography; correct the expno")
     taken: dict[int, set[int] | None] = {}
-    for place, entry in _entries(source, ("experiments",)):
-        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) is None:
-            continue
-        rows = numbers(*place, "rows") if "rows" in entry else None
-        earlier = taken.get(expno, set())
-        if expno in used:
-            source.fault(place, f"EXPNO {expno} belongs to the tomography; correct the expno")
-        elif expno in taken and (rows is None or earlier is None or rows & earlier):
-            source.fault(place, f"rows of EXPNO {expno} are described twice; give each its rows")
-        taken[expno] = None if rows is None or earlier is None else rows | earlier
-    for place, _ in _entries(source, ("checks",)):
-        if (expno := _parsed(quantities.whole_number, source.get((*place, "expno")))) in taken:
-            source.fault(place, f"EXPNO {expno} is fitted, so it cannot check the fit; remove one")
+    named = 0
+    for key in ("experiments", "checks"):
+        for place, entry in _entries(source, (key,)):
+            own = numbers(*place, "expno")
+            rows = numbers(*place, "rows") if own and "rows" in entry else None
+            if (named := named + len(own) * len(rows or "1")) > limits.ROWS:
+                source.fault(place, f"names over {limits.ROWS:,} rows; correct the ranges")
+                source.raise_faults()  # at once, before every range is written out
+            again = [e for e in own & taken.keys() if not rows or rows & (taken[e] or rows)]
+            if twice := own & used:
+                source.fault(
+                    place, f"EXPNO {min(twice)} belongs to the tomography; correct the expno"
+                )
+            elif again and key == "checks":
+                source.fault(
+                    place, f"EXPNO {min(again)} is fitted, so it cannot check the fit; remove one"
+                )
+            elif again:
+                source.fault(
+                    place, f"rows of EXPNO {min(again)} are described twice; give each its rows"
+                )
+            if key == "experiments":
+                taken |= {expno: rows and rows | (taken.get(expno) or set()) for expno in own}
 
 
 def _is_known(kind: str) -> bool:

@@ -1,8 +1,9 @@
 """What a protocol may say. Field descriptions are published in the JSON Schema."""
 
 import re
+from collections.abc import Sequence
 from pathlib import PurePosixPath, PureWindowsPath
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -31,7 +32,7 @@ from acquisition.protocol.fields import (
     folded,
 )
 from acquisition.protocol.gates import named_gate
-from acquisition.protocol.steps import Step
+from acquisition.protocol.steps import Step, every_step
 
 FORMAT = 1
 Start = Literal["unknown", "equilibrium", "saturated"]
@@ -260,15 +261,33 @@ class Tomography(Part):
 
 
 class Sequenced(Part):
-    """An EXPNO whose rows are described by steps."""
+    """EXPNOs whose rows follow their stored pulse program, or else are described by steps."""
 
-    expno: Number
+    expnos: Annotated[Numbers, Field(alias="expno")]
+    """One EXPNO, or several such as [2, 3, 10-14]."""
     steps: list[Step] | None = None
-    """From the end of the recycle delay to the FID."""
+    """From the end of the recycle delay to the FID; by default as the stored program has it."""
     start: Annotated[Start, folded()] = "unknown"
     """The state before the first step. If it is unknown, each spin's polarisation is fitted."""
     hard_pulses: Switch = False
     """Pulses without a length last as long as the 90° pulse in acqus implies."""
+
+    @property
+    def expno(self) -> int:
+        """The first EXPNO, and the only one of an entry from `singly`."""
+        return self.expnos[0]
+
+
+Entry = TypeVar("Entry", bound=Sequenced)
+
+
+def singly(entries: Sequence[Entry]) -> list[tuple[int, Entry]]:
+    """One entry for each EXPNO, with the index of the entry that names it."""
+    return [
+        (index, entry.model_copy(update={"expnos": [expno]}))
+        for index, entry in enumerate(entries)
+        for expno in entry.expnos
+    ]
 
 
 class Experiment(Sequenced):
@@ -281,7 +300,7 @@ class Experiment(Sequenced):
 
     @model_validator(mode="after")
     def _described_once(self) -> Self:
-        if (self.steps is None) == (self.row_steps is None):
+        if self.steps is not None and self.row_steps is not None:
             raise ValueError("an experiment has either steps or row_steps; give one of them")
         if self.rows and self.row_steps and len(self.rows) != len(self.row_steps):
             raise ValueError(
@@ -392,3 +411,17 @@ class Protocol(Part):
     reports: Annotated[list[Report], distinct("file", lambda report: report.file_name.lower())] = (
         Field(default_factory=lambda: [Report()])
     )
+
+    @property
+    def files(self) -> list[str]:
+        """Those that the tomography and any steps name, relative to the protocol."""
+        plan = self.tomography
+        lists = [
+            *self.sequences.values(),
+            *(entry.steps for entry in (*self.experiments, *self.checks)),
+        ]
+        lists += [row for entry in self.experiments for row in entry.row_steps or ()]
+        lists += [check.inversion for check in self.checks]
+        lists += [plan.refocusing, *(readout.steps for readout in plan.readouts)] if plan else []
+        named = [step.shape or step.unitary for steps in lists for step in every_step(steps or ())]
+        return list(dict.fromkeys([*(plan.files if plan else ()), *filter(None, named)]))

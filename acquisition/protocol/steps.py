@@ -6,22 +6,24 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
 
 from acquisition.protocol import quantities
-from acquisition.protocol.fields import TYPED, Name, Names, Part, Switch
+from acquisition.protocol.fields import TYPED, FilePath, Name, Names, Part, Switch
 
 Duration = Annotated[float | str, BeforeValidator(quantities.duration), TYPED]
 
-_KINDS = ("pulse", "delay", "gradient", "lock", "repeat", "sequence")
+_KINDS = ("pulse", "delay", "gradient", "lock", "unitary", "repeat", "sequence")
 _OPTIONS = {
     "phase": ("pulse", "lock"),
     "spins": ("pulse", "lock"),
     "length": ("pulse", "lock"),
     "low_power": ("pulse",),
+    "shape": ("pulse",),
+    "offset": ("pulse", "lock"),
     "steps": ("repeat",),
 }
 
 
 class Step(Part):
-    """One of: a pulse, a delay, a gradient, a spin lock, a loop, or the name of a sequence."""
+    """One of: a pulse, a delay, a gradient, a spin lock, a unitary, a loop, or a sequence."""
 
     pulse: Annotated[float, BeforeValidator(quantities.degrees), TYPED] | None = None
     """The flip angle in degrees."""
@@ -35,6 +37,12 @@ class Step(Part):
     """The duration of a lock, or of a pulse, which is instantaneous by default."""
     low_power: Switch = False
     """The pulse has the power level of the locks, rather than the calibrated one."""
+    shape: FilePath | None = None
+    """A Bruker shape file, relative to the protocol. Its mean field gives the flip angle."""
+    offset: Annotated[float, BeforeValidator(quantities.hertz), TYPED] | None = None
+    """From the carrier, higher ppm positive. A pulse on some like spins lies on them by default."""
+    unitary: FilePath | None = None
+    """A .npy or text file with a d × d unitary, relative to the protocol."""
     delay: Duration | None = None
     """Free evolution: a time such as 1.55 ms, vdlist, or a parameter such as d20."""
     gradient: Switch = False
@@ -68,13 +76,16 @@ class Step(Part):
         ]
         if len(kinds) != 1:
             raise ValueError(
-                "a step is exactly one of pulse, delay, gradient, lock or repeat; split it up"
+                "a step is exactly one of pulse, delay, gradient, lock, unitary or repeat; "
+                "split it up"
             )
         for option, owners in _OPTIONS.items():
             if option in self.model_fields_set and kinds[0] not in owners:
                 raise ValueError(f"{option} belongs to a {' or a '.join(owners)}; remove it here")
         if self.lock is not None and "length" not in self.model_fields_set:
             raise ValueError("a lock needs its length, like length: 1.5 s or length: vdlist")
+        if (self.shape or self.offset) and not self.length:
+            raise ValueError("a pulse with a shape or an offset needs its length, like 40 ms")
         if self.repeat is not None and not self.steps:
             raise ValueError("a repeat needs the steps that it repeats; add steps")
         return self

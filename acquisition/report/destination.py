@@ -66,7 +66,7 @@ class Destination:
 def protocol_inputs(protocol: Protocol) -> Iterable[str]:
     """The files that a protocol names, relative to itself."""
     templates = [report.template for report in protocol.reports]
-    return [*filter(None, templates), *(protocol.tomography.files if protocol.tomography else ())]
+    return [*filter(None, templates), *protocol.files]
 
 
 def first_fault(error: ValidationError) -> str:

@@ -9,9 +9,11 @@ from numpy.polynomial.chebyshev import chebfit, chebpts1, chebval
 from acquisition.generator.apparatus import start_key
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.dynamics import Dynamics
+from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
 from acquisition.physics.schedule import Schedule, real_detector
-from acquisition.physics.sequence import Lock, Pulse, Repeat
+from acquisition.physics.sequence import RF, Pulse, Repeat
+from acquisition.physics.spread import is_locked
 from acquisition.results.families import Family, families, recovery
 from acquisition.results.model import Curve, FittedCurve
 from nmrqpt.arrays import Array
@@ -60,7 +62,11 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
     spans = {f: (_SPAN[0] * min(own), _SPAN[1] * max(own)) for f, own in times_s.items()}
     smooth = [f for f in found if max(times_s[f]) > 0 and not isinstance(f.step, Repeat)]
     chosen = sorted(smooth, key=lambda family: -len(found[family]))[:_MOST_REPLAYED]
-    replays = [family.at(t) for family in chosen for t in _times(_NODES, spans[family])]
+    replays = [
+        family.like(rows[found[family][0]], t)
+        for family in chosen
+        for t in _times(_NODES, spans[family])
+    ]
     amplitudes = _replay(relaxation, replays).reshape(-1, len(_NODES), 2 * relaxation.model.lines)
     replayed = dict(zip(chosen, amplitudes, strict=True))
 
@@ -95,9 +101,11 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
 
 def _label(relaxation: Relaxation, family: Family, member: Row) -> str:
     step, system = family.step, relaxation.system
-    if isinstance(step, Lock):
-        nuclei = dict.fromkeys(system.nuclei[k] for k in step.spins or range(len(system)))
-        return f"{step.field_hz:.4g} Hz lock on {' and '.join(nuclei)}"
+    if isinstance(step, RF):
+        everyone = range(len(system.members))
+        nuclei = {system.members[k]: f for f in step.fields for k in f.spins or everyone}
+        what = "spin lock" if is_locked(normal_form(member.steps)) else "nutation"
+        return f"{abs(step.fields[0].field_hz):.4g} Hz {what} on {' and '.join(nuclei)}"
     if isinstance(step, Repeat):
         return "Pulse train"
     if family.varied == (recovery(member),):
@@ -119,7 +127,7 @@ def _replay(relaxation: Relaxation, rows: list[Row]) -> Array:
     receivers = model.apparatus.receivers
     detectors = {n: real_detector(receivers[n].detection, model.lines) for n in receivers}
     columns = [starts.index(start_key(row)) for row in rows]
-    schedule = Schedule.of(rows, columns, detectors, model.brief_s)
+    schedule = Schedule.of(relaxation.system, rows, columns, detectors, model.brief_s)
     return schedule.signals(model.evolutions(relaxation.generator, nuisance), states)
 
 

@@ -4,16 +4,22 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from acquisition.physics.row import Row
-from acquisition.physics.sequence import Delay, Lock, Pulse, Repeat, Step, duration_s
+from acquisition.physics.normal import normal_form
+from acquisition.physics.row import Row, Scans
+from acquisition.physics.sequence import RF, Delay, Repeat, Step, duration_s, fields_in
 
 # Delays up to this length usually let shifts or couplings act, and are not there for relaxation.
 _BRIEF_S = 0.1
+# The halves of an echo may differ by a gradient and its recovery.
+_ALIKE_S = 3e-3
+# A constant field that lasts longer is a spin lock or a nutation, and no hard pulse.
+_LONGEST_PULSE_S = 1e-4
 
 
 @dataclass(frozen=True)
 class Family:
-    """row: any member, without its place in the data, and with the varied duration at zero.
+    """row: any member in normal form, without its place in the data, and with the varied
+        duration at zero.
 
     varied: which of its steps share that duration equally, as the two halves of an echo do.
     """
@@ -30,23 +36,32 @@ class Family:
     def is_echo(self) -> bool:
         """Whether pulses part the varied delay."""
         between = self.row.steps[self.varied[0] : self.varied[-1]]
-        return any(isinstance(step, Pulse) for step in between)
+        return any(fields_in(between))
 
     def time_s(self, row: Row) -> float:
         """The varied duration in one of the members."""
-        return sum(duration_s(row.steps[k]) for k in self.varied)
+        return sum(duration_s(normal_form(row.steps)[k]) for k in self.varied)
 
     def at(self, time_s: float) -> Row:
         """The member with that duration. A loop takes the nearest number of rounds."""
         steps, each_s = list(self.row.steps), time_s / len(self.varied)
         for k in self.varied:
             match step := steps[k]:
-                case Delay() | Lock():
+                case Delay() | RF():
                     steps[k] = replace(step, seconds=each_s)
                 case Repeat():
                     round_s = duration_s(replace(step, count=1))
                     steps[k] = replace(step, count=round(each_s / round_s) if round_s else 0)
         return replace(self.row, steps=tuple(steps))
+
+    def like(self, member: Row, time_s: float) -> Row:
+        """`at`, begun as a member is: in its state, or after two scans like its own first."""
+        row = replace(self.at(time_s), origin=member.origin, receiver=member.receiver, number=1)
+        if not member.scans:
+            return row
+        first = member.scans.scans[member.scans.by_row[member.number][0][0]]
+        scans = (replace(first, steps=row.steps, row=number, weight=1.0) for number in (0, 0, 1))
+        return replace(row, scans=Scans(tuple(scans)))
 
 
 def families(rows: Mapping[int, Row]) -> dict[Family, list[int]]:
@@ -65,21 +80,34 @@ def families(rows: Mapping[int, Row]) -> dict[Family, list[int]]:
 
 
 def recovery(row: Row) -> int | None:
-    """The index of the delay in which a saturated row recovers: the first that is not brief."""
-    long = (k for k, s in enumerate(row.steps) if isinstance(s, Delay) and s.seconds > _BRIEF_S)
-    return next(long, None) if row.start == "saturated" else None
+    """The index of the recycle delay, if the row has its own: the first that is not brief."""
+    steps = enumerate(normal_form(row.steps))
+    long = (k for k, step in steps if isinstance(step, Delay | RF) and step.seconds > _BRIEF_S)
+    return next(long, None) if row.start == "saturated" or row.scans else None
 
 
 def _choices(row: Row) -> list[Family]:
     """By its locks; failing that, by its long steps after the recovery; failing that, by any."""
     places: dict[Step, tuple[int, ...]] = {}
-    first = recovery(row)
-    for k, step in enumerate(row.steps):
-        if isinstance(step, Delay | Lock | Repeat) and k != first:
+    first, steps = recovery(row), normal_form(row.steps)
+    for k, step in enumerate(steps):
+        if k != first and (isinstance(step, Delay | Repeat) or _is_lasting(step)):
+            step = next((other for other in places if _are_halves(other, step)), step)
             places[step] = (*places.get(step, ()), k)
-    locks = [own for step, own in places.items() if isinstance(step, Lock)]
+    locks = [
+        own for step, own in places.items() if isinstance(step, RF) and step.seconds > _ALIKE_S
+    ]
     long = [own for step, own in places.items() if len(own) * duration_s(step) > _BRIEF_S]
     rest = [*places.values(), *([] if first is None else [(first,)])]
-    # The receiver 0 is kept apart, since it stands for a grid's reference, which has its own start.
-    anywhere = replace(row, expno=0, number=0, receiver=min(row.receiver, 1))
+    anywhere = Row(row.nucleus, steps, row.start, 0 if row.scans else row.origin, row.shifts_hz)
     return [Family(Family(anywhere, own).at(0), own) for own in locks or long or rest]
+
+
+def _is_lasting(step: Step) -> bool:
+    constant = isinstance(step, RF) and not any(each.shape for each in step.fields)
+    return constant and duration_s(step) > _LONGEST_PULSE_S
+
+
+def _are_halves(first: Step, second: Step) -> bool:
+    free = isinstance(first, Delay) and isinstance(second, Delay) and first.seconds > _BRIEF_S / 4
+    return free and abs(duration_s(first) - duration_s(second)) < _ALIKE_S

@@ -43,8 +43,7 @@ _READ = (
 def provenance(dataset: Dataset) -> Provenance:
     """Versions, the protocol, a hash of every input file, and the conditions."""
     file = dataset.file
-    plan = file.protocol.tomography
-    named = (file.path.name, *(plan.files if plan else ()))
+    named = (file.path.name, *file.protocol.files)
     paths = {name: file.path.parent / name for name in named}
     for _, header in sorted(dataset.headers.items()):
         read = [

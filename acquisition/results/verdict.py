@@ -10,6 +10,7 @@ from nmrqpt import SIGNIFICANCE
 # The warnings that fail a run, the gravest first, with what each means for the fit.
 _FAILURES = {
     "tomography-misfit": "The readouts contradict each other, so no fit can be trusted",
+    "steps-contradicted": "The protocol's steps are not what was run",
     "field-inhomogeneity": "B0 is too inhomogeneous for free delays, so T2 is really T2*",
     "radiation-damping": "Radiation damping biases the rates",
     "convection": "Convection shortens the echoes",

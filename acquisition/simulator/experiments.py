@@ -24,7 +24,7 @@ from acquisition.plan.experiments import experiment
 from acquisition.plan.runs import Run, as_run
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.physics import Vocabulary, readout_sequences
-from acquisition.protocol.schema import Check, Tomography
+from acquisition.protocol.schema import Check, Tomography, singly
 from acquisition.simulator.sample import Sample
 from acquisition.simulator.spectrometer import Spectrometer
 from nmrqpt.arrays import Array
@@ -50,7 +50,7 @@ def simulate(
     run = Recorder(sample, spectrometer, folder, np.random.default_rng(seed))
     if file.protocol.tomography:
         _simulate_grid(file, file.protocol.tomography, run)
-    for check in file.protocol.checks:
+    for _, check in singly(file.protocol.checks):
         simulate_check(file, check, run)
 
 

@@ -122,7 +122,7 @@ def test_the_error_bar_of_the_spread_of_b1_allows_for_a_grids_pull(echoes):
 
 
 def test_the_weights_keep_their_sum_and_the_mean_of_b1():
-    spread = Spread.for_sequences([(Pulse(630),)], refocused=True, uneven_hz=0.3)
+    spread = Spread.for_sequences([(Pulse(630),)], with_b0=True, width_hz=0.3, uneven=True)
     weights = spread.weights(np.random.default_rng(0).standard_normal(len(spread.changes)))
     assert (weights.sum(), weights.sum(axis=1) @ spread.b1_offsets) == approx((1, 0), abs=1e-12)
 

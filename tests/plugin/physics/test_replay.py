@@ -11,7 +11,7 @@ from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.ensemble import Channel, Ensemble
 from acquisition.physics.evolution import Evolution
 from acquisition.physics.replay import replay
-from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat
+from acquisition.physics.sequence import RF, Delay, Field, Gradient, Lock, Pulse, Repeat, Shape
 from acquisition.physics.spins import SpinSystem, spin_operator
 from nmrqpt.bases import coefficients, hermitian_basis
 from nmrqpt.superoperators import from_real, precession
@@ -29,11 +29,14 @@ ENSEMBLE = Ensemble(
     fitted_length_s=2e-5,
 )
 ECHO = (Delay(0.4), Pulse(180, fitted_length=True), Delay(0.4))
+WAVE = Shape(np.hanning(40) * 1j ** np.linspace(0, 1, 40))
+SHAPED = Field(40, 30, None, 60.0, 0.01, 50.0, shape=WAVE)
 ROWS = {
     "two echoes": (Delay(2), Pulse(90, 30, length_s=1e-5), *ECHO, Pulse(70, 90), *ECHO),
     "a lock": (Pulse(90, 90), Lock(120, 1.5, 20), Pulse(90), Gradient(), Delay(0.3)),
     "a brief lock": (Pulse(90, 90), Lock(25, 0.11), Pulse(90)),
     "a train": (Pulse(90), Repeat((Delay(1e-3), Pulse(180, 90, None, 2e-4), Delay(1e-3)), 22)),
+    "a shape": (Pulse(90), Gradient(9), RF(0.02, (SHAPED,)), Gradient(9), Delay(0.2)),
     "a soft pulse": (Pulse(120, 45, (0,), 0.02, low_power=True), Delay(0.1)),
 }
 READOUTS = [(), (Delay(0.0), Pulse(90, 45))]
@@ -106,13 +109,19 @@ def test_a_lines_polarisation_is_its_share_of_the_magnetisation_along_z():
 @pytest.mark.parametrize("sample", [PAIR, UNLIKE], ids=["like", "unlike"])
 @pytest.mark.parametrize("name", ROWS)
 def test_derivatives_agree_with_finite_differences(name, sample):
-    rng, steps = np.random.default_rng(0), ROWS[name]
+    rng, steps, ensemble = np.random.default_rng(0), ROWS[name], ENSEMBLE
+    if name in ("a brief lock", "a soft pulse", "a train", "a shape"):
+        # The derivatives leave out how B0's effect within RF changes, and a train's dephasing.
+        ensemble = replace(ensemble, b0_hz=0 * ensemble.b0_hz)
+        ensemble = replace(ensemble, resolved_rad=1e3) if name == "a train" else ensemble
     directions = np.array(
         [sample.relaxation, liquid([0, 0], [1], sample.system.nuclei, 0.3).relaxation]
     )
     starts = np.column_stack([sample.system.equilibrium, np.append(1, rng.normal(size=15))])
     detector = rng.normal(size=(3, 16))
-    found = replay(evolution_of(sample, directions=directions), starts, steps, READOUTS, detector)
+    found = replay(
+        evolution_of(sample, ensemble, directions=directions), starts, steps, READOUTS, detector
+    )
 
     def slope(changed):
         ahead, behind = (
@@ -124,12 +133,12 @@ def test_derivatives_agree_with_finite_differences(name, sample):
     def with_channel(key, step):
         channel = ENSEMBLE.channels["1H"]
         moved = replace(channel, **{key: getattr(channel, key) + step})
-        return evolution_of(sample, replace(ENSEMBLE, channels={**ENSEMBLE.channels, "1H": moved}))
+        return evolution_of(sample, replace(ensemble, channels={**ENSEMBLE.channels, "1H": moved}))
 
     # A lock's derivative leaves out the dephased modes.
     limits = {"rtol": 1e-4, "atol": 0.01 if name == "a lock" else 1e-4}
     for direction, analytic in zip(directions, found.by_generator, strict=True):
-        numeric = slope(lambda step, d=direction: evolution_of(sample, change=step * d))
+        numeric = slope(lambda step, d=direction: evolution_of(sample, ensemble, change=step * d))
         assert_allclose(analytic, numeric, **limits)
     by_flip = np.tensordot(1 + ENSEMBLE.b1_offsets, found.by_pulses["b1", "1H"], 1)
     assert_allclose(by_flip, slope(lambda step: with_channel("flip_scale", step)), **limits)
@@ -137,7 +146,7 @@ def test_derivatives_agree_with_finite_differences(name, sample):
         analytic = np.sum(found.by_pulses.get((key, "1H"), 0), axis=0)
         assert_allclose(analytic, slope(lambda step, k=key: with_channel(k, step)), **limits)
     numeric = slope(
-        lambda s: evolution_of(sample, replace(ENSEMBLE, fitted_length_s=2e-5 + s / 1e3))
+        lambda s: evolution_of(sample, replace(ensemble, fitted_length_s=2e-5 + s / 1e3))
     )
     analytic = np.sum(found.by_pulses.get(("fitted_length_s", ""), 0), axis=0) / 1e3
     assert_allclose(analytic, numeric, **limits)

@@ -22,7 +22,7 @@ T1_S, T2_S, TIMES_S = 4.0, 2.5, [0.3, 0.9, 1.7, 3.1, 5.3]
 SEQUENCES = {
     "Free delay": "[{{pulse: 180}}, {{gradient: true}}, {{delay: {0} s}}, {{pulse: 90}}]",
     "Echo": "[{{pulse: 90}}, {{delay: {1} s}}, {{pulse: 180, phase: y}}, {{delay: {1} s}}]",
-    "1000 Hz lock on 1H": "[{{pulse: 90, phase: y}}, {{lock: 1000 Hz, length: {0} s}}]",
+    "1000 Hz spin lock on 1H": "[{{pulse: 90, phase: y}}, {{lock: 1000 Hz, length: {0} s}}]",
 }
 CLOSED_FORMS = {
     "Free delay": lambda t: 1 - 2 * np.exp(-t / T1_S),

@@ -1,9 +1,10 @@
-"""Other cross-relaxation rates that describe a few recoveries just as well.
+"""Other valleys of χ², of which the curvature of the fit's own says nothing.
 
-The recovery of one spin depends on a cross-relaxation rate σ only through σ². A fit may then end
-at either sign, or at zero, where the derivative vanishes and error bars from it would miss what
-σ² does to T1. So the fit is repeated with σ held at its rival values, and each rival that the
-data do not reject adds its distance to the error modes.
+With few rows, the other phase sense may describe the data nearly as well. And the recovery of one
+spin depends on a cross-relaxation rate σ only through σ². A fit may then end at either sign, or at
+zero, where the derivative vanishes and error bars from it would miss what σ² does to T1. So the fit
+is repeated in each such valley, and each that the data do not reject adds its distance to the error
+modes.
 """
 
 from collections.abc import Iterator
@@ -25,6 +26,17 @@ _LARGE_NOES = (0.4, -0.7)
 _HELD = 0.02
 # A rival's fit ends within this of its minimum χ², which is small against the 3.3² that rejects it.
 _RIVAL_TOLERANCE = 0.3
+# A sense whose χ² is this many times as large, before anything is fitted anew, is surely wrong.
+_HOPELESS = 5.0
+
+
+def in_best_sense(current: Round, structure: str) -> Round:
+    """The round moved to the minimum of whichever phase senses fit best with its weights."""
+    best = current.fit(structure, _RIVAL_TOLERANCE)
+    for turned in _other_senses(best, current):
+        if _cost(rival := _challenge(turned, best)) < _cost(best) - 1:
+            best, current = rival, turned
+    return _from(best, current)
 
 
 def with_rivals(fit: Fit, last: Round) -> Fit:
@@ -33,12 +45,16 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
     The mode is (rival − fit)/n, where n = √max(Δχ², 1) is the number of σ by which the data
     disfavour the rival. It counts toward `sigma_range`.
     """
-    rivals = list(_rivals(fit, last))
+    crossed = not last.exposure.locked.any()
+    rivals = list(_rivals(fit, last)) if crossed else []
     best = min([fit, *rivals], key=_cost)
     if _cost(best) < _cost(fit) - SIGNIFICANT_SIGMAS**2:
         # The fit had ended in the worse of two minima.
         fit = _from(best, last).fit(fit.structure, _RIVAL_TOLERANCE)
         rivals = list(_rivals(fit, last))
+    for turned in _other_senses(fit, last):
+        # The apparatus of the other sense is its mirror image, and no error of this one.
+        rivals.append(replace(_challenge(turned, fit), nuisance=fit.nuisance))
     parts = [fit.modes]
     for rival in rivals:
         if (sigmas := np.sqrt(max(_cost(rival) - _cost(fit), 1))) < SIGNIFICANT_SIGMAS:
@@ -47,6 +63,27 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
             nuisance = (rival.nuisance - fit.nuisance)[None] / sigmas
             parts.append(ErrorModes(relaxation, hamiltonian, np.ones(1), nuisance))
     return replace(fit, modes=ErrorModes.joined(parts))
+
+
+def _other_senses(fit: Fit, last: Round) -> Iterator[Round]:
+    """With each nucleus's sense reversed, and with all of them; unless that changes nothing, or
+    far more than any fit could mend."""
+    start = _from(fit, last)
+    senses = start.data.model.apparatus.senses
+
+    def misfit(each: Round) -> float:
+        return float(np.sum(each.weighted.residuals(each.generator, fit.nuisance) ** 2))
+
+    own = misfit(start)
+    for nuclei in dict.fromkeys([*((nucleus,) for nucleus in senses), tuple(senses)]):
+        model = start.data.model.with_apparatus(
+            senses={**senses, **{n: -senses[n] for n in nuclei}}
+        )
+        turned = replace(start, data=replace(start.data, model=model))
+        if abs((theirs := misfit(turned)) - own) > _RIVAL_TOLERANCE and theirs < _HOPELESS * max(
+            own, fit.dof
+        ):
+            yield turned
 
 
 def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
@@ -66,7 +103,13 @@ def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
             bounds = np.concatenate([last.knowledge.bounds, held / (2 * _HELD * share * mean)])
             knowledge = replace(last.knowledge, bounds=bounds)
             rival = replace(start, knowledge=knowledge, relaxation=relaxation)
-            yield rival.fit(fit.structure, _RIVAL_TOLERANCE)
+            yield _challenge(rival, fit)
+
+
+def _challenge(rival: Round, fit: Fit) -> Fit:
+    """A rival's fit, which is given up as soon as it cannot come near this one."""
+    hopeless_chi2 = _cost(fit) + SIGNIFICANT_SIGMAS**2
+    return rival.fit(fit.structure, _RIVAL_TOLERANCE, give_up_chi2=hopeless_chi2)
 
 
 def _from(fit: Fit, last: Round) -> Round:
