@@ -7,12 +7,12 @@ import numpy as np
 
 from acquisition.bruker.header import Header
 from acquisition.bruker.lists import read_list
-from acquisition.bruker.timing import is_stock_cpmg, time_rows
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
 from acquisition.common.errors import InputError
 from acquisition.dataset.rows import Console
 from acquisition.physics.sequence import Steps, duration_s, on_spins
+from acquisition.programs.timing import is_stock_cpmg, time_rows
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.schema import Check
 from nmrqpt.arrays import Array

@@ -53,6 +53,15 @@ def normal_form(steps: Steps) -> Steps:
 
 
 @lru_cache(maxsize=1 << 12)
+def looped(steps: Steps) -> Steps:
+    """Steps in normal form with every long period that repeats as a loop too, for showing them."""
+    found = list(steps)
+    while rolled := _rolled(found, every=True):
+        found = _absorbed(rolled)
+    return tuple(found)
+
+
+@lru_cache(maxsize=1 << 12)
 def _expanded(step: Step) -> Steps:
     """One step in the normal words, with the first and last pass of a loop written out."""
     match step:
@@ -175,7 +184,7 @@ def _is_loop(period: Steps, count: int) -> bool:
     return count >= _MANY_PASSES or (count > 1 and count * radians > _MANY_RADIANS)
 
 
-def _rolled(steps: list[Step]) -> list[Step] | None:
+def _rolled(steps: list[Step], every: bool = False) -> list[Step] | None:
     """With the first run of the shortest period that is worth a loop as one; None without any."""
     numbers: dict[Step, int] = {}
     labels = np.array([numbers.setdefault(step, len(numbers)) for step in steps])
@@ -185,7 +194,7 @@ def _rolled(steps: list[Step]) -> list[Step] | None:
         while start >= 0:
             end = (same + b"\0").index(b"\0", start)
             period, count = tuple(steps[start : start + size]), (end - start) // size + 1
-            if _is_loop(period, count):
+            if (every and count > 2) or _is_loop(period, count):
                 return [*steps[:start], Repeat(period, count), *steps[start + size * count :]]
             start = same.find(b"\1" * size, end)
     return None

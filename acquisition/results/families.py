@@ -4,22 +4,31 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from acquisition.physics.normal import normal_form
+from acquisition.physics.normal import looped, normal_form
 from acquisition.physics.row import Row, Scans
-from acquisition.physics.sequence import RF, Delay, Repeat, Step, duration_s, fields_in
+from acquisition.physics.sequence import (
+    RF,
+    Delay,
+    Lock,
+    Pulse,
+    Repeat,
+    Step,
+    Steps,
+    duration_s,
+    fields_in,
+)
 
 # Delays up to this length usually let shifts or couplings act, and are not there for relaxation.
 _BRIEF_S = 0.1
-# The halves of an echo may differ by a gradient and its recovery.
-_ALIKE_S = 3e-3
+_SHORTEST_LOCK_S = 3e-3
 # A constant field that lasts longer is a spin lock or a nutation, and no hard pulse.
 _LONGEST_PULSE_S = 1e-4
+_DIGITS = 9  # of a time in s, so that what is left of a duration compares equal
 
 
 @dataclass(frozen=True)
 class Family:
-    """row: any member in normal form, without its place in the data, and with the varied
-        duration at zero.
+    """row: any member, without its place in the data, and with the varied duration at zero.
 
     varied: which of its steps share that duration equally, as the two halves of an echo do.
     """
@@ -40,18 +49,20 @@ class Family:
 
     def time_s(self, row: Row) -> float:
         """The varied duration in one of the members."""
-        return sum(duration_s(normal_form(row.steps)[k]) for k in self.varied)
+        return len(self.varied) * min(duration_s(_shown(row)[k]) for k in self.varied)
 
     def at(self, time_s: float) -> Row:
-        """The member with that duration. A loop takes the nearest number of rounds."""
+        """The row with that duration added. A loop takes the nearest number of rounds."""
         steps, each_s = list(self.row.steps), time_s / len(self.varied)
         for k in self.varied:
             match step := steps[k]:
                 case Delay() | RF():
-                    steps[k] = replace(step, seconds=each_s)
+                    steps[k] = replace(step, seconds=round(step.seconds + each_s, _DIGITS))
                 case Repeat():
                     round_s = duration_s(replace(step, count=1))
-                    steps[k] = replace(step, count=round(each_s / round_s) if round_s else 0)
+                    steps[k] = replace(
+                        step, count=step.count + round(each_s / round_s) if round_s else 0
+                    )
         return replace(self.row, steps=tuple(steps))
 
     def like(self, member: Row, time_s: float) -> Row:
@@ -81,7 +92,7 @@ def families(rows: Mapping[int, Row]) -> dict[Family, list[int]]:
 
 def recovery(row: Row) -> int | None:
     """The index of the recycle delay, if the row has its own: the first that is not brief."""
-    steps = enumerate(normal_form(row.steps))
+    steps = enumerate(_shown(row))
     long = (k for k, step in steps if isinstance(step, Delay | RF) and step.seconds > _BRIEF_S)
     return next(long, None) if row.start == "saturated" or row.scans else None
 
@@ -89,18 +100,21 @@ def recovery(row: Row) -> int | None:
 def _choices(row: Row) -> list[Family]:
     """By its locks; failing that, by its long steps after the recovery; failing that, by any."""
     places: dict[Step, tuple[int, ...]] = {}
-    first, steps = recovery(row), normal_form(row.steps)
+    first, steps = recovery(row), _shown(row)
     for k, step in enumerate(steps):
         if k != first and (isinstance(step, Delay | Repeat) or _is_lasting(step)):
             step = next((other for other in places if _are_halves(other, step)), step)
             places[step] = (*places.get(step, ()), k)
     locks = [
-        own for step, own in places.items() if isinstance(step, RF) and step.seconds > _ALIKE_S
+        own
+        for step, own in places.items()
+        if isinstance(step, RF) and step.seconds > _SHORTEST_LOCK_S
     ]
     long = [own for step, own in places.items() if len(own) * duration_s(step) > _BRIEF_S]
     rest = [*places.values(), *([] if first is None else [(first,)])]
     anywhere = Row(row.nucleus, steps, row.start, 0 if row.scans else row.origin, row.shifts_hz)
-    return [Family(Family(anywhere, own).at(0), own) for own in locks or long or rest]
+    whole = (Family(anywhere, own) for own in locks or long or rest)
+    return [replace(family, row=family.at(-family.time_s(row))) for family in whole]
 
 
 def _is_lasting(step: Step) -> bool:
@@ -109,5 +123,19 @@ def _is_lasting(step: Step) -> bool:
 
 
 def _are_halves(first: Step, second: Step) -> bool:
-    free = isinstance(first, Delay) and isinstance(second, Delay) and first.seconds > _BRIEF_S / 4
-    return free and abs(duration_s(first) - duration_s(second)) < _ALIKE_S
+    """A brief delay, such as a readout's, may have been joined to either half of an echo."""
+    if not (isinstance(first, Delay) and isinstance(second, Delay)):
+        return False
+    shorter_s, longer_s = sorted((first.seconds, second.seconds))
+    return longer_s - shorter_s < min(_BRIEF_S, shorter_s / 2)
+
+
+def _shown(row: Row) -> Steps:
+    """A stored row with its loops. A typed one as it was typed, but with its RF as `RF`."""
+    if row.scans:
+        return looped(row.steps)
+    timed = (isinstance(step, Pulse | Lock) and duration_s(step) for step in row.steps)
+    pairs = zip(row.steps, timed, strict=True)
+    return tuple(
+        part for step, is_rf in pairs for part in (normal_form((step,)) if is_rf else (step,))
+    )

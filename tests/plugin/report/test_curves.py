@@ -6,6 +6,7 @@ import yaml
 from pytest import approx
 
 from acquisition import run_protocol
+from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
 from acquisition.physics.sequence import Delay, Gradient, Lock, Pulse, Repeat
 from acquisition.physics.spins import SpinSystem
@@ -107,7 +108,8 @@ def test_a_row_is_sorted_by_the_duration_that_matters():
     assert times_s == [[0.002, 1, 30], [1, 4], [1, 2], [0, 2], [0.5, 11]]
     assert [family.is_echo for family in found] == [False, True, False, False, False]
     for family, own in found.items():
-        assert all(family.at(family.time_s(rows[k])).steps == rows[k].steps for k in own)
+        for row in (rows[k] for k in own):
+            assert normal_form(family.at(family.time_s(row)).steps) == normal_form(row.steps)
 
 
 def test_the_direction_that_a_prior_holds_is_named_and_its_entries_are_marked():
