@@ -52,6 +52,7 @@ CASES = {
     "like spins, B1 in all": (replace(LIKE, pulsed_inputs=True), pulsed),
     "like spins, B1 in all, with echoes": (replace(LIKE, pulsed_inputs=True), echoed),
     "1H and 13C, B1 in all": (replace(UNLIKE, b1=UNEVEN, pulsed_inputs=True), pulsed),
+    "like spins, shaped readouts": (bench.SHAPED, faulty),
     "like spins, phase jitter 1°": (replace(LIKE, jitter=0.017), faulty),
     "like spins, ten times the noise": (replace(LIKE, noise=0.1), nearly_perfect),
 }
@@ -105,7 +106,7 @@ def cost(arguments):
 def speed(repeats):
     commands = {"import nmrglue, matplotlib": ["-c", "import nmrglue, matplotlib"]}
     with tempfile.TemporaryDirectory() as root:
-        for name in ("UNLIKE", "LIKE", "THREE", "THREE_LIKE"):
+        for name in ("UNLIKE", "LIKE", "SHAPED", "THREE", "THREE_LIKE"):
             # In a child, whose memory then does not count for the later ones.
             measured(["-c", ACQUIRE, folder := str(Path(root) / name), name])
             commands[name] = ["-m", "acquisition", "run", f"{folder}/protocol.yaml"]

@@ -102,7 +102,8 @@ def tomography_rows(
     plan = file.protocol.tomography
     assert plan is not None
     words = Console(file, headers[0]).vocabulary(plan.hard_pulses)
-    readouts, grid = readout_sequences(file, words), grid_rows(plan)
+    readouts = file.stored_readouts.get(headers[0].nucleus) or readout_sequences(file, words)
+    grid = grid_rows(plan)
     refocusing = words.pulses([Pulse(180, fitted_length=not plan.hard_pulses)])
     if plan.refocusing is not None:
         refocusing = words.steps(plan.refocusing)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 from acquisition.bruker.channels import HARD_PULSES
 from acquisition.bruker.header import Header
@@ -79,6 +80,36 @@ def stored_scans(
     members: the nucleus of each spin and group. known: by default the EXPNO's own calibration.
     Raises ProgramError, which names the line and the construct, if it cannot be followed.
     """
+    if (followed := _followed(header, members, known)) is None:
+        return None
+    translation, scans = followed
+    return translation.scans(scans)
+
+
+class Played(NamedTuple):
+    """One scan up to its FID, with no two lines joined and all phases as programmed."""
+
+    steps: Steps
+    receiver_deg: float
+
+
+def stored_lines(
+    header: Header, members: Sequence[str], known: Calibrations | None = None
+) -> list[list[Played]] | None:
+    """Each row's scans, for what does not begin with populations. Otherwise as `stored_scans`."""
+    if (followed := _followed(header, members, known)) is None:
+        return None
+    translation, scans = followed
+    rows: list[list[Played]] = [[] for _ in range(header.rows)]
+    for scan in scans:
+        if scan.row is not None:
+            rows[scan.row].append(translation.played(scan))
+    return rows
+
+
+def _followed(
+    header: Header, members: Sequence[str], known: Calibrations | None
+) -> tuple["_Translation", list[events.Scan]] | None:
     if (program := read_program(header)) is None:
         return None
     if axis := next((axis for axis in header.axes if axis.is_frequency), None):
@@ -90,7 +121,7 @@ def stored_scans(
     for word, line in acquisition.unread.items():
         raise ProgramError(f"{program.path}:{line}: uses {word}, which is not followed")
     translation = _Translation(variables, tuple(members), known or calibrations([header]))
-    return translation.scans(acquisition.scans)
+    return translation, acquisition.scans
 
 
 @dataclass
@@ -140,6 +171,11 @@ class _Translation:
                 )
             )
         return Scans(tuple(found))
+
+    def played(self, scan: events.Scan) -> Played:
+        self._moved = {}
+        steps = self._steps(scan.lead + scan.items, scan.number, {})
+        return Played(steps, _entry(scan.receiver_deg, scan.number) % 360)
 
     @cached_property
     def _channels(self) -> dict[str, int]:

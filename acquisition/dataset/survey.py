@@ -184,7 +184,7 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
             raise InputError(f"{folder}: {problem}. Give --data the folder that holds the EXPNOs.")
     nuclei = list(dict.fromkeys(spin.nucleus for spin in protocol.spins.values()))
     _read_headers(file, folder, nuclei, found)
-    if protocol.tomography:
+    if protocol.tomography and protocol.tomography.readouts:  # else they are yet to be read
         _survey_grid(file, protocol.tomography, nuclei, found)
     described = list(dict.fromkeys(entry.expno for _, entry in singly(protocol.experiments)))
     for nucleus in nuclei:

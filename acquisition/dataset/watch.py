@@ -157,7 +157,7 @@ def wait_until_complete(
 def refuse_surplus(file: ProtocolFile, statuses: Sequence[Status]) -> None:
     """Raise InputError for EXPNOs that have not begun and that the protocol has no room for."""
     tomography = file.protocol.tomography
-    if not tomography:
+    if not (tomography and tomography.readouts):
         return
     readouts = len(tomography.readouts)
     grid = len(tomography.delays) * len(tomography.inputs) * readouts

@@ -36,7 +36,7 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     scattered = any(notice.code in ("model-rejected", "excess-scatter") for notice in notices)
     return [
         *notices,
-        *console.lines(relaxation),
+        *console.lines(relaxation.dataset, relaxation.measurement, relaxation.system),
         *design.inputs(relaxation),
         *design.recycling(relaxation, scattered and not causes),
         *relaxation.dataset.notices,

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 from acquisition.common.errors import Notice
 from acquisition.common.expnos import short_ranges
+from acquisition.dataset.survey import Dataset
 from acquisition.generator.fit import Relaxation
 from acquisition.generator.spectrometer import b1_spread, phase_drift_deg, setting
+from acquisition.lines.measure import Measurement
+from acquisition.physics.spins import SpinSystem
 from nmrqpt import SIGNIFICANT_SIGMAS
 
 # A careful calibration is this good. Where in the spread of B1 it aims is a matter of method, so
@@ -42,10 +45,9 @@ def pulses_and_drift(relaxation: Relaxation) -> Iterator[Notice]:
             )
 
 
-def lines(relaxation: Relaxation) -> Iterator[Notice]:
+def lines(dataset: Dataset, measurement: Measurement, system: SpinSystem) -> Iterator[Notice]:
     """`line-fit-stalled`, `receiver-clipped` and `shift-differs`."""
-    dataset, system = relaxation.dataset, relaxation.system
-    for nucleus, signals in relaxation.measurement.signals.items():
+    for nucleus, signals in measurement.signals.items():
         if any(spectra.fit.stalled for _, spectra in signals.parts):
             yield Notice(
                 "line-fit-stalled",

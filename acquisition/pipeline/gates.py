@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from acquisition.dataset.survey import Dataset, open_dataset
+from acquisition.diagnostics import console
 from acquisition.gates.fids import read_fids
 from acquisition.gates.fit import fit_states
 from acquisition.gates.notices import find_notices
@@ -29,7 +30,7 @@ def relaxation_part(dataset: Dataset) -> Dataset | None:
     elif not protocol.experiments:
         return None
     file = replace(dataset.file, protocol=protocol.model_copy(update={"tomography": grid}))
-    return open_dataset(file, dataset.folder)
+    return open_dataset(file if grid else replace(file, stored_readouts={}), dataset.folder)
 
 
 def analyse_prepared(
@@ -58,6 +59,7 @@ def analyse_prepared(
         gates[gate.name] = gate_result(process, targets.get(place), gate.length, rate)
         processes[place] = replace(process, errors=process.errors[:0].copy())
     notices = find_notices(plan, fit, processes, targets)
+    notices += console.lines(dataset, fids.measurement, fids.measurement.system)
     alone = without_relaxation(dataset, fit, states, gates, notices)
     found = joined(alone, relaxation) if relaxation else alone
     return Results(found.summary, found.arrays)

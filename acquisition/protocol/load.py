@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
@@ -14,6 +14,7 @@ from pydantic_core import ErrorDetails
 from acquisition.common import limits
 from acquisition.common.errors import Notice
 from acquisition.common.files import decode, read_bytes
+from acquisition.physics.sequence import Steps
 from acquisition.protocol.references import check_references
 from acquisition.protocol.schema import Protocol
 from acquisition.protocol.source import Place, Source, parse_source
@@ -51,12 +52,14 @@ class ProtocolFile:
     """A valid protocol, its text, and the way back to its lines.
 
     code_page: what the text was taken to be, if it was not Unicode.
+    stored_readouts: by observed nucleus, the readouts that it left to the stored pulse programs.
     """
 
     protocol: Protocol
     text: str
     source: Source
     code_page: str | None = None
+    stored_readouts: dict[str, list[Steps]] = field(default_factory=dict)
 
     @property
     def path(self) -> Path:

@@ -130,6 +130,8 @@ class Vocabulary:
 
 def readout_sequences(file: ProtocolFile, vocabulary: Vocabulary | None = None) -> list[Steps]:
     """One sequence for each readout of the grid."""
+    if file.stored_readouts:
+        return next(iter(file.stored_readouts.values()))
     names, plan = tuple(file.protocol.spins), file.protocol.tomography
     vocabulary = vocabulary or Vocabulary(file.protocol, folder=file.path.parent)
     sequences: list[Steps] = []

@@ -83,10 +83,12 @@ def _check_purpose(source: Source, delays: list[float] | None) -> None:
         return
     place, grid = ("tomography", "delays"), ("delays", "inputs", "expnos")
     unknown = [str(key).lower() for key in plan if key not in Tomography.model_fields]
+    if any(get_close_matches(key, ("states", "gates")) for key in unknown):
+        return  # what is needed depends on the key that is misspelt
     gridded = plan.get("gates") or not plan.get("states") or any(key in plan for key in grid)
     for key in grid if gridded else ():
         # A key that is misspelt, misplaced or left empty has its own message.
-        astray = unknown and (get_close_matches(key, unknown) or {"times", "states"} & {*unknown})
+        astray = unknown and (get_close_matches(key, unknown) or "times" in unknown)
         known = astray or source.get((key,)) or ("tomography", key) in source.explained
         if key not in plan and not known:
             source.fault(("tomography", key), f"tomography.{key}: is missing; add it")

@@ -2,7 +2,7 @@
 product. Superoperators here act on row-stacked matrices, whose trace stands for the identity part
 of the real density matrix, so that relaxation toward equilibrium is linear."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import product
 
@@ -18,6 +18,9 @@ CNOT = np.eye(4)[[0, 1, 3, 2]]
 TOFFOLI = np.eye(8)[[0, 1, 2, 3, 4, 5, 7, 6]]
 # B1 over its mean, and the shares of the sample: 6 % rms, with a low tail.
 EVEN, UNEVEN = ((1.0, 1.0),), ((0.78, 0.05), (0.92, 0.13), (1.01, 0.42), (1.043, 0.40))
+
+GAUSS = np.exp(-4.6 * np.linspace(-1, 1, 32) ** 2)
+SHAPE = "##XYPOINTS= (XY..XY)\n" + "".join(f"{100 * a:.6f}, 0\n" for a in GAUSS) + "##END=\n"
 
 
 def pauli(name):
@@ -39,6 +42,11 @@ def turn(**degrees):
 
 def pulse(angle, phase=0, spins=None):
     return {"pulse": angle, "phase": phase} | ({"spins": list(spins)} if spins else {})
+
+
+def soft(offset_hz, phase=0):
+    """A Gaussian 90° pulse on whatever lies near that offset."""
+    return pulse(90, phase) | {"shape": "gauss", "length": 0.012, "offset": offset_hz}
 
 
 def letters(word):
@@ -113,7 +121,8 @@ class Bench:
     def sequence(self, steps, b1):
         """The superoperator of a protocol's steps."""
         if (key := (repr(steps), b1)) not in self.known:
-            parts = [self._step(step, b1) for step in steps]
+            one = len(steps) == 1
+            parts = [self._step(s, b1) if one else self.sequence([s], b1) for s in steps]
             self.known[key] = reduce(np.matmul, parts[::-1], np.eye(self.size**2))
         return self.known[key]
 
@@ -122,11 +131,18 @@ class Bench:
             return expm(step["delay"] * self.generator(self.hamiltonian))
         angle, phase = np.radians([step["pulse"] * self.flip * b1, step["phase"] * self.sense])
         spins = ["ABC".index(name) for name in step.get("spins", "ABC"[: self.count])]
-        axis = sum(
-            np.cos(phase) * self.operator("X", k) + np.sin(phase) * self.operator("Y", k)
-            for k in spins
+        x, y = (sum(self.operator(axis, k) for k in spins) for axis in "XY")
+        if "shape" not in step:
+            return conjugation(expm(-1j * angle * (np.cos(phase) * x + np.sin(phase) * y)))
+        # In slices, at a power level that is 3 % too strong and 6° off.
+        sizes = np.repeat(GAUSS, 4) / GAUSS.sum() / 4
+        times = step["length"] * ((np.arange(len(sizes)) + 0.5) / len(sizes) - 0.5)
+        phases = (phase + 0.1 + 2 * np.pi * step["offset"] * times)[:, None, None]
+        turns = expm(
+            -1.03j * angle * sizes[:, None, None] * (np.cos(phases) * x + np.sin(phases) * y)
         )
-        return conjugation(expm(-1j * angle * axis))
+        half = self._step({"delay": step["length"] / len(sizes) / 2}, b1)
+        return reduce(np.matmul, [half @ conjugation(each) @ half for each in turns[::-1]])
 
     def input(self, name, rng):
         """An imperfect product operator, as a function of B1. The identity is equilibrium."""
@@ -180,10 +196,13 @@ class Bench:
         """Write the data and return the protocol's path.
 
         states: name → (ρ as a function of B1, more keys). gates: likewise, with superoperators.
-        options: `observed` nuclei; `delays`; `order`; `one_each`, for runs of 1D EXPNOs.
+        options: `observed` nuclei; `delays`; `order`; `one_each`, for runs of 1D EXPNOs;
+            `stored`, a function from the observed nucleus and whether the series is the
+            reference to the EXPNO's further parameters and files.
         """
         rng, expnos = np.random.default_rng(seed), iter(range(1, 10_000))
         order = options.get("order", ["delay", "input", "readout"])
+        rested = [lambda b1: self.equilibrium]
 
         def write(series):
             written = []
@@ -192,14 +211,16 @@ class Bench:
                 fids = fids if order[-1] == "readout" else fids.swapaxes(0, 1)
                 fids = fids.reshape(-1, self.points)
                 acqus = {"NUC1": nucleus, "SFO1": MHZ[nucleus], "BF1": MHZ[nucleus], "DIGMOD": 0}
+                more, files = options.get("stored", lambda *_: ({}, {}))(nucleus, series is rested)
+                acqus |= {"SW_h": 600.0, **more}
                 for part in fids if options.get("one_each") else [fids]:
                     written.append(next(expnos))
-                    write_experiment(folder / str(written[-1]), part, acqus | {"SW_h": 600.0})
+                    write_experiment(folder / str(written[-1]), part, acqus, extra_files=files)
             return written
 
         plan = {
             "readouts": [{"name": name, "steps": steps} for name, steps in self.readouts.items()],
-            "reference": write([lambda b1: self.equilibrium]),
+            "reference": write(rested),
             "states": [
                 {"name": name, "expnos": write([state]), **keys}
                 for name, (state, keys) in (states or {}).items()
@@ -232,6 +253,7 @@ class Bench:
             ],
             "tomography": plan,
         }
+        (folder / "gauss").write_text(SHAPE, encoding="utf-8")
         path = folder / "protocol.yaml"
         path.write_text(yaml.safe_dump(content, sort_keys=False), encoding="utf-8")
         return path
@@ -275,6 +297,19 @@ LIKE = Bench(
         "90x-u-90y": [pulse(90), _WAIT, pulse(90, 90)],
     },
     b1=UNEVEN,
+)
+SHAPED = replace(
+    LIKE,
+    readouts={
+        "none": [],
+        "Ax": [soft(80.8)],
+        "Ay": [soft(80.8, 90)],
+        "Bx": [soft(-80.8)],
+        "By": [soft(-80.8, 90)],
+        "AxBy": [soft(80.8), soft(-80.8, 90)],
+        "90x": [pulse(90)],
+        "u-90y": [_WAIT, pulse(90, 90)],
+    },
 )
 _EVERY = by_letters(map("".join, product("IXY", repeat=3)))
 THREE = Bench(("1H", "19F", "13C"), (20.0, -30.0, 10.0), (47.6, 161.3, -192.0), _EVERY)

@@ -15,13 +15,18 @@ from pytest import approx
 
 from acquisition import load_results, run_protocol
 from acquisition.simulator.gates import OFFSETS_HZ, WAIT_S
-from tests.plugin.test_manual import protocols, write_recovery
+from tests.plugin.test_manual import write_recovery
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import qutip
 
 DOCS = Path(__file__).resolve().parents[3] / "docs"
+RECOVERY = """
+protocol: 1
+spins: {H: {nucleus: 1H, shift: 3.156 ppm}}
+experiments: [{expno: 2, steps: [{pulse: 180}, {gradient: true}, {delay: vdlist}, {pulse: 90}]}]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -90,8 +95,7 @@ def test_without_qutip_the_remedy_is_named(demo, monkeypatch):
 
 
 def test_a_run_of_t1_alone_hands_out_no_t2_without_a_warning(tmp_path):
-    (protocol,) = [text for text in protocols() if "3.156 ppm" in text and "spins:" in text][:1]
-    (tmp_path / "protocol.yaml").write_text(protocol, encoding="utf-8")
+    (tmp_path / "protocol.yaml").write_text(RECOVERY, encoding="utf-8")
     write_recovery(tmp_path / "2")
     results = run_protocol(tmp_path / "protocol.yaml")
     for source in (results, results.to_qutip()):

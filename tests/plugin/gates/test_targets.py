@@ -58,7 +58,9 @@ def test_the_ways_to_give_a_state(tmp_path, target):
         (TEXT, "[40, 41]", "[31, 41]", "EXPNO 31 is listed twice"),
         (TEXT, "[0 s]", "[0.1 s]", "add a delay of 0 s"),
         (TEXT, "  expnos: [20, 21]\n", "", "tomography.expnos: is missing"),
+        (TEXT, "  gates:", "  gats:", "did you mean 'gates'"),
         (TEXT, "reports:", "checks: [{kind: cpmg, expno: 2}]\nreports:", "checks test a fit"),
+        (STATES_ALONE, "  states:", "  state:", "did you mean 'states'"),
     ],
     ids=lambda value: value[:20],
 )
