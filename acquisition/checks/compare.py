@@ -17,6 +17,7 @@ from acquisition.generator.spectrometer import smooth_ensemble
 from acquisition.physics.ensemble import Ensemble
 from acquisition.physics.row import Row
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector
+from acquisition.physics.space import Space
 from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check, singly
 from acquisition.results.model import CheckResult, Comparison, Curve
@@ -129,9 +130,12 @@ def _predict(
 
     What is read from a curve does not depend on its size, so an unknown start is equilibrium.
     """
-    system, fit, lines = relaxation.system, relaxation.fit, len(detection)
-    generator = precession(fit.hamiltonian) + secular_in_the_lab(fit.matrix, system)
-    start = np.eye(len(generator))[0] if check.start == "saturated" else system.equilibrium
+    apparatus, fit, lines = relaxation.model.apparatus, relaxation.fit, len(detection)
+    system, detection = apparatus.system, relaxation.model.widened(detection)
+    generator = precession(fit.hamiltonian) + secular_in_the_lab(fit.matrix, relaxation.system)
+    generator = apparatus.with_groups(generator, fit.nuisance)
+    at_rest = Space.of(system).equilibrium
+    start = np.eye(len(generator))[0] if check.start == "saturated" else at_rest
     ensemble = smooth_ensemble(relaxation, _B1_NODES)
     detectors = {rows[0].nucleus: real_detector(detection, lines)}
 
@@ -139,7 +143,12 @@ def _predict(
         return Schedule.of(system, chosen, [0] * len(chosen), detectors, relaxation.model.brief_s)
 
     signals = scheduled(rows).signals(Evolutions(system, generator, ensemble), start[:, None])
-    centre = Evolutions(system, generator, Ensemble(channels=ensemble.channels), errors.directions)
+    centre = Evolutions(
+        system,
+        generator,
+        Ensemble(channels=ensemble.channels),
+        apparatus.neighbours.padded(errors.directions),
+    )
     slopes = scheduled([rows[k] for k in acquired]).slopes(centre, start[:, None]).by_generator
     slopes = slopes.transpose(2, 0, 1)
     return signals[:, :lines] + 1j * signals[:, lines:], slopes[..., :lines] + 1j * slopes[

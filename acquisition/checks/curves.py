@@ -53,7 +53,7 @@ class Observation:
         gradient = receiver.lines.gradient[receiver.visible][:, list(spins)]
         owned = gradient.argmax(axis=1) == np.arange(len(spins))[:, None]
         multiplets = (overlap * owned[:, None]) @ np.linalg.pinv(overlap, rtol=_UNRESOLVED)
-        detection = overlap @ mixing @ receiver.detection
+        detection = overlap @ mixing[: len(overlap), : len(overlap)] @ receiver.detection
         excited = Dynamics(system).evolve([Pulse(90)], system.equilibrium)
         coordinates = (real + 1j * imaginary) @ overlap.T
         return cls(coordinates, detection, multiplets, multiplets @ detection @ excited)

@@ -10,7 +10,7 @@ from acquisition.bruker.lists import read_list
 from acquisition.checks import KINDS
 from acquisition.checks.kind import Timing
 from acquisition.common.errors import InputError
-from acquisition.dataset.rows import Console
+from acquisition.dataset.rows import Console, members_of
 from acquisition.physics.sequence import Steps, duration_s, on_spins
 from acquisition.programs.timing import is_stock_cpmg, time_rows
 from acquisition.protocol.load import ProtocolFile
@@ -76,7 +76,7 @@ def read_schedule(file: ProtocolFile, check: Check, header: Header) -> CheckSche
             )
         return CheckSchedule(entries, described, counted)
     timing, doubt = _echo_timing(check, header) if counted else (Timing(), "")
-    spins = tuple(k for k, s in enumerate(protocol.spins.values()) if s.nucleus == header.nucleus)
+    spins = tuple(k for k, own in enumerate(members_of(protocol)) if own == header.nucleus)
 
     def usual(entry: float) -> Steps:
         return on_spins(kind.sequence(check, words, entry, timing), spins)

@@ -15,6 +15,7 @@ from acquisition.common.files import unreadable
 COMMANDS = (
     "demo",
     "run",
+    "draft",
     "validate",
     "report",
     "relax",

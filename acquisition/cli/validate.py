@@ -39,6 +39,7 @@ def _facts(result: "Validation") -> Iterator[tuple[str, str]]:
         "Spins",
         "; ".join(f"{name}: {s.nucleus} at {s.shift:g} ppm" for name, s in protocol.spins.items()),
     )
+    yield "Groups", "; ".join(f"{name} at {g.shift:g} ppm" for name, g in protocol.groups.items())
     yield "Couplings", "; ".join(f"{'-'.join(c.spins)}: {c.j:g} Hz" for c in protocol.couplings)
     if plan and plan.delays:
         delays = ", ".join(f"{delay:g}" for delay in plan.delays)

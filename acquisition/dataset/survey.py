@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from acquisition.dataset.rows import (
     experiment_rows,
     grid_rows,
     grid_shape,
+    members_of,
     tomography_rows,
 )
 from acquisition.dataset.stored import Calibrations, calibrations
@@ -73,15 +75,18 @@ class Dataset:
 
 def first_guess(file: ProtocolFile, headers: Mapping[str, Header]) -> SpinSystem:
     """The spins against the carriers of `headers`. A nucleus without one sits on its own."""
-    spins = file.protocol.spins.values()
+    return spin_system(file.protocol, partial(first_offset_hz, file, headers))
 
-    def offset_hz(nucleus: str, ppm: float) -> float:
-        if nucleus in headers:
-            return headers[nucleus].offset_hz(ppm)
-        middle = np.mean([spin.shift for spin in spins if spin.nucleus == nucleus])
-        return float((ppm - middle) * _larmor_mhz(nucleus, next(iter(headers.values()))))
 
-    return spin_system(file.protocol, offset_hz)
+def first_offset_hz(
+    file: ProtocolFile, headers: Mapping[str, Header], nucleus: str, ppm: float
+) -> float:
+    """The offset of one shift, as for `first_guess`."""
+    if nucleus in headers:
+        return headers[nucleus].offset_hz(ppm)
+    members = (file.protocol.spins | file.protocol.groups).values()
+    middle = np.mean([each.shift for each in members if each.nucleus == nucleus])
+    return float((ppm - middle) * _larmor_mhz(nucleus, next(iter(headers.values()))))
 
 
 def skipped_rows(file: ProtocolFile, header: Header) -> set[int]:
@@ -182,7 +187,7 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
         if not folder.is_dir():
             problem = "is not a folder" if folder.exists() else "does not exist"
             raise InputError(f"{folder}: {problem}. Give --data the folder that holds the EXPNOs.")
-    nuclei = list(dict.fromkeys(spin.nucleus for spin in protocol.spins.values()))
+    nuclei = list(dict.fromkeys(members_of(protocol)))
     _read_headers(file, folder, nuclei, found)
     if protocol.tomography and protocol.tomography.readouts:  # else they are yet to be read
         _survey_grid(file, protocol.tomography, nuclei, found)

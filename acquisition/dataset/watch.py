@@ -161,7 +161,7 @@ def refuse_surplus(file: ProtocolFile, statuses: Sequence[Status]) -> None:
         return
     readouts = len(tomography.readouts)
     grid = len(tomography.delays) * len(tomography.inputs) * readouts
-    nuclei = {spin.nucleus for spin in file.protocol.spins.values()}
+    nuclei = {each.nucleus for each in (file.protocol.spins | file.protocol.groups).values()}
     for key, needed in (("reference", readouts), ("expnos", grid)):
         listed = [status for status in statuses if status.expno in getattr(tomography, key)]
         waiting = [status.expno for status in listed if status.state == "waiting"]

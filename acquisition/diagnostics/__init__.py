@@ -6,22 +6,29 @@ from acquisition.common.errors import Notice
 from acquisition.diagnostics import console, damping, design, echoes, field, misfit, program
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
+from nmrqpt import SIGNIFICANCE
 
 
-def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Notice]:
+def diagnose(
+    relaxation: Relaxation, checks: Sequence[CheckResult], coupled: Sequence[Notice] = ()
+) -> list[Notice]:
     """All warnings of a run, the gravest first.
 
     Warnings that are read from fitted values would be false alarms if the fit is wrong. So
     contradicted readouts or steps suppress those on damping, the field, echoes, pulses, outliers
     and delays; a named cause of misfit suppresses those on pulses and delays; and a rejected fit
     those on delays.
+
+    coupled: the warning of an unresolved coupling. It changes the lines' widths from row to row as
+    radiation damping does, which is then blamed only if the fit is still rejected.
     """
     notices = [*misfit.contradicting_readouts(relaxation), *program.contradicted_steps(relaxation)]
     readable = not notices
     causes: list[Notice] = []
     if readable:
         # Radiation damping changes line shapes and echoes too, and must not pass for their faults.
-        causes = [*damping.radiation_damping(relaxation, checks)] or [
+        excused = coupled and not relaxation.fit.p_value < SIGNIFICANCE
+        causes = [*(() if excused else damping.radiation_damping(relaxation, checks))] or [
             *field.inhomogeneity(relaxation, checks),
             *echoes.extra_loss(relaxation),
         ]
@@ -36,6 +43,7 @@ def diagnose(relaxation: Relaxation, checks: Sequence[CheckResult]) -> list[Noti
     scattered = any(notice.code in ("model-rejected", "excess-scatter") for notice in notices)
     return [
         *notices,
+        *coupled,
         *console.lines(relaxation.dataset, relaxation.measurement, relaxation.system),
         *design.inputs(relaxation),
         *design.recycling(relaxation, scattered and not causes),

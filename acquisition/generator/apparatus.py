@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from acquisition.generator.neighbours import RATES, Neighbours
 from acquisition.generator.parameters import Key, Parameters
 from acquisition.generator.receiver import GAIN_SIGMA, Receiver
 from acquisition.physics.ensemble import Channel, Ensemble
@@ -63,7 +64,7 @@ class Apparatus:
     senses: by nucleus, whether the phase y acts as +y or −y.
     """
 
-    system: SpinSystem
+    neighbours: Neighbours
     receivers: Mapping[str, Receiver]
     rows: Sequence[Row]
     spread: Spread
@@ -73,7 +74,7 @@ class Apparatus:
     @classmethod
     def of(
         cls,
-        system: SpinSystem,
+        neighbours: Neighbours,
         receivers: Mapping[str, Receiver],
         p180_s: float,
         width_hz: float,
@@ -83,6 +84,7 @@ class Apparatus:
 
         p180_s: P2, if it is known. width_hz, uneven: as for `Spread.for_sequences`.
         """
+        system = neighbours.system
         rows = [row for receiver in receivers.values() for row in receiver.rows]
         scans = [
             scan for each in dict.fromkeys(r.scans for r in rows) if each for scan in each.scans
@@ -121,8 +123,21 @@ class Apparatus:
             priors[key] = _start_prior(system, [row for row in rows if start_key(row) == key])
         for receiver in receivers.values():
             priors |= receiver.priors
+        priors |= neighbours.priors()
         senses = dict.fromkeys(system.channels, 1)
-        return cls(system, receivers, rows, spread, senses, Parameters.of(priors))
+        return cls(neighbours, receivers, rows, spread, senses, Parameters.of(priors))
+
+    @property
+    def system(self) -> SpinSystem:
+        """The spins and the groups."""
+        return self.neighbours.system
+
+    def with_groups(self, generator: Array, nuisance: Array) -> Array:
+        """The spins' G (d², d²) → that of spins and groups (n, n), at the u `nuisance`."""
+        if not self.system.groups:
+            return generator
+        values = self.parameters.value(RATES, nuisance)
+        return np.asarray(self.neighbours.padded(generator) + self.neighbours.generator(values))
 
     def ensemble(self, nuisance: Array) -> Ensemble:
         """The sample and the pulses at the u `nuisance`."""

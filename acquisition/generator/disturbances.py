@@ -52,7 +52,7 @@ class Exposure:
         system, rows = model.apparatus.system, model.apparatus.rows
         gammas, known = np.abs(system.relative_gammas), {}
         for row in {row.steps: row for row in rows}.values():
-            each = precessions(row, system, readout_step_s(row, system))
+            each = precessions(row, system, readout_step_s(row, system))[: len(system)]
             wander = np.sqrt([[max(p.variance_s2(m), 0) for p in each] for m in MEMORIES_S])
             known[row.steps] = (
                 np.vstack([wander * gammas, np.diag([p.net_s for p in each])]),
@@ -102,7 +102,7 @@ class Disturbances:
         system, states, own = model.apparatus.system, solution.states, solution.own
         # As the console sees them.
         orders = Space.of(system).by_member[0] * [sign_of(nucleus) for nucleus in system.members]
-        spins = len(system)
+        orders, spins = orders[:, : len(system)], len(system)
         offsets = precession(system.terms[:spins]) if exposure.drifts_hz.any() else None
         evolutions = model.evolutions(generator, nuisance, offsets)
         schedule = model.precession_schedule
@@ -111,7 +111,7 @@ class Disturbances:
         if offsets is not None:
             angles = 2 * np.pi * exposure.drifts_hz[:, None] @ exposure.angles[:, -spins:]
             at_the_end = (parts @ (-1j * angles @ orders.T).swapaxes(1, 2)).real
-            drifted = (by_offset @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
+            drifted = (by_offset[..., :spins] @ exposure.drifts_hz[..., None] - at_the_end)[..., 0]
         tilted = by_b1 @ evolutions.ensemble.b1_offsets
         return cls(
             exposure,

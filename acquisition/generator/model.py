@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from acquisition.generator.apparatus import PRECESSION_S, Apparatus, readout_step_s, start_key
+from acquisition.generator.neighbours import RATES
 from acquisition.generator.parameters import Key
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector, times_i
 from nmrqpt.arrays import Array
@@ -44,7 +45,7 @@ class Model:
     @cached_property
     def lines(self) -> int:
         """L."""
-        return max(len(receiver.detection) for receiver in self.apparatus.receivers.values())
+        return max(len(r.detection) + r.groups for r in self.apparatus.receivers.values())
 
     @cached_property
     def rows_of(self) -> dict[str, slice]:
@@ -89,15 +90,21 @@ class Model:
         """
         starts = np.array([self.apparatus.start(key, nuisance) for key in self._start_keys])
         starts = np.broadcast_to(starts, (*inputs.shape[:-2], *starts.shape))
-        return np.concatenate([starts, np.insert(inputs, 0, 1, axis=-1)], axis=-2).swapaxes(-1, -2)
+        inputs = np.insert(inputs, 0, 1, axis=-1).reshape(*inputs.shape[:-1], starts.shape[-1])
+        return np.concatenate([starts, inputs], axis=-2).swapaxes(-1, -2)
 
     @property
     def detectors(self) -> dict[str, Array]:
-        """By nucleus (2L, d²), from a state to the spins' own amplitudes."""
+        """By nucleus (2L, n): the spins' lines, and then the groups."""
+        groups = self.apparatus.neighbours.detection
         return {
-            nucleus: real_detector(receiver.detection, self.lines)
-            for nucleus, receiver in self.apparatus.receivers.items()
+            n: real_detector(np.vstack([self.widened(receiver.detection), groups(n)]), self.lines)
+            for n, receiver in self.apparatus.receivers.items()
         }
+
+    def widened(self, rows: Array) -> Array:
+        """(·, d²) → (·, n): what reads the spins reads nothing of the groups."""
+        return np.pad(rows, ((0, 0), (0, 3 * len(self.apparatus.system.groups))))
 
     def schedule(self, rows: Array) -> Schedule:
         """For some of the rows."""
@@ -122,7 +129,9 @@ class Model:
     def line_polarisations(self, evolutions: Evolutions, states: Array) -> Array:
         """(rows, L): `Lines.polarisations` of each row's state at the start of its FID."""
         detectors = {
-            nucleus: real_detector(receiver.lines.polarisations[receiver.visible], self.lines)
+            nucleus: real_detector(
+                self.widened(receiver.lines.polarisations[receiver.visible]), self.lines
+            )
             for nucleus, receiver in self.apparatus.receivers.items()
         }
         schedule = replace(self.schedule(np.arange(len(self._columns))), detectors=detectors)
@@ -131,8 +140,12 @@ class Model:
     def evolutions(
         self, generator: Array, nuisance: Array, directions: Array | None = None
     ) -> Evolutions:
-        """The forward model for G (d², d²) and the u."""
-        apparatus = self.apparatus
+        """The forward model for G (d², d²) and the u. The groups' `RATES` follow any directions."""
+        apparatus, neighbours = self.apparatus, self.apparatus.neighbours
+        if directions is not None and apparatus.system.groups:
+            more = neighbours.directions(apparatus.parameters.value(RATES, nuisance))
+            directions = np.concatenate([neighbours.padded(directions), more])
+        generator = apparatus.with_groups(generator, nuisance)
         return Evolutions(apparatus.system, generator, apparatus.ensemble(nuisance), directions)
 
     def batches(self) -> Iterator[Batch]:
@@ -190,9 +203,10 @@ class Model:
         for column, key in enumerate(self._start_keys):
             if (here := self._columns[batch.rows] == column).any():
                 columns[key] = slopes.by_polarisation * here[:, None, None]
+        count = slopes.by_generator.shape[2] - len(parameters.sigmas.get(RATES, ()))
+        by_spins, columns[RATES] = np.split(slopes.by_generator, [count], axis=2)
         keys = [key for key in columns if key in parameters]
-        count = slopes.by_generator.shape[2]
-        parts = [slopes.by_generator, *(columns[key] * parameters.sigmas[key] for key in keys)]
+        parts = [by_spins, *(columns[key] * parameters.sigmas[key] for key in keys)]
         places = [np.r_[:count], *(count + np.r_[parameters.places[key]] for key in keys)]
         return np.concatenate(parts, axis=2), np.concatenate(places)
 

@@ -7,6 +7,7 @@ from acquisition.dataset.survey import Dataset
 from acquisition.generator.apparatus import Apparatus
 from acquisition.generator.joint import JointData
 from acquisition.generator.model import Model
+from acquisition.generator.neighbours import Neighbours, weights
 from acquisition.generator.receiver import Receiver
 from acquisition.lines.measure import Measurement, Signals
 from acquisition.physics.dynamics import Dynamics
@@ -30,21 +31,31 @@ _DRIFT_ROWS = 3
 
 def joint_data(dataset: Dataset, measurement: Measurement) -> JointData:
     """Every fitted FID's coordinates, with thermal noise alone, and the model of them."""
-    receivers = {n: _receiver(measurement, s) for n, s in measurement.signals.items()}
+    neighbours = Neighbours.of(dataset, measurement.system)
+    receivers = {
+        nucleus: _receiver(measurement, signals, len(neighbours.numbers(nucleus)))
+        for nucleus, signals in measurement.signals.items()
+    }
     headers = (channel.header for channel in dataset.channels.values())
     p180_s = max(max(header.acqus.number("P", 0, 2) for header in headers), 0) * 1e-6
     # P2 may be left over from another program, or belong to a soft pulse: hence 100 µs at most.
     model = Model(
-        Apparatus.of(measurement.system, receivers, min(p180_s, 1e-4), *_widths_hz(measurement)),
+        Apparatus.of(neighbours, receivers, min(p180_s, 1e-4), *_widths_hz(measurement)),
         BRIEF_S,
     )
     coordinates, overlaps = [], []
-    for signals in measurement.signals.values():
+    for nucleus, signals in measurement.signals.items():
         amplitudes = [spectra.amplitudes for _, spectra in signals.parts]
         own = signals.spectra.fit.shape.own
         padding = np.kron(np.eye(2), np.eye(model.lines, own))
         coordinates.append(signals.gathered([a.coordinates for a in amplitudes]) @ padding.T)
         overlaps.append(padding @ signals.gathered([a.overlaps for a in amplitudes]) @ padding.T)
+        if groups := neighbours.signals.get(nucleus):
+            places = own + np.arange(len(groups.names)) + model.lines * np.arange(2)[:, None]
+            roots = weights(groups)[:, None]
+            measured = groups.table("amplitudes").T
+            coordinates[-1][:, places] = roots * np.stack([measured.real, measured.imag], axis=1)
+            overlaps[-1][:, places, places] = roots
     return JointData.of(model, np.concatenate(coordinates), np.concatenate(overlaps))
 
 
@@ -125,7 +136,7 @@ def _widths_hz(measurement: Measurement) -> tuple[float, bool]:
     return float(shape.width_hz / gammas[nucleus]), bool(len(shape.coefficients))
 
 
-def _receiver(measurement: Measurement, signals: Signals) -> Receiver:
+def _receiver(measurement: Measurement, signals: Signals, groups: int) -> Receiver:
     channel, shape = signals.channel, signals.spectra.fit.shape
     settings: dict[int, object] = {}
     for part, (indices, _) in enumerate(signals.parts):
@@ -138,4 +149,5 @@ def _receiver(measurement: Measurement, signals: Signals) -> Receiver:
         settings,
         max(float(np.median(shape.rates_per_s[: shape.own])), 0.1),
         1 / channel.header.sweep_hz,
+        groups,
     )

@@ -40,6 +40,7 @@ class Receiver:
     rows: the nucleus's own, in the order of acquisition within the grid.
     settings: for each of their `Row.receiver`, whatever decides its gain, such as RG.
     decay_per_s: of the FIDs. dwell_s: the time between their points.
+    groups: how many groups follow the spins' lines, each as one more line with a gain of its own.
     """
 
     nucleus: str
@@ -49,6 +50,7 @@ class Receiver:
     settings: Mapping[int, object]
     decay_per_s: float
     dwell_s: float
+    groups: int = 0
 
     @property
     def detection(self) -> Array:
@@ -68,6 +70,7 @@ class Receiver:
             ("gain", nucleus): [FREE_SIGMA, FREE_SIGMA],
             ("time", nucleus): _DEAD_TIME_S + _FILTER_POINTS * self.dwell_s,
             ("lines", nucleus): [_LINE_SIGMA] * (2 * len(self.detection)),
+            ("group", nucleus): [FREE_SIGMA] * (2 * self.groups),
             ("mixing", nucleus): [size for _, _, size in self._mixed_pairs] * 2,
         }
         if any(row.delay is not None for row in self.rows):
@@ -99,10 +102,13 @@ class Receiver:
 
     def mixing(self, parameters: Parameters, nuisance: Array) -> tuple[Array, dict[Key, Array]]:
         """M (L, L), and its derivatives (k, L, L) by each key's values."""
-        count, nucleus = len(self.detection), self.nucleus
+        count, nucleus = len(self.detection) + self.groups, self.nucleus
+        frequencies_hz = np.pad(self.lines.frequencies_hz[self.visible], (0, self.groups))
+        lines, groups = np.split(np.eye(count), [len(self.detection)])
         exponents: dict[Key, Array] = {
-            ("time", nucleus): 2j * np.pi * self.lines.frequencies_hz[self.visible][None],
-            ("lines", nucleus): np.vstack([np.eye(count), 1j * np.eye(count)]),
+            ("time", nucleus): 2j * np.pi * frequencies_hz[None],
+            ("lines", nucleus): np.vstack([lines, 1j * lines]),
+            ("group", nucleus): np.vstack([groups, 1j * groups]),
         }
         parts = [parameters.value(key, nuisance) @ basis for key, basis in exponents.items()]
         gains = _exp(np.sum(parts, axis=0))[:, None]
@@ -135,7 +141,8 @@ class Receiver:
             units[:, index, a, b], units[:, index, b, a] = (1, 1j), (1, -1j)
         hermitian = units.reshape(-1, count, count)
         own = (elements @ hermitian / elements)[:, :, None] * np.eye(count)
-        return np.asarray(own - elements[:, None] * hermitian / elements)
+        mixers = own - elements[:, None] * hermitian / elements
+        return np.pad(mixers, ((0, 0), (0, self.groups), (0, self.groups)))
 
 
 def drift_terms(points: int) -> Array:

@@ -29,6 +29,8 @@ _BETTER_FLIP = 0.4
 _B1_OFFSETS, _B1_WEIGHTS = (-0.2, -0.01, 0.06), (0.14, 0.34, 0.52)
 _BEYOND_THE_FIDS = 2.0
 
+Gains = dict[Key, tuple[complex, float]]
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -91,6 +93,8 @@ def started(data: JointData, guess: Guess) -> JointData:
             means[key] = np.array(
                 [0 if key in tied else np.log(abs(gain) / size), np.angle(gain / first)]
             )
+    means |= _group_gains(data, guess, gains)
+    means |= {key: mean for key, (mean, _) in apparatus.neighbours.priors(guess.rate_per_s).items()}
     senses = dict(zip(apparatus.system.channels, guess.senses, strict=True))
     model = data.model.with_apparatus(senses=senses, parameters=parameters.centred(means))
     return replace(data, model=model, nuisance=_nuisance(data, guess))
@@ -127,10 +131,8 @@ def _nuisance(data: JointData, guess: Guess) -> Array:
     return nuisance
 
 
-def _fitted_gains(
-    data: JointData, guess: Guess, rows: Array
-) -> tuple[dict[Key, tuple[complex, float]], float]:
-    """By nucleus and receiver, the best complex gain and the energy behind it; then the χ² left."""
+def _signals(data: JointData, guess: Guess, rows: Array) -> Array:
+    """(rows, 2L) the amplitudes that a guess predicts."""
     model, system = data.model, data.model.apparatus.system
     channels = {
         nucleus: Channel(flip, sense=sense)
@@ -140,15 +142,49 @@ def _fitted_gains(
     }
     size = 4 ** len(system)
     generator = precession(system.hamiltonian) + guess.relaxation(size)
+    for rates, _ in model.apparatus.neighbours.priors(guess.rate_per_s).values():
+        neighbours = model.apparatus.neighbours
+        generator = neighbours.padded(generator) + neighbours.generator(rates)
     states = model.states(_nuisance(data, guess), np.zeros((0, size - 1)))
     evolutions = Evolutions(
         system,
         generator,
         Ensemble(np.array(_B1_OFFSETS), weights=np.array(_B1_WEIGHTS)[:, None], channels=channels),
     )
-    signals = model.schedule(rows).signals(evolutions, states)
+    return model.schedule(rows).signals(evolutions, states)
+
+
+def _group_gains(data: JointData, guess: Guess, gains: Gains) -> dict[Key, Array]:
+    """The logarithm of each group's complex gain, against that of the spins."""
+    model, means = data.model, dict[Key, Array]()
+    for nucleus, receiver in model.apparatus.receivers.items():
+        if receiver.groups:
+            rows = np.r_[model.rows_of[nucleus]]
+            seen = (data.overlaps[rows] @ _signals(data, guess, rows)[..., None])[..., 0]
+            own = len(receiver.detection) + np.arange(receiver.groups)
+            ours, theirs = (
+                x[:, own] + 1j * x[:, model.lines + own] for x in (seen, data.coordinates[rows])
+            )
+            ours *= np.array([gains[nucleus, row.receiver][0] for row in receiver.rows])[:, None]
+            ratios = np.sum(ours.conj() * theirs, axis=0) / (
+                np.sum(np.abs(ours) ** 2, axis=0) + 1e-99
+            )
+            logs = np.log(np.where(ratios == 0, 1, ratios))
+            means["group", nucleus] = np.r_[logs.real, logs.imag]
+    return means
+
+
+def _fitted_gains(data: JointData, guess: Guess, rows: Array) -> tuple[Gains, float]:
+    """By nucleus and receiver, the best complex gain and the energy behind it; then the χ² left.
+
+    The groups take no part, since each has a gain of its own.
+    """
+    model, receivers = data.model, data.model.apparatus.receivers
+    lines = np.array([len(receivers[model.apparatus.rows[k].nucleus].detection) for k in rows])
+    of_spins = np.tile(np.arange(model.lines) < lines[:, None], 2)
+    signals = _signals(data, guess, rows) * of_spins
     own = np.stack([signals, times_i(signals)], axis=2)
-    columns, measured = data.overlaps[rows] @ own, data.coordinates[rows]
+    columns, measured = data.overlaps[rows] @ own, data.coordinates[rows] * of_spins
     groups: dict[Key, list[int]] = {}
     for place, row in enumerate(model.apparatus.rows[k] for k in rows):
         groups.setdefault((row.nucleus, row.receiver), []).append(place)

@@ -88,7 +88,7 @@ def _other_senses(fit: Fit, last: Round) -> Iterator[Round]:
 
 def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
     """For each pair, the fit with σ reversed; or, if σ was not seen, with each large one."""
-    system, start = last.data.model.apparatus.system, _from(fit, last)
+    system, start = replace(last.data.model.apparatus.system, groups=()), _from(fit, last)
     for pair in combinations(range(len(system)), 2):
         a, b = (fit.basis.index(spin_pauli(len(system), "Z", k)) for k in pair)
         found = fit.rate(fit.basis[a], fit.basis[b])

@@ -215,7 +215,8 @@ def refine(located: Located, band: Band, spectra: Array) -> LineFit:
         rates = np.minimum(best.shape.rates_per_s, 2 / span_s)
         terms = np.zeros(_ENVELOPE_ORDERS[-1], dtype=complex)
         start = replace(best.shape, rates_per_s=rates, coefficients=terms, envelope_s=span_s)
-        shaped = min(shaped, problem.fit(located.system, start), key=lambda fit: fit.cost)
+        trial = problem.fit(located.system, start)
+        shaped = trial if _is_better(trial, shaped) else shaped
     if len(shaped.shape.coefficients):
         best = _with_foreign_lines(problem, shaped)
     return replace(best, covariance_hz2=_widened(best, located.nucleus))

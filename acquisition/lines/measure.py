@@ -97,6 +97,11 @@ def measure_lines(dataset: Dataset) -> Measurement:
     """Find each nucleus's lines, and their amplitudes in all of its FIDs."""
     system, covariance, signals = dataset.first_guess, _typed_covariance(dataset), {}
     for nucleus, channel in dataset.channels.items():
+        if nucleus not in system.nuclei:
+            raise InputError(
+                f"{dataset.file.at('groups')}: EXPNO {channel.rows[0].expno} observed {nucleus}, "
+                "which has only groups. Beside spins, give those groups a protocol of their own."
+            )
         groups = _by_receiver_setting(dataset, channel.rows)
         located = locate_channel(dataset, channel, system, covariance)
         first = _measure(dataset, [channel.rows[k] for k in groups[0]], located, None)

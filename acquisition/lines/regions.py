@@ -54,8 +54,8 @@ class Overview:
     multiplets: list[Multiplet]
 
     @classmethod
-    def of(cls, experiments: Iterable[Experiment], carrier_mhz: float) -> Self:
-        """From the row that shows most, with offsets from `carrier_mhz`."""
+    def of(cls, experiments: Iterable[Experiment]) -> Self:
+        """From the row that shows most. The FIDs are for one scan, and at one carrier."""
         scored = ((_fullness(experiment), experiment) for experiment in experiments)
         scores, experiment = max(scored, key=lambda pair: pair[0].max())
         others = np.linspace(0, len(scores) - 1, min(len(scores), _MOST_ROWS)).astype(int)
@@ -63,8 +63,6 @@ class Overview:
         stack = transform(replace(experiment, fids=experiment.fids[rows]), None)
         zero, first = find_phase(replace(stack, values=stack.values[:1]), np.zeros(1), False)
         stack = stack.phased(zero + first * stack.offsets_hz / experiment.header.sweep_hz)
-        shift_hz = (experiment.header.carrier_mhz - carrier_mhz) * 1e6
-        stack = replace(stack, offsets_hz=stack.offsets_hz + shift_hz)
         absorption = stack.values[0].real - np.median(stack.values[0].real)
         lines = find_lines(absorption[None], stack.noise, resolved_only=True)
         tallest = max(np.abs(absorption).max(), 1e-300)

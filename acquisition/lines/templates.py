@@ -50,6 +50,11 @@ class Followed:
     reshaped: Array
     decay_per_s: float
 
+    def of_rows(self, rows: Array) -> "Followed":
+        """The same for some of the rows, in their order."""
+        *arrays, decay_per_s = vars(self).values()
+        return Followed(*[*(array[rows] for array in arrays), decay_per_s])
+
 
 @dataclass(frozen=True, eq=False)
 class Window:
@@ -97,7 +102,9 @@ class Window:
         """(B, F) orthonormal: what neither a straight baseline nor a tail can imitate."""
         offsets_hz = self.offsets_hz[self._bins]
         centres, widths, heights = self.outside[:, :, None]
-        tails = heights / (1 + 2j * (offsets_hz - centres) / widths)
+        # The higher powers stand for lines that are skewed, shifted or no Lorentzians.
+        lorentzians = 1 / (1 + 2j * (offsets_hz - centres) / widths)
+        tails = np.vstack([heights * lorentzians**power for power in (1, 2, 3)])
         straight = np.linalg.qr(np.vander(offsets_hz - offsets_hz.mean(), 2), "complete").Q[:, 2:]
         bent = tails @ straight
         energies, axes = np.linalg.eigh(bent.conj().T @ bent)

@@ -14,12 +14,15 @@ from acquisition.common.errors import InputError
 from acquisition.dataset.folder import data_folder
 from acquisition.dataset.survey import Dataset, open_dataset
 from acquisition.diagnostics import diagnose
+from acquisition.diagnostics.couplings import without_spoilt_rows
 from acquisition.generator.fit import fit_relaxation
 from acquisition.generator.paper_method import by_paper
 from acquisition.lines.measure import measure_lines
 from acquisition.mechanisms import explain_relaxation
 from acquisition.pipeline.gates import analyse_prepared, relaxation_part
-from acquisition.protocol.load import ProtocolFile, load_protocol
+from acquisition.pipeline.groups import analyse_groups, with_groups
+from acquisition.pipeline.start import starting_point
+from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.matrices import read_targets
 from acquisition.protocol.physics import readout_sequences
 from acquisition.protocol.schema import singly
@@ -36,7 +39,8 @@ def run_protocol(
 ) -> Results:
     """The analysis of `nmrqpt run`, without writing anything.
 
-    path: the protocol. data: the folder or zip of the EXPNOs, if they do not lie beside it.
+    path: the protocol; or a folder or zip of EXPNOs, whose protocol.yaml is run, or else a draft.
+    data: the folder or zip of the EXPNOs, if they do not lie beside it.
     progress: called with a few words before each step.
 
     Raises InputError, whose message names the file, the place and the remedy, for bad input. A
@@ -46,7 +50,8 @@ def run_protocol(
     >>> print(f"status {results.status}, T1 = {results.t1_s['H1'].value:.1f} s")
     status 0, T1 = 5.6 s
     """
-    return run_file(load_protocol(path), None if data is None else Path(data), progress)
+    with starting_point(Path(path), None if data is None else Path(data), Path()) as (file, folder):
+        return run_file(file, folder, progress)
 
 
 def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], None]) -> Results:
@@ -66,6 +71,8 @@ def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], No
 def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
     """FIDs → line amplitudes → joint fit → checks and mechanisms → results."""
     file, protocol, readouts = dataset.file, dataset.file.protocol, readout_sequences(dataset.file)
+    if not protocol.spins:
+        return analyse_groups(dataset, progress)
     if protocol.tomography and protocol.tomography.prepared:
         rest = relaxation_part(dataset)
         return analyse_prepared(dataset, analyse(rest, progress) if rest else None, progress)
@@ -76,19 +83,20 @@ def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
     condition = 1.0
     if readouts:
         condition = check_readouts(file, measurement.system, readouts, measurement.overlaps)
-    joint = fit_relaxation(dataset, measurement, progress)
+    joint, left_out = without_spoilt_rows(fit_relaxation(dataset, measurement, progress), progress)
     relaxation = by_paper(joint, progress) if protocol.fit.method == "paper" else joint
     if protocol.checks:
         progress("Replaying the checks")
     checks = run_checks(relaxation)
     progress("Looking for faults, and for the mechanisms")
-    summary = build_summary(relaxation, condition, checks, diagnose(joint, checks))
+    summary = build_summary(relaxation, condition, checks, diagnose(joint, checks, left_out))
     locked = bool(joint.last.exposure.locked.any())
     mechanisms, singlets = explain_relaxation(
         relaxation.fit, relaxation.system, dataset.carriers_mhz, protocol.molecule, locked
     )
     summary = summary.model_copy(update={"mechanisms": mechanisms, "singlet_lifetime_s": singlets})
-    return Results(summary, stored_arrays(relaxation))
+    results = Results(summary, stored_arrays(relaxation))
+    return with_groups(results, relaxation, progress) if protocol.groups else results
 
 
 def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:

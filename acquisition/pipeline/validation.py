@@ -147,6 +147,8 @@ def _as_found(file: ProtocolFile, found: Survey, guess: SpinSystem) -> SpinSyste
     if plan and not {*plan.reference} <= {*found.headers}:
         return None
     for nucleus, first in found.frames.items():
+        if nucleus not in guess.nuclei:
+            continue  # it has only groups
         headers = found.references.get(nucleus) or (first,)
         points = min(header.points for header in headers)
         fids = np.vstack([per_scan(h, skipped_rows(file, h))[:, :points] for h in headers])

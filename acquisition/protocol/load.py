@@ -53,6 +53,7 @@ class ProtocolFile:
 
     code_page: what the text was taken to be, if it was not Unicode.
     stored_readouts: by observed nucleus, the readouts that it left to the stored pulse programs.
+    saved: False for a draft that has yet to be written to its `path`.
     """
 
     protocol: Protocol
@@ -60,6 +61,7 @@ class ProtocolFile:
     source: Source
     code_page: str | None = None
     stored_readouts: dict[str, list[Steps]] = field(default_factory=dict)
+    saved: bool = True
 
     @property
     def path(self) -> Path:

@@ -73,14 +73,14 @@ class Vocabulary:
 
     def pulses(self, pulses: Sequence[Pulse]) -> Steps:
         """Pulses that have no length, each as long as the slowest of its channels makes it."""
-        spins = self.protocol.spins.values()
+        spins = (self.protocol.spins | self.protocol.groups).values()
         return with_hard_pulses(tuple(pulses), [self.p90_s.get(s.nucleus, 0.0) for s in spins])
 
     def _number(self, value: float | str) -> float:
         return self.value(value) if isinstance(value, str) else value
 
     def _step(self, step: words.Step) -> Steps:
-        names, length_s = list(self.protocol.spins), self._number(step.length)
+        names, length_s = [*self.protocol.spins, *self.protocol.groups], self._number(step.length)
         spins = None if step.spins is None else tuple(map(names.index, step.spins))
         if step.sequence is not None:
             return self.steps(self.protocol.sequences[step.sequence])

@@ -11,7 +11,7 @@ from acquisition.generator.fit import Relaxation
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
-from acquisition.physics.schedule import Schedule, real_detector
+from acquisition.physics.schedule import Schedule
 from acquisition.physics.sequence import RF, Pulse, Repeat
 from acquisition.physics.spread import is_locked
 from acquisition.results.families import Family, families, recovery
@@ -100,7 +100,7 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
 
 
 def _label(relaxation: Relaxation, family: Family, member: Row) -> str:
-    step, system = family.step, relaxation.system
+    step, system = family.step, relaxation.model.apparatus.system
     if isinstance(step, RF):
         everyone = range(len(system.members))
         nuclei = {system.members[k]: f for f in step.fields for k in f.spins or everyone}
@@ -124,10 +124,8 @@ def _replay(relaxation: Relaxation, rows: list[Row]) -> Array:
         return np.empty((0, 2 * model.lines))
     starts = list(dict.fromkeys(map(start_key, rows)))
     states = np.transpose([model.apparatus.start(key, nuisance) for key in starts])
-    receivers = model.apparatus.receivers
-    detectors = {n: real_detector(receivers[n].detection, model.lines) for n in receivers}
     columns = [starts.index(start_key(row)) for row in rows]
-    schedule = Schedule.of(relaxation.system, rows, columns, detectors, model.brief_s)
+    schedule = Schedule.of(model.apparatus.system, rows, columns, model.detectors, model.brief_s)
     return schedule.signals(model.evolutions(relaxation.generator, nuisance), states)
 
 
@@ -143,6 +141,12 @@ def _multiplets(relaxation: Relaxation) -> Iterator[tuple[str, str, Array, float
             if unit := float(np.linalg.norm(receiver.detection[own] @ excited)):
                 lines = np.tile(np.pad(own, (0, model.lines - len(own))), 2)
                 yield nucleus, system.names[spin], lines, unit
+        neighbours = model.apparatus.neighbours
+        for place, row in enumerate(neighbours.detection(nucleus)):
+            lines = np.tile(np.arange(model.lines) == len(owners) + place, 2)
+            # In its own nucleus's units, a group's equilibrium is as large as a spin's.
+            unit = float(np.abs(row).max() * abs(system.relative_gammas[spins[0]]))
+            yield nucleus, neighbours.signals[nucleus].names[place], lines, unit
 
 
 def _common_pattern(fitted: Array, times_s: Array) -> Array | None:

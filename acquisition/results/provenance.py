@@ -43,7 +43,7 @@ _READ = (
 def provenance(dataset: Dataset) -> Provenance:
     """Versions, the protocol, a hash of every input file, and the conditions."""
     file = dataset.file
-    named = (file.path.name, *file.protocol.files)
+    named = (*[file.path.name] * file.saved, *file.protocol.files)
     paths = {name: file.path.parent / name for name in named}
     for _, header in sorted(dataset.headers.items()):
         read = [

@@ -19,6 +19,7 @@ from acquisition.report.blocks import (
     Number,
     Plot,
     Shares,
+    Spectrum,
     Table,
     Text,
     Verdict,
@@ -83,8 +84,8 @@ def _numbers(chart: Chart) -> Iterator[Row]:
         case Distribution():
             for x, density in zip(chart.x, chart.density, strict=True):
                 yield {"column": chart.y_label, "x": x, "value": density}
-        case Shares():
-            pass  # the table beside it has them, with their error bars
+        case Shares() | Spectrum():
+            pass  # a table has the shares with their error bars, and arrays.npz the spectrum
 
 
 def _value(cell: Cell) -> Row:

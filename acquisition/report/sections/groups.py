@@ -8,7 +8,7 @@ import numpy as np
 from acquisition.report.blocks import Block, Cell, Figure, Number, Plot, Spectrum, Table, Text
 from acquisition.report.cells import lifetime, number
 from acquisition.report.curves import trace
-from acquisition.results.model import Group, Summary
+from acquisition.results.model import Curve, Group, Summary
 from acquisition.results.store import Results
 from nmrqpt import Estimate
 from nmrqpt.arrays import Array
@@ -40,6 +40,12 @@ def tables(summary: Summary) -> Iterator[Block]:
     if "T1" in filled:
         yield Text(_meaning_of_t1(summary), minor=True)
     yield from _noes(summary)
+    if summary.group_pulses:
+        pulsed: list[list[Cell]] = [
+            [nucleus, number(pulses.flip_scale, ""), number(pulses.b1_spread, "")]
+            for nucleus, pulses in summary.group_pulses.items()
+        ]
+        yield Table("Pulses", ("Nucleus", "Of the nominal angle", "RF inhomogeneity"), pulsed)
 
 
 def _time(time: Estimate, group: Group, name: str) -> Cell:
@@ -54,7 +60,7 @@ def _meaning_of_t1(summary: Summary) -> str:
     rest = "that of non-selective recovery, which includes cross-relaxation."
     if not own:
         return f"T1 is {rest}"
-    if len(own) == len(summary.groups):
+    if len(own) == sum("T1" in group.measured for group in summary.groups.values()):
         return "T1 is the selective one: each group's own rate, without cross-relaxation."
     return f"T1 of {', '.join(own)} is the selective one. For the others it is {rest}"
 
@@ -63,7 +69,11 @@ def _noes(summary: Summary) -> Iterator[Block]:
     theirs = summary.of_spins.cross_relaxation_per_s
     rates = {p: rate for p, rate in summary.cross_relaxation_per_s.items() if p not in theirs}
     dipolar = summary.mechanisms.dipolar if summary.mechanisms else {}
-    seen = {p: rate for p, rate in rates.items() if rate.scaled(np.sign(rate.value)).clear_of_zero}
+    seen = {
+        p: rate
+        for p, rate in rates.items()
+        if rate.determined and rate.scaled(np.sign(rate.value)).clear_of_zero
+    }
     rows: list[list[Cell]] = [
         [pair, number(rate, "/s")]
         for pair, rate in sorted(seen.items(), key=lambda item: -abs(item[1].value))
@@ -99,9 +109,9 @@ def blocks(results: Results) -> Iterator[Block]:
     figures: dict[str, list[Plot]] = {}
     for name, group in summary.groups.items():
         for curve in group.curves:
-            drawn = replace(trace("", [""], [(curve.points, curve.fitted)]), label=name)
-            x_label, y_label = "time / s", "signal / equilibrium"
-            plot = Plot(name, x_label, y_label, [drawn], False, (0, 0), curve.remark, small=True)
+            points, fitted = (_in_percent(one) for one in (curve.points, curve.fitted))
+            drawn = replace(trace(name, [name], [(points, fitted)]), label=curve.remark or name)
+            plot = Plot(name, "time / s", "% of equilibrium", [drawn], y_range=(0, 0), small=True)
             figures.setdefault(curve.label, []).append(plot)
     for label, plots in figures.items():
         yield Figure(
@@ -109,12 +119,11 @@ def blocks(results: Results) -> Iterator[Block]:
             f"{label}. The time is the part of the sequence that differs between the rows. The "
             "curve joins the fit's values for them.",
         )
-    if summary.group_pulses:
-        rows: list[list[Cell]] = [
-            [nucleus, number(pulses.flip_scale, ""), number(pulses.b1_spread, "")]
-            for nucleus, pulses in summary.group_pulses.items()
-        ]
-        yield Table("Pulses", ("Nucleus", "Of the nominal angle", "RF inhomogeneity"), rows)
+
+
+def _in_percent(curve: Curve) -> Curve:
+    signal = [100 * value for value in curve.signal]
+    return Curve(times_s=curve.times_s, signal=signal, sigma=100 * curve.sigma)
 
 
 def _spectra(summary: Summary, nucleus: str, overview: Array) -> Iterator[Spectrum]:

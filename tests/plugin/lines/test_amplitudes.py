@@ -178,7 +178,7 @@ def test_a_constant_offset_of_the_receiver_is_no_signal(tmp_path):
 
 @pytest.mark.parametrize(
     ("z1_hz", "z2_hz"),
-    [(0.3, 0.4), (0, 0.9), pytest.param(0.5, 0.9, marks=fault("all amplitudes are 6 % high"))],
+    [(0.3, 0.4), (0, 0.9), (0.5, 0.9)],
 )
 def test_a_badly_shimmed_line_keeps_its_area_and_its_centre_of_gravity(tmp_path, z1_hz, z2_hz):
     truth, z = amplitudes(), np.linspace(-1, 1, 41)
