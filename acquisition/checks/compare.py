@@ -5,27 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from acquisition.checks import KINDS
+from acquisition.checks import KINDS, any_program
 from acquisition.checks.curves import Observation
 from acquisition.checks.kind import CheckSeries, Kind, Reading
+from acquisition.checks.prediction import Prediction
 from acquisition.checks.schedule import CheckSchedule, read_schedule
 from acquisition.checks.verdict import compare
-from acquisition.dataset.rows import Console
-from acquisition.generator.errors import GeneratorErrors, secular_in_the_lab
+from acquisition.generator.errors import GeneratorErrors
 from acquisition.generator.fit import Relaxation
-from acquisition.generator.spectrometer import smooth_ensemble
-from acquisition.physics.ensemble import Ensemble
-from acquisition.physics.row import Row
-from acquisition.physics.schedule import Evolutions, Schedule, real_detector
-from acquisition.physics.space import Space
 from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check, singly
 from acquisition.results.model import CheckResult, Comparison, Curve
 from nmrqpt.arrays import Array
-from nmrqpt.superoperators import precession
 
-# Values of B1 for a prediction. Its error bar needs only the mean one.
-_B1_NODES = 11
 # A step along an error, in units of it, that is small enough to be linear.
 _STEP = 1e-4
 # The same for a step from the prediction toward the measurement, which a fit must still resolve.
@@ -46,44 +38,40 @@ def run_checks(relaxation: Relaxation) -> list[CheckResult]:
 def _run_check(
     check: Check, relaxation: Relaxation, errors: GeneratorErrors
 ) -> Iterator[CheckResult]:
-    kind, dataset, system, fit = (
-        KINDS[check.kind],
-        relaxation.dataset,
-        relaxation.system,
-        relaxation.fit,
+    dataset, system = relaxation.dataset, relaxation.system
+    header, kind = dataset.headers[check.expno], KINDS.get(check.kind)
+    schedule = read_schedule(
+        dataset.file, check, header, dataset.carriers_mhz, dataset.calibrations
     )
-    header = dataset.headers[check.expno]
-    schedule, spins = read_schedule(dataset.file, check, header), system.spins_of(header.nucleus)
-    shifts_hz = Console(dataset.file, header).shifts_hz(dataset.carriers_mhz)
-    first = Row(header.nucleus, (), shifts_hz=shifts_hz, expno=check.expno, receiver=check.expno)
-    observation = Observation.of(
-        [replace(first, number=k + 1) for k in range(header.rows)], relaxation
-    )
-    dense = schedule.dense
-    acquired = np.searchsorted(dense, schedule.entries)
-    rows = [replace(first, steps=schedule.sequence(float(entry))) for entry in dense]
-    smooth, slopes = _predict(relaxation, errors, check, rows, acquired, observation.detection)
-    gain = observation.gain(smooth[acquired], kind.magnitudes) or 1.0
+    rows, spins = schedule.rows[: header.rows], system.spins_of(header.nucleus)
+    observation = Observation.of(rows, relaxation)
+    prediction = Prediction(relaxation, observation.detection, check.start == "saturated")
+    smooth, magnitudes = prediction.signals(schedule.rows), bool(kind and kind.magnitudes)
+    acquired, times_s = slice(header.rows), schedule.times_s[: header.rows]
+    gain = observation.gain(smooth[acquired], magnitudes) or 1.0
     noise = 1 / abs(gain)
 
     def curves_of(coordinates: Array) -> Array:
-        return observation.curves(coordinates, kind.magnitudes, noise)
+        return observation.curves(coordinates, magnitudes, noise)
 
-    measured = observation.curves(observation.coordinates / gain, kind.magnitudes)
+    measured = observation.curves(observation.coordinates / gain, magnitudes)
     predicted, sigmas = curves_of(smooth[acquired]), observation.curve_sigmas(noise)
-    changes = (
-        np.array([curves_of(smooth[acquired] + _STEP * s) - predicted for s in slopes]) / _STEP
-    )
-    z = [fit.basis.index(spin_pauli(len(system), "Z", k)) for k in range(len(system))]
-    times_s = schedule.times_s(schedule.entries)
-    refocused = len(relaxation.model.apparatus.spread.b0_hz) > 1
-    series = CheckSeries(check, system, spins, times_s, fit.matrix[np.ix_(z, z)], refocused)
+    z = [relaxation.fit.basis.index(spin_pauli(len(system), "Z", k)) for k in range(len(system))]
+    rates_per_s, refocused = relaxation.fit.matrix[np.ix_(z, z)], relaxation.last.exposure.refocuses
+    series = CheckSeries(check, system, spins, times_s, rates_per_s, refocused)
     comparisons: dict[int, list[Comparison]] = {}
-    for theirs, ours in _readings(kind, series, measured, predicted):
-        spread = errors.sigmas(np.tensordot(changes, ours.gradient, 2))
-        comparisons.setdefault(ours.spin, []).append(
-            compare(theirs, ours, sigmas, spread, check.tolerance, timed=not schedule.doubt)
-        )
+    if kind is None:
+        found = any_program.comparisons(rows, observation, prediction, errors, check.tolerance)
+        comparisons = dict(zip(spins, found, strict=True))
+    else:
+        slopes = prediction.slopes(rows, errors.directions)
+        changes = np.array([curves_of(smooth[acquired] + _STEP * s) - predicted for s in slopes])
+        for theirs, ours in _readings(kind, series, measured, predicted):
+            spread = errors.sigmas(np.tensordot(changes / _STEP, ours.gradient, 2))
+            comparisons.setdefault(ours.spin, []).append(
+                compare(theirs, ours, sigmas, spread, check.tolerance, timed=not schedule.doubt)
+            )
+    drawn_s, drawn = np.unique(schedule.times_s, return_index=True)
     for spin, (main, *further) in comparisons.items():
         row = spins.index(spin)
         yield CheckResult(
@@ -98,7 +86,7 @@ def _run_check(
                 times_s=times_s.tolist(), signal=measured[row].tolist(), sigma=float(sigmas[row])
             ),
             prediction=Curve(
-                times_s=schedule.times_s(dense).tolist(), signal=curves_of(smooth)[row].tolist()
+                times_s=drawn_s.tolist(), signal=curves_of(smooth)[row, drawn].tolist()
             ),
         )
 
@@ -118,52 +106,19 @@ def _readings(
         yield theirs, ours
 
 
-def _predict(
-    relaxation: Relaxation,
-    errors: GeneratorErrors,
-    check: Check,
-    rows: Sequence[Row],
-    acquired: Array,
-    detection: Array,
-) -> tuple[Array, Array]:
-    """The coordinates (rows, L), and the `acquired` rows' slopes (directions, ·, L).
-
-    What is read from a curve does not depend on its size, so an unknown start is equilibrium.
-    """
-    apparatus, fit, lines = relaxation.model.apparatus, relaxation.fit, len(detection)
-    system, detection = apparatus.system, relaxation.model.widened(detection)
-    generator = precession(fit.hamiltonian) + secular_in_the_lab(fit.matrix, relaxation.system)
-    generator = apparatus.with_groups(generator, fit.nuisance)
-    at_rest = Space.of(system).equilibrium
-    start = np.eye(len(generator))[0] if check.start == "saturated" else at_rest
-    ensemble = smooth_ensemble(relaxation, _B1_NODES)
-    detectors = {rows[0].nucleus: real_detector(detection, lines)}
-
-    def scheduled(chosen: Sequence[Row]) -> Schedule:
-        return Schedule.of(system, chosen, [0] * len(chosen), detectors, relaxation.model.brief_s)
-
-    signals = scheduled(rows).signals(Evolutions(system, generator, ensemble), start[:, None])
-    centre = Evolutions(
-        system,
-        generator,
-        Ensemble(channels=ensemble.channels),
-        apparatus.neighbours.padded(errors.directions),
-    )
-    slopes = scheduled([rows[k] for k in acquired]).slopes(centre, start[:, None]).by_generator
-    slopes = slopes.transpose(2, 0, 1)
-    return signals[:, :lines] + 1j * signals[:, lines:], slopes[..., :lines] + 1j * slopes[
-        ..., lines:
-    ]
-
-
 def _remark(
-    kind: Kind, series: CheckSeries, schedule: CheckSchedule, comparisons: Sequence[Comparison]
+    kind: Kind | None,
+    series: CheckSeries,
+    schedule: CheckSchedule,
+    comparisons: Sequence[Comparison],
 ) -> str:
     """The likely cause of a failure, or why a pass confirms little."""
     main = comparisons[0]
     if schedule.doubt:
         return f"{schedule.doubt}, so its times are unknown. Give the check its `steps`."
     if failed := [comparison for comparison in comparisons if not comparison.passed]:
+        if kind is None:
+            return any_program.cause(failed[0])
         cause = kind.cause(series, failed[0].measured.value / (failed[0].predicted.value or 1e-300))
         return cause if failed[0] is main else f"The {failed[0].quantity} differs. {cause}"
     if main.conclusive:

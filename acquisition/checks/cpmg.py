@@ -10,7 +10,7 @@ from nmrqpt.arrays import Array
 def _sequence(check: Check, words: Vocabulary, count: float, timing: Timing) -> Steps:
     wait = Delay(timing.echo_delay_s)
     echo = wait, Pulse(180, 90, None, timing.pulse_s), wait
-    return Pulse(90), Repeat(echo, timing.echoes * round(count))
+    return Pulse(90), Repeat(echo, round(count))
 
 
 def _read(series: CheckSeries, curves: Array) -> list[Reading]:

@@ -16,12 +16,10 @@ from nmrqpt.arrays import Array
 
 @dataclass(frozen=True)
 class Timing:
-    """From acqus: the delay on each side of a refocusing pulse, that pulse's length, and
-    the number of echoes in one count of the loop."""
+    """From acqus: the delay on each side of a refocusing pulse, and that pulse's length."""
 
     echo_delay_s: float = 0.0
     pulse_s: float = 0.0
-    echoes: int = 1
 
 
 @dataclass(frozen=True, eq=False)

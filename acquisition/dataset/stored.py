@@ -56,10 +56,18 @@ def calibrations(headers: Iterable[Header]) -> Calibrations:
     rows: dict[str, Counter[float]] = {}
     for header in headers:
         for nucleus, channel in channels_of(header).items():
-            if hertz := _calibrated(Variables(header, Program(header.folder)), channel):
+            if hertz := _calibrated(_variables(header), channel):
                 known = rows.setdefault(nucleus, Counter())
                 known[next((k for k in known if _same(k, hertz)), hertz)] += header.rows
     return {nucleus: [hertz for hertz, _ in known.most_common()] for nucleus, known in rows.items()}
+
+
+def _variables(header: Header, program: Program | None = None) -> Variables:
+    """Without a program, those of acqus. Hard pulses need no power if it states none at all."""
+    variables = Variables(header, program or Program(header.folder))
+    if "PLW" not in header.acqus and "PL" not in header.acqus:
+        variables.changed |= {f"plw{channel}": 1.0 for channel in HARD_PULSES}
+    return variables
 
 
 def _same(first_hz: float, second_hz: float) -> bool:
@@ -116,7 +124,7 @@ def _followed(
         raise ProgramError(
             f"{axis.status.path}: F{axis.dimension} is a frequency axis ({axis.mode})"
         )
-    variables = Variables(header, program)
+    variables = _variables(header, program)
     acquisition = follow(variables, header.rows)
     for word, line in acquisition.unread.items():
         raise ProgramError(f"{program.path}:{line}: uses {word}, which is not followed")
@@ -134,6 +142,7 @@ class _Translation:
 
     def __post_init__(self) -> None:
         self.header = self.variables.header
+        self._acqus = _variables(self.header)
         self._line = cache(self._steps_of_line)
         self._shape = cache(lambda slot: read_shape(self.header, slot))
         self._same: dict[Steps, Steps] = {}
@@ -297,7 +306,7 @@ class _Translation:
         if not (spins := tuple(k for k, own in enumerate(self.members) if own == nucleus)):
             return None
         acqus, channel = (
-            Variables(self.header, Program(self.header.folder)),
+            self._acqus,
             self._channels.get(nucleus),
         )
         if not channel or not (own_hz := _calibrated(acqus, channel)):

@@ -12,8 +12,6 @@ from nmrqpt import SIGNIFICANT_SIGMAS
 
 # A line shape that bends or changes by this share would move T2 by about as much as its error bar.
 _SHAPE_CHANGE = 0.005
-# Below this share of the signal, what precesses in the delays is only what pulses left by mistake.
-_LEAST_COHERENCE = 0.2
 # The median of n values scatters this much more than their mean.
 _MEDIAN_SCATTER = 1.25
 
@@ -23,9 +21,7 @@ def inhomogeneity(relaxation: Relaxation, checks: Sequence[CheckResult]) -> Iter
     noise_model = relaxation.last.noise_model
     assert noise_model is not None
     changes = noise_model.disturbances
-    precessing = np.linalg.norm(changes.dephasing[changes.exposure.free_s > 0])
-    refocused = len(relaxation.model.apparatus.spread.b0_hz) > 1
-    if refocused or precessing < _LEAST_COHERENCE * np.linalg.norm(changes.own):
+    if changes.exposure.refocuses or not changes.precesses:
         return
     plan = relaxation.dataset.file.protocol.tomography
     evidence = [

@@ -94,8 +94,7 @@ class Apparatus:
         refocused = any(is_locked(steps) or has_train(steps) for steps in sequences) or any(
             _has_echo(row, system) for row in distinct
         )
-        gridded = any(row.start == "input" for row in rows)
-        spread = Spread.for_sequences(sequences, refocused or not gridded, width_hz, uneven)
+        spread = Spread.for_sequences(sequences, refocused, width_hz, uneven)
         space = Space.of(system)
         steps = {step for own in sequences for step in flattened(with_pathways(own, space))}
         fields = {each for each, _ in fields_in(tuple(steps))}

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from acquisition.generator.apparatus import precessions, readout_step_s
+from acquisition.generator.apparatus import PRECESSION_S, precessions, readout_step_s
 from acquisition.generator.joint import Solution
 from acquisition.generator.model import Model
 from acquisition.physics.ensemble import SURELY_DEPHASED_RAD
@@ -21,6 +21,8 @@ from nmrqpt.superoperators import precession
 
 # A lock's wander is a mixture of these memories, which span the delays that are used.
 MEMORIES_S = (0.1, 1.0, 10.0)
+# Below this share of the signal, what precesses in the delays is only what pulses left by mistake.
+_LEAST_COHERENCE = 0.2
 # Offsets of B1 that stand for an ordinary coil, and at which a spin lock or a train of some tens of
 # turns ends with unrelated phases.
 _TRIAL_B1_OFFSETS = (-0.331, -0.209, -0.117, -0.047, -0.0071, 0.0229, 0.0467, 0.068, 0.0831, 0.1013)
@@ -45,6 +47,11 @@ class Exposure:
     pulsed: Array
     scans: Array
     drifts_hz: Array
+
+    @property
+    def refocuses(self) -> bool:
+        """Whether any row undoes the spread of B0, by an echo, a train or a spin lock."""
+        return bool(np.any(self.locked | self.pulsed | (self.refocused_s > PRECESSION_S)))
 
     @classmethod
     def of(cls, model: Model, scans: Array, drifts_hz: Array) -> Self:
@@ -130,6 +137,12 @@ class Disturbances:
         """(rows, 2L, 4): the amplitudes, and the same times i; then likewise `tilted`."""
         sizes = np.stack([self.own, self.tilted], axis=2)
         return np.stack([sizes, times_i(sizes)], axis=3).reshape(*self.own.shape, 4)
+
+    @property
+    def precesses(self) -> bool:
+        """Whether free delays hold more coherence than pulses leave by mistake."""
+        precessing = np.linalg.norm(self.dephasing[self.exposure.free_s > 0])
+        return bool(precessing >= _LEAST_COHERENCE * np.linalg.norm(self.own))
 
     @cached_property
     def dephasing(self) -> Array:

@@ -96,6 +96,13 @@ class Relaxation:
         return np.asarray((self.last.data.ranks > 0) & ~self.last.noise.outliers)
 
     @property
+    def sees_coherences(self) -> bool:
+        """Whether any row is meant to measure T2. What imperfect pulses leave decays with T2*."""
+        assert self.last.noise_model is not None
+        changes = self.last.noise_model.disturbances
+        return self.inputs is not None or changes.exposure.refocuses or changes.precesses
+
+    @property
     def misfit(self) -> float:
         """The rms scatter that has no known cause, as a share of a line of equilibrium."""
         return float(np.sqrt(self.last.noise.floor(row_classes(self.model)).mean()))

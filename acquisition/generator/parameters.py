@@ -77,5 +77,9 @@ class Parameters:
 
     def widened(self, key: Key, sigma: float, nuisance: Array) -> tuple[Self, Array]:
         """With at least this σ for one key, and the u that stand for the same values as before."""
-        wider = replace(self, sigmas={**self.sigmas, key: np.maximum(self.sigmas[key], sigma)})
-        return wider, nuisance * self.scales / wider.scales
+        return self.rescaled(key, np.maximum(self.sigmas[key], sigma), nuisance)
+
+    def rescaled(self, key: Key, sigmas: Array, nuisance: Array) -> tuple[Self, Array]:
+        """With these σ for one key, and the u that stand for the same values as before."""
+        changed = replace(self, sigmas={**self.sigmas, key: sigmas})
+        return changed, nuisance * self.scales / changed.scales

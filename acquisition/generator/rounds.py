@@ -33,6 +33,8 @@ _RELEASED_SIGMA, _CONFLICT_SIGMAS = 0.3, SIGNIFICANT_SIGMAS + 1
 # One wrong prior strains its neighbours too, so only those whose conflict is at least this share
 # of the worst are widened in one round. Empirical.
 _SHARE_OF_WORST = 0.7
+# No probe's B1 is more even than 1 %.
+_LEAST_B1_VARIANCE = 1e-4
 # A preparation turns the spins by about this much in all, so that is how fast an input changes
 # with the relative B1. The data then say more, up to what a dozen pulses can do.
 _PREPARATION_RAD, _LONGEST_PREPARATION_RAD = 4.0, 12.0
@@ -184,6 +186,7 @@ def _next_round(before: Round, fit: Fit, test_priors: bool) -> tuple[Round, floa
         data, released = _released(data, fit, released)
         held = np.delete(np.arange(len(bounds)), defied)
         defied += tuple(held[contradicted(before.knowledge.bounds[: len(held)], fit)].tolist())
+    data = _within_reach(data, *_b1_variance(before.data, fit))
     knowledge = replace(
         before.knowledge, bounds=np.concatenate([np.delete(bounds, defied, axis=0), by_fids])
     )
@@ -224,12 +227,25 @@ def _preparation_rad(before: Round, solution: Solution) -> float:
     return float(min(before.preparation_rad * np.sqrt(ratio), _LONGEST_PREPARATION_RAD))
 
 
+def _b1_variance(data: JointData, fit: Fit) -> tuple[float, float]:
+    """The variance of the relative B1 over the sample, and its σ."""
+    apparatus, key = data.model.apparatus, ("weights",)
+    moments = apparatus.spread.b1_moments(2)
+    sigma = np.linalg.norm(apparatus.parameters.modes(key, fit) @ moments)
+    return float(moments @ apparatus.parameters.value(key, fit.nuisance)), float(sigma)
+
+
+def _within_reach(data: JointData, variance: float, sigma: float) -> JointData:
+    """The data with no more weight expected in the tails of B1 than its fitted variance allows."""
+    apparatus = data.model.apparatus
+    allowed = apparatus.spread.allowed(max(variance, _LEAST_B1_VARIANCE) + 2 * sigma)
+    parameters, nuisance = apparatus.parameters.rescaled(("weights",), allowed, data.nuisance)
+    return replace(data, model=data.model.with_apparatus(parameters=parameters), nuisance=nuisance)
+
+
 def _input_sizes(current: Round, fit: Fit, solution: Solution) -> Array | None:
     """`JointData.input_sizes`; None if there is no grid, or no spread of B1 to be seen."""
-    model, spread = current.data.model, current.data.model.apparatus.spread
-    parameters, moments = model.apparatus.parameters, spread.b1_moments(2)
-    variance = moments @ parameters.value(("weights",), fit.nuisance)
-    sigma = np.linalg.norm(parameters.modes(("weights",), fit) @ moments)
+    model, (variance, sigma) = current.data.model, _b1_variance(current.data, fit)
     # At 2 σ: taking a spread that is not there costs only time.
     if not model.by_input.size or (variance < 2 * sigma and current.data.input_sizes is None):
         return None

@@ -7,7 +7,7 @@ import numpy as np
 from acquisition.generator.fit import Relaxation
 from acquisition.generator.receiver import drift_terms
 from acquisition.physics.ensemble import Ensemble
-from acquisition.physics.spread import smooth_b1
+from acquisition.physics.spread import resolved_rad, smooth_b1
 from nmrqpt import Estimate
 
 # A spread of B1 whose error bar is wider than this says nothing that a user did not know.
@@ -64,5 +64,10 @@ def smooth_ensemble(relaxation: Relaxation, nodes: int) -> Ensemble:
         shares @ fitted.b1_offsets**2, shares @ fitted.b1_offsets**3, nodes
     )
     return replace(
-        fitted, b1_offsets=offsets, b0_hz=np.zeros(1), weights=weights[:, None], reweighting={}
+        fitted,
+        b1_offsets=offsets,
+        b0_hz=np.zeros(1),
+        weights=weights[:, None],
+        reweighting={},
+        resolved_rad=resolved_rad(offsets),
     )

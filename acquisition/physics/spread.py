@@ -62,7 +62,7 @@ class Spread:
         width_hz, uneven: the lines' width, and whether they are other than Lorentzian. They set
             the prior of B0.
         """
-        b1, resolved_rad = _b1_nodes(max(map(_nutation_rad, sequences), default=0))
+        b1, largest_rad = _b1_nodes(max(map(_nutation_rad, sequences), default=0))
         b0_hz = _B0_NODES_HZ * max(width_hz / _SPANNED_WIDTH_HZ, 1) if with_b0 else np.zeros(1)
         spans = np.gradient(b0_hz) if with_b0 else np.ones(1)
         # The bulk of the tube has the line's own distribution of B0; its ends may lie far out.
@@ -75,7 +75,7 @@ class Spread:
         nodes = np.eye(centre.size).reshape(*centre.shape, *centre.shape)
         sigmas = np.outer(_share_sigmas(b1), np.sqrt(bulk + ends))
         changes = (nodes - centre - b1[:, None, None, None] * tilt) * sigmas[..., None, None]
-        return cls(b1, b0_hz, centre, changes.reshape(-1, *centre.shape), resolved_rad)
+        return cls(b1, b0_hz, centre, changes.reshape(-1, *centre.shape), largest_rad)
 
     def weights(self, amounts: Array) -> Array:
         """(J, I) for the u (changes,)."""
@@ -88,6 +88,14 @@ class Spread:
         sigmas = _REWEIGHTING * _share_sigmas(self.b1_offsets)
         nodes = np.eye(len(sigmas))[:, :, None] * middle
         return np.asarray(((nodes - self.centre) * sigmas[:, None, None])[self.b1_offsets != 0])
+
+    def allowed(self, variance: float) -> Array:
+        """(changes,) the factor on each prior σ if B1 has this variance at most.
+
+        No positive distribution has more than variance / b² of the sample at the offset b.
+        """
+        most = variance / np.maximum(self.b1_offsets**2, 1e-12) / _share_sigmas(self.b1_offsets)
+        return np.repeat(np.minimum(most, 1), len(self.b0_hz))
 
     def b1_moments(self, power: int) -> Array:
         """(changes,) what each u adds to the mean of the B1 offset to this power."""
@@ -112,10 +120,16 @@ def _b1_nodes(nutation_rad: float) -> tuple[Array, float]:
     if nutation_rad <= _RESOLVED_RAD:
         few = nutation_rad <= np.radians(_FEW_NODES_DEG)
         return np.array(_B1_NODES if few else _MORE_B1_NODES), _RESOLVED_RAD
-    resolved_rad = _HEADROOM * nutation_rad
-    spacing = _B1_SPACING * _RESOLVED_RAD / resolved_rad
+    largest_rad = _HEADROOM * nutation_rad
+    spacing = _B1_SPACING * _RESOLVED_RAD / largest_rad
     lowest, highest = (round(_MORE_B1_NODES[end] / spacing) for end in (0, -1))
-    return spacing * np.arange(lowest, highest + 1), resolved_rad
+    return spacing * np.arange(lowest, highest + 1), largest_rad
+
+
+def resolved_rad(b1: Array) -> float:
+    """The largest ψ for which members at these offsets of B1 follow a phase ψ · B1."""
+    spacing = max(float(np.median(np.diff(np.sort(b1)))), 1e-12)
+    return _RESOLVED_RAD * max(_B1_SPACING / spacing, 1)
 
 
 def _share_sigmas(b1: Array) -> Array:

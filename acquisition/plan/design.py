@@ -1,17 +1,16 @@
 """The whole acquisition: which rows are acquired in the time there is, and in what order."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from acquisition.common.errors import InputError
-from acquisition.physics.sequence import Steps
 from acquisition.plan.calibration import calibration, plain_echoes
 from acquisition.plan.checks import Check, checks, selective_carriers
-from acquisition.plan.curves import Family, families
+from acquisition.plan.curves import families
 from acquisition.plan.driven import driven_runs, early_and_late
-from acquisition.plan.evolutions import evolutions, has_echoes, refocusing
+from acquisition.plan.evolutions import evolutions, has_echoes
 from acquisition.plan.forecast import Forecast, forecast
 from acquisition.plan.grid import Grid, make_grid
 from acquisition.plan.neighbours import transient_noes
@@ -54,7 +53,6 @@ class Plan:
     """The EXPNOs chosen for a request, and what to expect of them.
 
     runs: all EXPNOs in the order of acquisition, those of `checks` and `grid` among them.
-    sequences: names for steps that many rows share, with # in place of a running number.
     """
 
     request: Request
@@ -62,7 +60,6 @@ class Plan:
     runs: tuple[Run, ...]
     checks: tuple[Check, ...]
     grid: Grid | None
-    sequences: dict[Steps, str]
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -131,7 +128,6 @@ def make_plan(request: Request, report: Callable[[str], None] = lambda step: Non
         runs,
         tuple(replace(check, run=run) for check, run in numbered),
         grid,
-        dict(_named_sequences(frame.scan, candidates)),
     )
     _refuse_wide_shifts(plan)
     return plan
@@ -227,21 +223,3 @@ def _refuse_wide_shifts(plan: Plan) -> None:
         if error(plan.forecast) > math.sqrt(2) * error(brief.forecast):
             evidence = f": T1 or T2 would be known to {100 * error(plan.forecast):.0f} % only"
             raise InputError(too_wide(request, nucleus, evidence))
-
-
-def _named_sequences(scan: Scan, candidates: Sequence[Family]) -> Iterator[tuple[Steps, str]]:
-    request = scan.request
-    for family in candidates:
-        yield from ((steps, "prepare#") for steps in family.preparations)
-        yield from ((steps, "read#") for steps in family.readouts)
-    for nuclei in [
-        *((nucleus,) for nucleus in request.channels),
-        *(f.evolving.nuclei for f in candidates),
-    ]:
-        if request.is_nearly_equivalent:  # a sequence cannot use one that is named after it
-            break
-        spins = request.target(*nuclei)
-        suffix = "".join(f"-{request.names[k]}" for k in spins or ())
-        yield refocusing(0, spins), f"refocus{suffix}"
-        yield refocusing(90, spins), f"refocus-y{suffix}"
-    yield scan.saturation, "saturate"

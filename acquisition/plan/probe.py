@@ -1,6 +1,7 @@
 """The probe and magnet that a plan expects, and the noise that they give its rows.
 
-The figures of `ORDINARY` are estimates for a room-temperature probe, not measurements.
+In `ORDINARY`, the RF inhomogeneity and the scatter of gain and phase are as public data show them.
+The other figures are estimates for a room-temperature probe.
 """
 
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ class Probe:
         differ from row to row.
     model_error: what the forward model misses in any line, as a share of the line at equilibrium.
     stray_share: the share of a prepared state that lies in other directions than planned.
-    jitter: each scan's rms error of gain, and of phase in rad.
+    jitter, phase_jitter_rad: each scan's rms error of gain, and of phase.
     wander_hz, drift_hz: the rms error of the locked field and of each shift, for protons.
     gain_error: how far the gain may differ between two EXPNOs.
     b1_spread: the rms of B1 over its mean.
@@ -34,6 +35,7 @@ class Probe:
     model_error: float = 0.0
     stray_share: float = 0.0
     jitter: float = 0.0
+    phase_jitter_rad: float = 0.0
     wander_hz: float = 0.0
     drift_hz: float = 0.0
     gain_error: float = 0.0
@@ -53,11 +55,12 @@ ORDINARY = Probe(
     shape_cost=1.5,
     model_error=0.001,
     stray_share=0.1,
-    jitter=0.002,
+    jitter=0.003,
+    phase_jitter_rad=0.015,
     wander_hz=0.01,
     drift_hz=0.015,
     gain_error=0.003,
-    b1_spread=0.06,
+    b1_spread=0.12,
 )
 
 

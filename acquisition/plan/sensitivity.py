@@ -78,7 +78,9 @@ class Observer:
         real, imaginary = np.split(signal, 2, axis=2)
         by_receiver = np.concatenate([signal, np.concatenate([-imaginary, real], axis=2)], axis=3)
         turned = np.sum(result.detectors @ self._turns(steps)[:, None] @ result.states, axis=1)
-        disturbances = np.concatenate([self.probe.jitter * by_receiver, by_row(turned)], axis=3)
+        disturbances = np.concatenate(
+            [by_receiver * (self.probe.jitter, self.probe.phase_jitter_rad), by_row(turned)], axis=3
+        )
 
         missed = self.probe.model_error * self._signal_to_noise(observed)
         variance = np.full(signal.shape[:2], 1 + scans * missed**2)

@@ -162,8 +162,8 @@ def _check_spins(source: Source, spins: list[str], groups: list[str]) -> None:
             )
     for place, check in _entries(source, ("checks",)):
         known((*place, "inverted"))
-        if spins and isinstance(check, dict) and "kind" in check:
-            kind = str(check["kind"]).lower()
+        if spins and isinstance(check, dict):
+            kind = str(check.get("kind", "program")).lower()
             if kind.startswith("selective") != ("inverted" in check) and _is_known(kind):
                 source.fault(
                     place,

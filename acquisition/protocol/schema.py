@@ -38,7 +38,7 @@ FORMAT = 1
 Start = Literal["unknown", "equilibrium", "saturated"]
 Axis = Literal["delay", "input", "readout"]
 Structure = Literal["auto", "secular", "liquid", "kite", "symmetric", "general"]
-CheckKind = Literal["inversion-recovery", "cpmg", "selective-inversion"]
+CheckKind = Literal["inversion-recovery", "cpmg", "selective-inversion", "program"]
 ReportFormat = Literal["html", "pdf", "markdown", "csv"]
 Section = Literal[
     "summary",
@@ -340,10 +340,11 @@ class FitOptions(Part):
 class Check(Sequenced):
     """An ordinary relaxation experiment to compare with the fitted generator.
 
-    Without steps, it has the usual sequence of its kind.
+    Without steps it follows its stored program, or else has the usual sequence of its kind.
     """
 
-    kind: Annotated[CheckKind, folded()]
+    kind: Annotated[CheckKind, folded()] = "program"
+    """What is read from its curves. By default, any program's signals are compared as they are."""
     tolerance: Annotated[float, BeforeValidator(quantities.fraction), TYPED] = 0.1
     """How far measurement and prediction may differ, such as 10 %."""
     inverted: Name | None = None

@@ -37,7 +37,7 @@ def build_summary(
     for k, nucleus in enumerate(system.nuclei):
         values[k] = replace(values[k], determined=nucleus in dataset.channels)
     t1_s, t2_s = ([rate.reciprocal() for rate in rates] for rates in relaxation.spin_rates)
-    if any(notice.code in SPOIL_T2 for notice in notices):
+    if any(notice.code in SPOIL_T2 for notice in notices) or not relaxation.sees_coherences:
         t2_s = [replace(time, determined=False) for time in t2_s]
     z = [spin_pauli(len(system), "Z", k) for k in range(len(system))]
     failed, sentence = verdict(checks, notices, fit.p_value)

@@ -1,5 +1,6 @@
 """Sort rows into families that differ in one duration alone, so that they lie on one curve."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -59,10 +60,8 @@ class Family:
                 case Delay() | RF():
                     steps[k] = replace(step, seconds=round(step.seconds + each_s, _DIGITS))
                 case Repeat():
-                    round_s = duration_s(replace(step, count=1))
-                    steps[k] = replace(
-                        step, count=step.count + round(each_s / round_s) if round_s else 0
-                    )
+                    round_s = duration_s(replace(step, count=1)) or math.inf
+                    steps[k] = replace(step, count=step.count + round(each_s / round_s))
         return replace(self.row, steps=tuple(steps))
 
     def like(self, member: Row, time_s: float) -> Row:
@@ -105,11 +104,8 @@ def _choices(row: Row) -> list[Family]:
         if k != first and (isinstance(step, Delay | Repeat) or _is_lasting(step)):
             step = next((other for other in places if _are_halves(other, step)), step)
             places[step] = (*places.get(step, ()), k)
-    locks = [
-        own
-        for step, own in places.items()
-        if isinstance(step, RF) and step.seconds > _SHORTEST_LOCK_S
-    ]
+    driven = {step: own for step, own in places.items() if isinstance(step, RF)}
+    locks = [own for step, own in driven.items() if step.seconds > _SHORTEST_LOCK_S]
     long = [own for step, own in places.items() if len(own) * duration_s(step) > _BRIEF_S]
     rest = [*places.values(), *([] if first is None else [(first,)])]
     anywhere = Row(row.nucleus, steps, row.start, 0 if row.scans else row.origin, row.shifts_hz)
@@ -134,8 +130,7 @@ def _shown(row: Row) -> Steps:
     """A stored row with its loops. A typed one as it was typed, but with its RF as `RF`."""
     if row.scans:
         return looped(row.steps)
-    timed = (isinstance(step, Pulse | Lock) and duration_s(step) for step in row.steps)
-    pairs = zip(row.steps, timed, strict=True)
     return tuple(
-        part for step, is_rf in pairs for part in (normal_form((step,)) if is_rf else (step,))
+        normal_form((step,))[0] if isinstance(step, Pulse | Lock) and duration_s(step) else step
+        for step in row.steps
     )

@@ -1,5 +1,6 @@
 """The calibration EXPNOs of a plan, as a data set of their own."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,10 +8,11 @@ from acquisition.bruker.header import has_data
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
 from acquisition.dataset.survey import Dataset, open_dataset
+from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
-from acquisition.physics.sequence import Pulse
+from acquisition.physics.sequence import Field, Pulse, fields_in
 from acquisition.protocol.load import ProtocolFile
-from acquisition.protocol.schema import FitOptions
+from acquisition.protocol.schema import FitOptions, singly
 
 # To tell an overloaded receiver from a fault of the line shape, rows of three sizes are compared.
 _FEWEST_PLAIN_ROWS = 3
@@ -20,8 +22,8 @@ def calibration_protocol(file: ProtocolFile) -> ProtocolFile:
     """The protocol's first `experiments`, one for each nucleus, without the grid and the checks."""
     protocol = file.protocol
     count = len({spin.nucleus for spin in protocol.spins.values()})
-    entries = protocol.experiments[:count]
-    if sum(bool(entry.row_steps) for entry in entries) < count:
+    entries = [entry for _, entry in singly(protocol.experiments)[:count]]
+    if sum(entry.steps is None for entry in entries) < count:
         raise _not_planned(file)
     # So few rows cannot test a liquid's symmetry, and doubting it would only blur the rough T1.
     fit = FitOptions(structure="liquid")
@@ -46,7 +48,8 @@ def calibration_dataset(file: ProtocolFile, folder: Path) -> Dataset:
 
 def last_pulse(row: Row) -> Pulse:
     """The pulse that a calibration row tests; one of 0° if it has none."""
-    return next((step for step in reversed(row.steps) if isinstance(step, Pulse)), Pulse(0))
+    *_, (last, angle_rad) = (Field(0), 0.0), *fields_in(normal_form(row.steps))
+    return Pulse(round(math.degrees(angle_rad)), low_power=bool(last.attenuation_db))
 
 
 def is_plain(row: Row) -> bool:

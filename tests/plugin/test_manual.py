@@ -30,7 +30,10 @@ def write_recovery(folder):
     fids = np.outer(1 - 2 * np.exp(-delays_s / 1.26), line) + noise
     acqus = {"NUC1": "1H", "SFO1": 400.0012, "BF1": 400.0, "SW_h": 1000.0, "DIGMOD": 0}
     vdlist = "".join(f"{delay}\n" for delay in delays_s)
-    write_experiment(folder, fids, acqus, extra_files={"vdlist": vdlist})
+    acqus |= {"P": [0.0, 10.0], "D": [0.0, 20.0]}
+    lines = ["1 ze", "2 d1", "p1*2", "vd", "p1", "go=2", "30m wr #0 if #0 ivd", "lo to 1 times td1"]
+    files = {"vdlist": vdlist, "pulseprogram": "\n".join(lines)}
+    write_experiment(folder, fids, acqus, extra_files=files)
 
 
 def test_the_python_page(tmp_path, monkeypatch):

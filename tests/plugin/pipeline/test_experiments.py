@@ -137,8 +137,8 @@ def test_a_real_recovery(shared_data, tmp_path, ppm, topspin_s):
     text = ONE_SPIN.replace("5.11", str(ppm)).replace("{gradient: true}, ", "")
     (tmp_path / "protocol.yaml").write_text(text, encoding="utf-8")
     results = run_protocol(tmp_path / "protocol.yaml")
-    if topspin_s is None:  # this line does not recover exponentially
-        assert (results.status, codes(results)[0]) == (1, "model-rejected")
+    if topspin_s is None:  # water, which widens by 2 Hz with its signal
+        assert (results.status, codes(results)[0]) == (1, "radiation-damping")
     else:
         assert results.t1_s["A"].value == approx(topspin_s, rel=0.05)
         assert (results.status, results.t2_s["A"].determined) == (0, False)

@@ -91,8 +91,8 @@ def test_a_wandering_field_takes_only_the_phase_of_a_coherence():
 
 
 def test_checks_do_not_count(hour_plan):
-    fitted = [run for run in hour_plan.runs if run.purpose != "check"]
-    assert forecast(hour_plan.request, fitted) == hour_plan.forecast
+    fitted = tuple(run for run in hour_plan.runs if run.purpose != "check")
+    assert replace(hour_plan, runs=fitted).forecast == hour_plan.forecast
 
 
 def test_an_ordinary_probe_costs_less_than_twice_the_bound(hour_plan):

@@ -9,7 +9,6 @@ from acquisition import run_protocol
 from acquisition.physics import redfield
 from acquisition.physics.spins import SpinSystem
 from acquisition.plan.protocol import protocol_text
-from acquisition.plan.runs import as_run
 from acquisition.protocol.load import load_protocol, parse_protocol
 from acquisition.protocol.physics import Vocabulary
 from acquisition.protocol.shipped import shipped_protocols
@@ -19,32 +18,14 @@ from acquisition.simulator.spectrometer import Spectrometer
 from tests.plugin.bench import errors
 
 
-def steps_of(protocol, entry, listed):
-    """The steps of each row, given the entries of the EXPNO's list."""
-    if getattr(entry, "row_steps", None):
-        return [Vocabulary(protocol).steps(steps) for steps in entry.row_steps]
-    return [Vocabulary(protocol, lambda _, v=value: v).steps(entry.steps) for value in listed]
-
-
 @pytest.mark.parametrize("name", ["hour_plan", "chloroform_plan"])
-def test_the_protocol_gives_every_row_as_it_is_run(request, name):
+def test_the_protocol_names_every_expno_on_one_screen(request, name):
     plan = request.getfixturevalue(name)
-    protocol = parse_protocol(protocol_text(plan), Path("protocol.yaml")).protocol
-    entries = {entry.expno: entry for entry in (*protocol.experiments, *protocol.checks)}
-    assert sorted(entries) == [run.expno for run in plan.runs]
-    for run in plan.runs:
-        described = steps_of(protocol, entries[run.expno], run.vdlist_s or run.vclist)
-        assert [numbers(row) for row in described] == [numbers(as_run(row)) for row in run.rows]
-
-
-def numbers(steps):
-    """The steps with their numbers rounded, since 1.254 ms is not exactly 0.001254 s."""
-    return [
-        (type(step), *(round(v, 10) if isinstance(v, float) else v for v in vars(step).values()))
-        if not hasattr(step, "count")
-        else (step.count, numbers(step.steps))
-        for step in steps
-    ]
+    text = protocol_text(plan)
+    protocol = parse_protocol(text, Path("protocol.yaml")).protocol
+    entries = (*protocol.experiments, *protocol.checks)
+    assert sorted(e for entry in entries for e in entry.expnos) == [run.expno for run in plan.runs]
+    assert len(text.splitlines()) <= 24
 
 
 def single_spin():
@@ -72,7 +53,10 @@ def test_a_shipped_protocol_without_a_grid_gives_t1_and_t2(tmp_path, name, make)
     delays_s = [0.05, 0.2, 0.4, 0.8, 1.6, 4]
     lists = {"vdlist": "".join(f"{t}\n" for t in delays_s)}
     for entry in protocol.experiments:
-        rows = [(sample.system.equilibrium, s) for s in steps_of(protocol, entry, delays_s)]
+        rows = [
+            (sample.system.equilibrium, Vocabulary(protocol, lambda _, t=t: t).steps(entry.steps))
+            for t in delays_s
+        ]
         recorder.write([entry.expno], observed(entry.expno), rows, 1, lists=lists)
     results = run_protocol(path, data=tmp_path)
     misses, sigmas = errors(results, sample)

@@ -29,7 +29,9 @@ CLOSED_FORMS = {
     "Free delay": lambda t: 1 - 2 * np.exp(-t / T1_S),
     "Echo": lambda t: np.exp(-t / T2_S),
     # The lock is tilted by 40 Hz in 1000, toward the pull of equilibrium.
-    "1000 Hz lock on 1H": lambda t: np.exp(-t / T2_S) + 0.04 * T2_S / T1_S * -np.expm1(-t / T2_S),
+    "1000 Hz spin lock on 1H": lambda t: (
+        np.exp(-t / T2_S) + 0.04 * T2_S / T1_S * -np.expm1(-t / T2_S)
+    ),
 }
 
 
