@@ -92,9 +92,10 @@ class Spread:
     def allowed(self, variance: float) -> Array:
         """(changes,) the factor on each prior σ if B1 has this variance at most.
 
-        No positive distribution has more than variance / b² of the sample at the offset b.
+        No positive distribution has more than variance / b² of the sample at the offset b. That
+        limit is taken for two σ.
         """
-        most = variance / np.maximum(self.b1_offsets**2, 1e-12) / _share_sigmas(self.b1_offsets)
+        most = variance / 2 / np.maximum(self.b1_offsets**2, 1e-12) / _share_sigmas(self.b1_offsets)
         return np.repeat(np.minimum(most, 1), len(self.b0_hz))
 
     def b1_moments(self, power: int) -> Array:
