@@ -19,7 +19,8 @@ from nmrqpt.superoperators import precession
 # Empirical. After so many rounds the last one is used, whether or not the noise has settled.
 _MOST_ROUNDS = 7
 # The noise has settled when a round raises 2 log L by less than this: its dozen variances have
-# then moved by about one σ each, which changes no error bar by more than a few per cent.
+# then moved by about one σ each, which changes no error bar by more than a few per cent. Few rows
+# leave each variance so loose that they need less: the degrees of freedom over this number.
 _SETTLED = 15.0
 # A round whose weights will change anyway need not come nearer to its minimum than this in χ², for
 # each operator of the spins: about half a σ in each rate.
@@ -165,7 +166,7 @@ def settle(
             and (current.released, current.defied) == (before.released, before.defied)
             and (current.data.input_sizes is None) == (before.data.input_sizes is None)
         )
-        if number > 1 and gain < _SETTLED and unchanged:
+        if number > 1 and gain < min(_SETTLED, fit.dof / _SETTLED) and unchanged:
             break
     return current
 

@@ -28,8 +28,8 @@ _USUAL_ROWS = {1: 24, 2: 180, 3: 1000}
 _MOST_ROWS = {1: 60, 2: 500, 3: 1500}
 # What a protocol file can hold, when --scans leaves no other way to use the time.
 _ROW_LIMIT = 3000
-# Time that adds nothing to R. Together these shares widen its error bars by a tenth.
-_CHECKS_SHARE, _CALIBRATION_SHARE = 0.15, 0.05
+# Time that adds nothing to R. Together these shares widen its error bars by a twelfth.
+_CHECKS_SHARE, _CALIBRATION_SHARE = 0.1, 0.05
 # Of a nearly equivalent pair's time. It widens the error bars of the other rates by a fifth.
 _SINGLET_SHARE = 0.25
 # The operator waits for the trial, which is the calibration of each nucleus. With its analysis it
@@ -41,6 +41,8 @@ _CALIBRATION_SIGNAL_TO_NOISE = 50.0
 _HURRY = (1.0, 0.8, 0.6, 0.45, 0.3)
 # The grid has many rows, whose error bars are not what limits R; it recovers for about one T1.
 _GRID_RECOVERY = 0.55
+# A check needs its times to a few per cent only, so it recovers for about one T1 too.
+_CHECK_RECOVERY = 0.45
 # Left over for what TopSpin needs between two EXPNOs.
 _SLACK = 0.01
 # Above this error, a rate is hardly worth measuring, and most of R's smaller entries and Lindblad
@@ -166,7 +168,13 @@ def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
     if request.is_nearly_equivalent:
         fitted.append(singlet_decay(scan, _SINGLET_SHARE * budget_s))
     left_s = max(budget_s - _duration_s(fitted), 0) if request.minutes else budget_s
-    frame = _Frame(scan, calibrations, checks(scan, _CHECKS_SHARE * left_s), fitted, 0.0)
+    frame = _Frame(
+        scan,
+        calibrations,
+        checks(scan.hurried(_CHECK_RECOVERY), _CHECKS_SHARE * left_s),
+        fitted,
+        0.0,
+    )
     return replace(frame, driven_s=budget_s - _duration_s(frame.runs))
 
 
