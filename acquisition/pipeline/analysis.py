@@ -12,6 +12,7 @@ from acquisition.checks.compare import run_checks
 from acquisition.checks.schedule import read_schedule
 from acquisition.common.errors import InputError
 from acquisition.dataset.folder import data_folder
+from acquisition.dataset.readouts import with_stored_readouts
 from acquisition.dataset.survey import Dataset, open_dataset
 from acquisition.diagnostics import diagnose
 from acquisition.diagnostics.couplings import without_spoilt_rows
@@ -103,7 +104,7 @@ def checked_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """The data set, after every test that needs no FID."""
     check_input_count(file)
     read_targets(file)
-    dataset = open_dataset(file, folder)
+    dataset = open_dataset(with_stored_readouts(file, folder), folder)
     for _, check in singly(file.protocol.checks):
         read_schedule(file, check, dataset.headers[check.expno])
     return dataset

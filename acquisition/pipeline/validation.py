@@ -13,6 +13,7 @@ from acquisition.common.errors import InputError, Notice, noted_in, raise_all
 from acquisition.common.files import decode, read_bytes
 from acquisition.dataset.consistency import referencing_notices
 from acquisition.dataset.folder import data_folder
+from acquisition.dataset.readouts import with_stored_readouts
 from acquisition.dataset.survey import Survey, first_guess, skipped_rows, survey
 from acquisition.lines.band import settled_point
 from acquisition.lines.finder import locate
@@ -59,6 +60,7 @@ def validate(path: Path, data: Path | None = None) -> Validation:
     assert protocol is not None
     file = ProtocolFile(protocol, text, source, code_page)
     with data_folder(file, data) as folder:
+        file = with_stored_readouts(file, folder)
         return replace(_validated(file, folder), folder=data or path.parent)
 
 
@@ -85,9 +87,9 @@ def _validated(file: ProtocolFile, folder: Path) -> Validation:
         readout_sequences(file)
     # States and gates take incomplete readouts, and give what those determine.
     with noted_in(faults if grid and grid.measures_relaxation else gaps):
-        if protocol.tomography and (known := system or guess):
+        if grid and grid.readouts and (known := system or guess):
             condition = check_readouts(file, known, readout_sequences(file))
-        elif protocol.tomography:
+        elif grid and grid.readouts:
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
     notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]

@@ -215,7 +215,8 @@ class Tomography(Part):
     """Names only: what was prepared is measured."""
     readouts: Annotated[
         list[Readout], Field(min_length=1), distinct("readout", lambda readout: readout.name)
-    ]
+    ] = []
+    """By default, as the stored pulse programs have them."""
     order: Annotated[list[Annotated[Axis, folded()]], AfterValidator(_complete_order)] = [
         "delay",
         "input",
