@@ -13,7 +13,7 @@ import numpy as np
 
 from acquisition.bruker.header import Header
 from acquisition.common.errors import InputError
-from acquisition.dataset.rows import grid_rows, members_of
+from acquisition.dataset.rows import grid_rows
 from acquisition.dataset.stored import Played, stored_lines, stored_scans
 from acquisition.dataset.survey import Survey, survey
 from acquisition.physics.normal import normal_form
@@ -52,7 +52,8 @@ def with_stored_readouts(file: ProtocolFile, folder: Path) -> ProtocolFile:
 
 
 def _readouts(file: ProtocolFile, plan: Tomography, found: Survey, nucleus: str) -> list[Steps]:
-    members, tails, receivers = members_of(file.protocol), list[Steps](), set()
+    members = [spin.nucleus for spin in file.protocol.spins.values()]  # no state includes groups
+    tails, receivers = list[Steps](), set()
     for header, readouts in _places(plan, found, nucleus):
         if (rows := stored_lines(header, members, found.calibrations)) is None:
             raise ProgramError(f"{header.folder}: stores no pulse program to show the readouts")

@@ -103,7 +103,8 @@ class Readouts:
         return list(kinds), sorted(hit[True] & hit[False])
 
     def _nuclei(self, pulse: Field | Pulse) -> list[str]:
-        return [self.system.members[k] for k in pulse.spins or range(len(self.system))]
+        """Those of the spins that it hits. It may name groups too, which no state includes."""
+        return [n for k, n in enumerate(self.system.nuclei) if k in (pulse.spins or (k,))]
 
     @cached_property
     def _priors(self) -> dict[str, tuple[Array, Array]]:
@@ -176,7 +177,7 @@ class Readouts:
         def field(each: Field) -> Field:
             if not _is_soft(each):
                 return each
-            phase_deg = each.phase_deg + phases_deg.get(self._nuclei(each)[0], 0)
+            phase_deg = each.phase_deg + sum(phases_deg.get(n, 0) for n in self._nuclei(each)[:1])
             return replace(each, field_hz=each.field_hz * scales[_kind(each)], phase_deg=phase_deg)
 
         def played(step: Step) -> Step:
