@@ -89,7 +89,7 @@ def _validated(file: ProtocolFile, folder: Path) -> Validation:
     with noted_in(faults if grid and grid.measures_relaxation else gaps):
         if grid and grid.readouts and (known := system or guess):
             condition = check_readouts(file, known, readout_sequences(file))
-        elif grid and grid.readouts:
+        elif grid and grid.readouts and (found.absent or not found.frames):
             fields_mhz = _complete_fields(file)
     raise_all(_in_order(path, faults))
     notices = [*found.notices, *found.doubts, *file.encoding_notices(garbled_only=False)]
