@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Dataset
+from acquisition.generator.antiphase import with_tumbling
 from acquisition.generator.disturbances import Exposure
 from acquisition.generator.grid import Grid, delay_maps, read_states
 from acquisition.generator.joint import JointData
@@ -134,7 +135,8 @@ def fit_relaxation(
     1. Search for a start (`start.py`). A grid's states give the first rate.
     2. Alternate between the fit and the estimate of its noise (`rounds.py`, `noise.py`).
     3. Fit once more with those weights, which chooses the structure and gives the error bars.
-    4. Without a grid, widen them for the other valleys of χ² (`valleys.py`).
+    4. Without a grid, widen them for the other valleys of χ² (`valleys.py`), and take from
+       theory what everyday experiments leave open of T2 (`antiphase.py`).
     5. Find the verdict's χ² (`judged`).
 
     Raises InputError if the structure is too large for these spins, or the inputs are incomplete.
@@ -173,6 +175,8 @@ def fit_relaxation(
         fit = replace(fit, reason="for these three spins, a wider one is too costly to test")
     if few or (rivals and inputs is None and not current.exposure.locked.any()):
         fit = with_rivals(fit, current)
+    if few and options.structure == "auto" and (exposure.locked | exposure.pulsed).any():
+        fit = with_tumbling(fit, current, dataset.carriers_mhz[system.nuclei[0]])
     return Relaxation(judged(fit, current), dataset, measurement, current, inputs)
 
 

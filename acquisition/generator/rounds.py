@@ -273,3 +273,14 @@ def _released(
         return data, released
     model = data.model.with_apparatus(parameters=parameters)
     return replace(data, model=model, nuisance=nuisance), released
+
+
+def moved_to(fit: Fit, last: Round) -> Round:
+    """The same weights, starting from a fit."""
+    data = replace(last.data, nuisance=fit.nuisance)
+    return replace(last, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
+
+
+def cost(fit: Fit) -> float:
+    """χ² plus the apparatus's priors. Those on H and R are not included."""
+    return fit.chi2 + float(fit.nuisance @ fit.nuisance)

@@ -13,7 +13,7 @@ from itertools import combinations
 
 import numpy as np
 
-from acquisition.generator.rounds import Round
+from acquisition.generator.rounds import Round, cost, moved_to
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Pulse
 from acquisition.physics.spins import spin_pauli
@@ -34,9 +34,9 @@ def in_best_sense(current: Round, structure: str) -> Round:
     """The round moved to the minimum of whichever phase senses fit best with its weights."""
     best = current.fit(structure, _RIVAL_TOLERANCE)
     for turned in _other_senses(best, current):
-        if _cost(rival := _challenge(turned, best)) < _cost(best) - 1:
+        if cost(rival := _challenge(turned, best)) < cost(best) - 1:
             best, current = rival, turned
-    return _from(best, current)
+    return moved_to(best, current)
 
 
 def with_rivals(fit: Fit, last: Round) -> Fit:
@@ -47,17 +47,17 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
     """
     crossed = not last.exposure.locked.any()
     rivals = list(_rivals(fit, last)) if crossed else []
-    best = min([fit, *rivals], key=_cost)
-    if _cost(best) < _cost(fit) - SIGNIFICANT_SIGMAS**2:
+    best = min([fit, *rivals], key=cost)
+    if cost(best) < cost(fit) - SIGNIFICANT_SIGMAS**2:
         # The fit had ended in the worse of two minima.
-        fit = _from(best, last).fit(fit.structure, _RIVAL_TOLERANCE)
+        fit = moved_to(best, last).fit(fit.structure, _RIVAL_TOLERANCE)
         rivals = list(_rivals(fit, last))
     for turned in _other_senses(fit, last):
         # The apparatus of the other sense is its mirror image, and no error of this one.
         rivals.append(replace(_challenge(turned, fit), nuisance=fit.nuisance))
     parts = [fit.modes]
     for rival in rivals:
-        if (sigmas := np.sqrt(max(_cost(rival) - _cost(fit), 1))) < SIGNIFICANT_SIGMAS:
+        if (sigmas := np.sqrt(max(cost(rival) - cost(fit), 1))) < SIGNIFICANT_SIGMAS:
             relaxation = (rival.matrix - fit.matrix)[None] / sigmas
             hamiltonian = (rival.hamiltonian - fit.hamiltonian)[None] / sigmas
             nuisance = (rival.nuisance - fit.nuisance)[None] / sigmas
@@ -68,7 +68,7 @@ def with_rivals(fit: Fit, last: Round) -> Fit:
 def _other_senses(fit: Fit, last: Round) -> Iterator[Round]:
     """With each nucleus's sense reversed, and with all of them; unless that changes nothing, or
     far more than any fit could mend."""
-    start = _from(fit, last)
+    start = moved_to(fit, last)
     senses = start.data.model.apparatus.senses
 
     def misfit(each: Round) -> float:
@@ -88,7 +88,7 @@ def _other_senses(fit: Fit, last: Round) -> Iterator[Round]:
 
 def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
     """For each pair, the fit with σ reversed; or, if σ was not seen, with each large one."""
-    system, start = replace(last.data.model.apparatus.system, groups=()), _from(fit, last)
+    system, start = replace(last.data.model.apparatus.system, groups=()), moved_to(fit, last)
     for pair in combinations(range(len(system)), 2):
         a, b = (fit.basis.index(spin_pauli(len(system), "Z", k)) for k in pair)
         found = fit.rate(fit.basis[a], fit.basis[b])
@@ -108,16 +108,5 @@ def _rivals(fit: Fit, last: Round) -> Iterator[Fit]:
 
 def _challenge(rival: Round, fit: Fit) -> Fit:
     """A rival's fit, which is given up as soon as it cannot come near this one."""
-    hopeless_chi2 = _cost(fit) + SIGNIFICANT_SIGMAS**2
+    hopeless_chi2 = cost(fit) + SIGNIFICANT_SIGMAS**2
     return rival.fit(fit.structure, _RIVAL_TOLERANCE, give_up_chi2=hopeless_chi2)
-
-
-def _from(fit: Fit, last: Round) -> Round:
-    """The same weights, starting from a fit."""
-    data = replace(last.data, nuisance=fit.nuisance)
-    return replace(last, data=data, hamiltonian=fit.hamiltonian, relaxation=fit.matrix)
-
-
-def _cost(fit: Fit) -> float:
-    """χ² plus the apparatus's priors. Those on H and R are not included."""
-    return fit.chi2 + float(fit.nuisance @ fit.nuisance)

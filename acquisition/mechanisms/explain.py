@@ -10,12 +10,12 @@ from scipy.special import chdtrc
 from acquisition.common.rounding import with_error
 from acquisition.mechanisms.fit import DETECTION_SIGMAS, Known, Solution, fit_mechanisms
 from acquisition.mechanisms.measured import Measured, measured_directions
-from acquisition.mechanisms.model import Model, tumbling_model
 from acquisition.mechanisms.molecule import FittedMolecule
 from acquisition.mechanisms.shares import budgets, singlet_budgets
 from acquisition.mechanisms.singlet import singlet_lifetimes
 from acquisition.physics.redfield import dipolar_rad_s
 from acquisition.physics.spins import SpinSystem
+from acquisition.physics.tumbling import Model, tumbling_model
 from acquisition.protocol.schema import Molecule
 from acquisition.results.mechanisms import Dipolar, Mechanisms
 from nmrqpt import SIGNIFICANCE, Estimate, Fit

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc
 
 from acquisition.mechanisms.measured import Measured
-from acquisition.mechanisms.model import Model
+from acquisition.physics.tumbling import Model
 from nmrqpt import Estimate
 from nmrqpt.arrays import Array
 

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from acquisition.mechanisms.fit import DETECTION_SIGMAS, Known, Solution
-from acquisition.mechanisms.model import Model, Term
 from acquisition.mechanisms.shares import LARGEST_SHARE_SIGMA, longitudinal_weights
 from acquisition.physics.redfield import dipolar_rad_s, larmor_rad_s
 from acquisition.physics.spins import SpinSystem, spin_pauli
+from acquisition.physics.tumbling import Model, Term
 from acquisition.results.mechanisms import Dipolar, ShiftAnisotropy
 from nmrqpt import SIGNIFICANT_SIGMAS, Estimate, Fit
 from nmrqpt.arrays import Array

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from acquisition.mechanisms.fit import Solution
-from acquisition.mechanisms.model import Model
 from acquisition.mechanisms.singlet import singlet_orders
 from acquisition.physics.spins import SpinSystem, spin_pauli
+from acquisition.physics.tumbling import Model
 from acquisition.results.mechanisms import Budget, Contribution
 from nmrqpt import Estimate, Fit
 from nmrqpt.arrays import Array

@@ -9,10 +9,10 @@ from pytest import approx
 
 from acquisition.mechanisms.fit import Known, fit_mechanisms
 from acquisition.mechanisms.measured import measured_directions
-from acquisition.mechanisms.model import tumbling_model
 from acquisition.mechanisms.singlet import singlet_lifetimes
 from acquisition.physics import redfield
 from acquisition.physics.redfield import Anisotropy, dephasing, random_fields, tumbling
+from acquisition.physics.tumbling import tumbling_model
 from nmrqpt import ErrorModes, fit_generator
 from nmrqpt.bases import pauli
 from nmrqpt.superoperators import from_real, relaxation_from_lindblads, to_real
