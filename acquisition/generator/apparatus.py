@@ -187,6 +187,7 @@ class Apparatus:
             spread.resolved_rad,
             float(np.exp(min(value("diffusion", "", -np.inf), 0))),
             tuple(value("noe", k, 0) for k in members),
+            even=spread.even,
         )
 
     def start(self, key: Key, nuisance: Array) -> Array:

@@ -37,8 +37,8 @@ FLOOR = 0.01
 # So few rows show it that it is assumed, not learnt.
 _STILL_NUTATING = 0.5
 # The same under a train of pulses, and for the coherence that the last scan has left. These are
-# learnt, since a real tube averages them out far better than this.
-_UNRESOLVED = 0.7
+# learnt, since a real tube averages them out, but one with an even B1 and B0 would keep all.
+_UNRESOLVED = 1.0
 # A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
 # reaches, since no real noise is exactly normal. Between the two it only loses weight.
 _OUTLYING = 3.0

@@ -9,7 +9,9 @@ from acquisition.generator.joint import JointData
 from acquisition.generator.parameters import Key
 from acquisition.generator.receiver import FREE_SIGMA
 from acquisition.physics.ensemble import Channel, Ensemble
+from acquisition.physics.normal import normal_form
 from acquisition.physics.schedule import Evolutions, times_i
+from acquisition.physics.spread import has_train
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
@@ -23,8 +25,9 @@ _TRIAL_ROWS = 40
 # Another guess is taken only if it lowers the misfit by this factor, so that ties keep the usual.
 _BETTER = 0.98
 # RF inhomogeneity looks much like a pulse that is too short, or too long, so another flip angle
-# must do far better.
-_BETTER_FLIP = 0.4
+# must do far better. So must a coil without any.
+_MUCH_BETTER = 0.4
+_ASPECTS = ("senses", "rate_per_s", "polarisation", "rate_per_s", "even", "senses", "flip_scales")
 # Guesses are tried on an ordinary coil. Perfect pulses would keep what any real train dephases.
 _B1_OFFSETS, _B1_WEIGHTS = (-0.2, -0.01, 0.06), (0.14, 0.34, 0.52)
 _BEYOND_THE_FIDS = 2.0
@@ -37,12 +40,14 @@ class Guess:
     """senses, flip_scales: for each of the system's channels. rate_per_s: of all operators alike.
 
     polarisation: of the pulsed spins where the start is unknown, in units of equilibrium.
+    even: as for `Ensemble`.
     """
 
     senses: tuple[int, ...]
     flip_scales: tuple[float, ...]
     rate_per_s: float
     polarisation: float = 1.0
+    even: bool = False
 
     def relaxation(self, size: int) -> Array:
         """The real form (size, size) of R."""
@@ -61,17 +66,15 @@ def best_guess(data: JointData, fastest_per_s: float = np.inf) -> Guess:
     rows = np.union1d(np.concatenate(firsts), others[:: 1 + len(others) // _TRIAL_ROWS])
     best = Guess((1,) * count, (1.0,) * count, min(2 / float(data.times[0]), fastest_per_s))
     misfits = {best: _fitted_gains(data, best, rows)[1]}
-    for aspect in ("senses", "rate_per_s", "polarisation", "rate_per_s", "senses", "flip_scales"):
+    for aspect in _ASPECTS:
+        better = _MUCH_BETTER if aspect in ("even", "flip_scales") else _BETTER
         for _ in range(count if aspect in ("senses", "flip_scales") else 1):
             for guess in _variants(data, best, aspect):
                 if guess.rate_per_s > _BEYOND_THE_FIDS * fastest_per_s:
                     continue
                 if guess not in misfits:
                     misfits[guess] = _fitted_gains(data, guess, rows)[1]
-                if (
-                    misfits[guess]
-                    < (_BETTER_FLIP if aspect == "flip_scales" else _BETTER) * misfits[best]
-                ):
+                if misfits[guess] < better * misfits[best]:
                     best = guess
     return best
 
@@ -96,7 +99,11 @@ def started(data: JointData, guess: Guess) -> JointData:
     means |= _group_gains(data, guess, gains)
     means |= {key: mean for key, (mean, _) in apparatus.neighbours.priors(guess.rate_per_s).items()}
     senses = dict(zip(apparatus.system.channels, guess.senses, strict=True))
-    model = data.model.with_apparatus(senses=senses, parameters=parameters.centred(means))
+    model = data.model.with_apparatus(
+        senses=senses,
+        parameters=parameters.centred(means),
+        spread=replace(apparatus.spread, even=guess.even),
+    )
     return replace(data, model=model, nuisance=_nuisance(data, guess))
 
 
@@ -110,6 +117,11 @@ def _variants(data: JointData, guess: Guess, aspect: str) -> Iterator[Guess]:
         for k in range(len(flips)):
             yield from (
                 replace(guess, flip_scales=(*flips[:k], f, *flips[k + 1 :])) for f in _FLIP_SCALES
+            )
+    elif aspect == "even":
+        if any(has_train(normal_form(row.steps)) for row in data.model.apparatus.rows):
+            yield from (
+                replace(guess, even=True, senses=tuple(k * s for s in senses)) for k in (1, -1)
             )
     elif aspect == "rate_per_s":
         yield from (replace(guess, rate_per_s=rate / float(data.times[0])) for rate in _RATES)
@@ -146,11 +158,9 @@ def _signals(data: JointData, guess: Guess, rows: Array) -> Array:
         neighbours = model.apparatus.neighbours
         generator = neighbours.padded(generator) + neighbours.generator(rates)
     states = model.states(_nuisance(data, guess), np.zeros((0, size - 1)))
-    evolutions = Evolutions(
-        system,
-        generator,
-        Ensemble(np.array(_B1_OFFSETS), weights=np.array(_B1_WEIGHTS)[:, None], channels=channels),
-    )
+    coil = Ensemble(np.array(_B1_OFFSETS), weights=np.array(_B1_WEIGHTS)[:, None])
+    ensemble = replace(Ensemble(even=True) if guess.even else coil, channels=channels)
+    evolutions = Evolutions(system, generator, ensemble)
     return model.schedule(rows).signals(evolutions, states)
 
 

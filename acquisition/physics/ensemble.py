@@ -60,6 +60,7 @@ class Ensemble:
     diffusion_per_s: how fast diffusion destroys protons' coherence that 1 % · ms has wound up.
     noe: for each spin and group, its enhancement η while a nucleus outside the system is decoupled.
     lingering: coherences outlast the FID, and meet the next scan at phases that are drawn by lot.
+    even: B1 is so even that no train of pulses dephases.
     """
 
     b1_offsets: Array = field(default_factory=lambda: np.zeros(1))
@@ -72,6 +73,7 @@ class Ensemble:
     diffusion_per_s: float = 0.0
     noe: tuple[float, ...] = ()
     lingering: bool = False
+    even: bool = False
 
     def weights_for(self, nucleus: str) -> Array:
         """(J, I) each member's share of one nucleus's signal."""

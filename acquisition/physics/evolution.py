@@ -383,9 +383,10 @@ class Evolution:
         return self._modes[key]
 
     def _is_train(self, step: Repeat) -> bool:
-        """Whether a loop has pulses, and no spoiler that would leave it without modes."""
+        """Whether a loop has pulses that may dephase its modes, and no spoiler that leaves none."""
         spoils = any(isinstance(each, Gradient) for each in flattened(step.steps))
-        return not spoils and any(fields_in(step.steps)) and self.ensemble.resolved_rad < math.inf
+        dephases = self.ensemble.resolved_rad < math.inf and not self.ensemble.even
+        return dephases and not spoils and any(fields_in(step.steps))
 
     def _train(self, period: Steps) -> Modes:
         if period not in self._modes:

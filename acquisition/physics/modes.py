@@ -17,6 +17,8 @@ _FADING = 0.5
 _NEGLIGIBLE_SHARE = 1e-4
 # Eigenvalues that differ by less than this are equal but for rounding.
 _DEGENERATE = 1e-6
+# In rad/s. On resonance x and y are one mode twice, and so much of B0 picks those that it turns.
+_TRACE_OF_B0 = 1e-7
 # Members that resolve ψ lie about this many radians of it apart.
 _MEMBERS_APART_RAD = 1.2
 
@@ -66,7 +68,7 @@ class Modes:
 
     @cached_property
     def _eigen(self) -> tuple[Array, Array, Array]:
-        values, right = np.linalg.eig(self.matrix)
+        values, right = np.linalg.eig(self.matrix + _TRACE_OF_B0 * self.changes[B0])
         right = right.astype(complex)
         return values.astype(complex), right, np.linalg.inv(right)
 

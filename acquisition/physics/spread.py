@@ -43,7 +43,7 @@ class Spread:
     """weights (J, I) = centre + Σ uₖ changes[k], with a standard normal prior on each u.
 
     Every change keeps the sum of the weights at 1, and the mean of `b1_offsets` at 0.
-    resolved_rad: as for `Ensemble`.
+    resolved_rad, even: as for `Ensemble`.
     """
 
     b1_offsets: Array
@@ -51,6 +51,7 @@ class Spread:
     centre: Array
     changes: Array
     resolved_rad: float
+    even: bool = False
 
     @classmethod
     def for_sequences(
