@@ -1,8 +1,9 @@
 """Groups beside the spins: their part of G, and their amplitudes as further lines of the fit.
 
 A group's rates are parameters of the apparatus, so the core sees only the spins' own R. They are,
-for g groups: log ρ, log R2 and the change of the offset in Hz, (g,) each; and then σ/ρ for each of
-the `pairs`, which keeps its prior in proportion to the rates.
+for g groups: log ρ, log R2 and the change of the offset in Hz, (g,) each; then σ/ρ for each of the
+`pairs`, which keeps its prior in proportion to the rates; and likewise how far the transverse σ
+exceeds it.
 """
 
 from collections.abc import Mapping
@@ -24,6 +25,8 @@ RATES: Key = ("groups",)
 # A group's rates are those of the spins within a factor of three. σ/ρ lies between −1 and ½ for two
 # spins, and is less between groups, which have other neighbours too.
 _LOG_RATE_SIGMA, _WITH_SPIN, _WITH_GROUP = 1.1, 0.5, 0.25
+# The two σ are equal in fast tumbling, and part by about ρ in slow.
+_ROE_BEYOND_NOE = 0.3
 # A centre of gravity is this share of its region from the offset at which the group turns as one.
 _CENTRE_SHARE = 0.03
 # A step of a parameter for derivatives that are good to eight digits.
@@ -74,31 +77,33 @@ class Neighbours:
         sigmas = [_LOG_RATE_SIGMA] * (2 * count)
         sigmas += [_CENTRE_SHARE * widths_hz.get(group.name, 1e3) for group in self.system.groups]
         sigmas += [_WITH_SPIN if a < len(self.system) else _WITH_GROUP for a, _ in self.pairs]
+        sigmas += [_ROE_BEYOND_NOE] * len(self.pairs)
         return {
             RATES: (np.log(rate_per_s) * (np.arange(len(sigmas)) < 2 * count), np.array(sigmas))
         }
 
     def rates(self, values: Array) -> tuple[Array, Array]:
-        """Solomon's matrix (members, members) for one spin with one spin, and the R2 (g,).
+        """Solomon's matrices (members, members) for one spin with one spin: along z, and across it.
 
         The spins' own block is zero: that is R's.
         """
-        spins, count = len(self.system), len(self.system.groups)
+        spins, count, nuclei = len(self.system), len(self.system.groups), self.system.members
         rho, r2 = np.exp(np.clip(values[: 2 * count], -30, 30)).reshape(2, -1)
-        longitudinal = np.diag(np.r_[np.zeros(spins), rho])
-        for (a, b), share in zip(self.pairs, values[3 * count :], strict=True):
+        along, across = (np.diag(np.r_[np.zeros(spins), own]) for own in (rho, r2))
+        for (a, b), noe, more in zip(self.pairs, *values[3 * count :].reshape(2, -1), strict=True):
             scale = rho[b - spins] if a < spins else np.sqrt(rho[a - spins] * rho[b - spins])
-            longitudinal[a, b] = longitudinal[b, a] = share * scale
-        return longitudinal, r2
+            along[a, b] = along[b, a] = noe * scale
+            across[a, b] = across[b, a] = (noe + more) * scale * (nuclei[a] == nuclei[b])
+        return along, across
 
     def generator(self, values: Array) -> Array:
         """(n, n): all of G that is not the spins' own."""
-        groups, (longitudinal, r2) = self.system.groups, self.rates(values)
+        groups, (along, across) = self.system.groups, self.rates(values)
         counts = np.r_[np.ones(len(self.system)), [group.count for group in groups]]
         moved = zip(groups, values[2 * len(groups) :], strict=False)
         turning = tuple(replace(group, offset_hz=group.offset_hz + hz) for group, hz in moved)
         return np.asarray(
-            relaxation_of(self.system, longitudinal * counts, r2)
+            relaxation_of(self.system, along * counts, across * counts)
             + precession_of(replace(self.system, groups=turning))
         )
 

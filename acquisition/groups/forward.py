@@ -164,7 +164,8 @@ class Forward:
         parts = []
         for own in clusters:
             system = SpinSystem((), (), (), np.zeros(0), tuple(self.groups[g] for g in own))
-            generators = relaxation_of(system, *rates(own))
+            longitudinal, r2 = rates(own)
+            generators = relaxation_of(system, longitudinal, r2[:, :, None] * np.eye(len(own)))
             generator = generators[0] + precession_of(system)
             space, schedule = Space.of(system), self._schedule(system, rows, own)
             state = (np.eye(space.size)[0] + starts[own] @ space.polarisations)[:, None]

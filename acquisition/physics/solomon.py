@@ -3,8 +3,9 @@
 import numpy as np
 
 from acquisition.physics.space import Space
-from acquisition.physics.spins import SpinSystem, sign_of
+from acquisition.physics.spins import SpinSystem, sign_of, spin_operator
 from nmrqpt.arrays import Array
+from nmrqpt.bases import coefficients
 
 
 def precession_of(system: SpinSystem) -> Array:
@@ -14,16 +15,18 @@ def precession_of(system: SpinSystem) -> Array:
 
 
 def relaxation_of(system: SpinSystem, longitudinal: Array, transverse: Array) -> Array:
-    """(..., n, n) with dzₐ/dt = −Σ longitudinal[a, b] (z_b − its equilibrium), and the groups' R2.
+    """(..., n, n) with dzₐ/dt = −Σ longitudinal[a, b] (z_b − its equilibrium), and x and y alike.
 
-    longitudinal: (..., members, members), over the spins and then the groups. transverse: (..., g).
+    Both are (..., members, members), over the spins and then the groups. Transverse
+    cross-relaxation acts only as far as a spin lock keeps the two from precessing apart.
     """
-    space = Space.of(system)
-    z = np.abs(space.polarisations).argmax(axis=1)
+    space, spins = Space.of(system), len(system)
     generators = np.zeros((*longitudinal.shape[:-2], space.size, space.size))
-    generators[..., z[:, None], z] = longitudinal
-    for axis in (z[len(system) :] - 2, z[len(system) :] - 1):
-        generators[..., axis, axis] = transverse
+    for axis, rates in enumerate((transverse, transverse, longitudinal)):
+        operators = (spin_operator(spins, "XYZ"[axis], k) for k in range(spins))
+        places = [int(coefficients(operator).real.argmax()) for operator in operators]
+        places += [space.entries(k).start + axis for k in range(spins, len(space.members))]
+        generators[..., np.array(places)[:, None], places] = rates
     return generators
 
 

@@ -192,7 +192,7 @@ def _curve(members: _Members, lines: Array, unit: float) -> tuple[Curve, Curve] 
                 break
     # Least squares for the one number by which each row's amplitudes move along its pattern.
     responses = unit * (members.transfer @ patterns[..., None])[..., 0]
-    variances = 1 / np.maximum(np.sum(responses**2, axis=1), np.finfo(float).tiny)
+    variances = 1 / np.maximum(np.sum(responses**2, axis=1), 1e-100)
     measured = signals + variances * np.sum(responses * members.residuals, axis=1)
     sigma = float(np.sqrt(variances.mean()))
     if np.abs(signals).max() < _VISIBLE_SIGMAS * sigma:

@@ -39,7 +39,7 @@ def with_neighbours(summary: model.Summary, relaxation: Relaxation) -> model.Sum
 
     names = [*system.names, *(group.name for group in system.groups)]
     counts = np.r_[np.ones(spins), [group.count for group in system.groups]]
-    fixed = dict(zip(neighbours.pairs, measured[3 * count :], strict=True))
+    fixed = dict(zip(neighbours.pairs, measured[3 * count :], strict=False))
     cross = {(names[a], names[b]): estimate(solomon[:, a, b], fixed[a, b]) for a, b in fixed}
     t1_s, t2_s, groups = dict(summary.t1_s), dict(summary.t2_s), {}
     for nucleus, signals in neighbours.signals.items():
@@ -50,7 +50,7 @@ def with_neighbours(summary: model.Summary, relaxation: Relaxation) -> model.Sum
             whole = estimate(solomon[:, k] @ like, True)
             whole = replace(whole, determined=whole.sigma < _MEASURED * whole.value)
             selective = own.determined and all(known for pair, known in fixed.items() if k in pair)
-            r2 = estimate(transverse[:, k - spins], measured[count + k - spins])
+            r2 = estimate(transverse[:, k, k], measured[count + k - spins])
             t1_s[name], t2_s[name] = (own if selective else whole).reciprocal(), r2.reciprocal()
             times: dict[Literal["T1", "T2"], Estimate] = {"T1": t1_s[name], "T2": t2_s[name]}
             groups[name] = model.Group(
