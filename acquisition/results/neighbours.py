@@ -15,6 +15,8 @@ from nmrqpt.arrays import Array
 
 # A parameter is measured once the data leave it less than this share of its prior's σ.
 _MEASURED = 0.25
+# What vectors miss of a pair's 1/T2, in units of Σ nσ²/ρ. A simulation of all three spins gave 0.3.
+_BEYOND_VECTORS = 0.3
 # A step along an error mode, in units of it, that is small enough to be linear.
 _STEP = 1e-4
 # A plan has dozens of short curves, most of which say nothing of a group.
@@ -41,7 +43,14 @@ def with_neighbours(summary: model.Summary, relaxation: Relaxation) -> model.Sum
     counts = np.r_[np.ones(spins), [group.count for group in system.groups]]
     fixed = dict(zip(neighbours.pairs, measured[3 * count :], strict=False))
     cross = {(names[a], names[b]): estimate(solomon[:, a, b], fixed[a, b]) for a, b in fixed}
-    t1_s, t2_s, groups = dict(summary.t1_s), dict(summary.t2_s), {}
+    t1_s, groups = dict(summary.t1_s), {}
+    # Antiphase coherence leaks into that with a group, and returns: a rate of the order of σ²/ρ.
+    leak = _BEYOND_VECTORS * (spins > 1) * np.sum(solomon[0, :spins] ** 2 * counts)
+    leak *= np.mean([time.value for time in t1_s.values()])
+    t2_s = {
+        name: replace(time, sigma=float(np.hypot(time.sigma, leak * time.value**2)))
+        for name, time in summary.t2_s.items()
+    }
     for nucleus, signals in neighbours.signals.items():
         for place, (name, k) in enumerate(zip(signals.names, signals.members, strict=True)):
             like = counts * [member == nucleus for member in system.members]

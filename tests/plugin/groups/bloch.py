@@ -15,6 +15,7 @@ PROGRAMS = {
     "zg": _START + "  p1 ph1\n  go=2 ph31\n  wr #0\nexit\nph1=0\nph31=0\n",
     "t1ir": _START + "  p2 ph1\n  vd\n  p1 ph1\n" + _END.format("ivd"),
     "cpmg": _START + "  p1 ph1\n3 d20\n  p2 ph2\n  d20\n  lo to 3 times c\n" + _END.format("ivc"),
+    "echo": _START + "  p1 ph1\n  vd\n  p2 ph2\n  vd\n" + _END.format("ivd"),
     "selinv": _START + "  p12:sp2:f1 ph1\n  p16:gp1\n  vd pl1:f1\n  p1 ph1\n" + _END.format("ivd"),
 }
 SHAPE = np.exp(-4.6 * np.linspace(-1, 1, 50) ** 2)
@@ -59,6 +60,10 @@ class Spectrometer:
         echoes_s = 2 * ECHO_S * np.array(counts)
         sizes = np.exp(-np.outer(echoes_s, [1 / m.t2_s for m in self.multiplets]))
         self.store(expno, "cpmg", sizes, {"vclist": _lines(counts)}, echoes_s, **settings)
+
+    def echoes(self, expno, echoes_s):
+        sizes = np.exp(-np.outer(echoes_s, [1 / m.t2_s for m in self.multiplets]))
+        self.store(expno, "echo", sizes, {"vdlist": _lines(t / 2 for t in echoes_s)}, echoes_s)
 
     def inversion(self, expno, inverted, solomon, delays_s=(0.01, 0.1, 0.2, 0.4, 0.7, 1.2, 2, 5)):
         """Of one multiplet, taken to happen in the middle of the shaped pulse."""
