@@ -14,6 +14,7 @@ import numpy as np
 from acquisition.common.errors import Notice
 from acquisition.common.expnos import short_ranges
 from acquisition.diagnostics.echoes import extra_loss
+from acquisition.generator.apparatus import PRECESSION_S
 from acquisition.generator.fit import Relaxation, fit_relaxation
 from acquisition.generator.noise import FLOOR
 from acquisition.generator.problem import line_sizes
@@ -67,7 +68,9 @@ def _exposed(joint: Relaxation) -> Array:
     coherent = np.linalg.norm(changes.parts[..., changes.orders.any(axis=1)], axis=(1, 2))
     lasting = changes.exposure.free_s + changes.exposure.refocused_s > 0
     free = lasting & ~changes.exposure.locked & [bool(row.receiver) for row in rows]
-    return np.asarray(free & (coherent > _EXPOSED * line_sizes(joint.model)))
+    # An echo counts however little the spoilt fit leaves of it.
+    echoes = changes.exposure.refocused_s > PRECESSION_S
+    return np.asarray(free & (echoes | (coherent > _EXPOSED * line_sizes(joint.model))))
 
 
 def _reshaped(joint: Relaxation, exposed: Array) -> Iterator[str]:

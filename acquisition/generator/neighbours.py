@@ -100,6 +100,8 @@ class Neighbours:
         """(n, n): all of G that is not the spins' own."""
         groups, (along, across) = self.system.groups, self.rates(values)
         counts = np.r_[np.ones(len(self.system)), [group.count for group in groups]]
+        # Each spin feels all the spins of another group, and its own rate once.
+        counts = np.where(np.eye(len(counts)), 1, counts)
         moved = zip(groups, values[2 * len(groups) :], strict=False)
         turning = tuple(replace(group, offset_hz=group.offset_hz + hz) for group, hz in moved)
         return np.asarray(
