@@ -39,6 +39,8 @@ _STILL_NUTATING = 0.5
 # The same under a train of pulses, and for the coherence that the last scan has left. These are
 # learnt, since a real tube averages them out, but one with an even B1 and B0 would keep all.
 _UNRESOLVED = 1.0
+# So much is assumed of both, or the one row that shows either would pass for an outlier.
+_LEAST_UNRESOLVED = 0.25
 # A row is named as an outlier at this many times the χ² that one good row in a thousand data sets
 # reaches, since no real noise is exactly normal. Between the two it only loses weight.
 _OUTLYING = 3.0
@@ -152,9 +154,10 @@ class NoiseModel:
 
     @cached_property
     def _assumed(self) -> Array:
-        """(rows, 2L, 2L): the covariance of what may still nutate after spin locks."""
-        columns = _STILL_NUTATING * self.transfer @ self.disturbances.unresolved[:, 0]
-        return np.asarray(columns @ columns.mT)
+        """(rows, 2L, 2L): the covariance that is assumed of `Disturbances.unresolved`."""
+        shares = np.array([_STILL_NUTATING, _LEAST_UNRESOLVED, _LEAST_UNRESOLVED])[:, None, None]
+        columns = self.transfer[:, None] @ (shares * self.disturbances.unresolved)
+        return np.asarray(np.sum(columns @ columns.mT, axis=1))
 
     @cached_property
     def _owners(self) -> Array:

@@ -26,13 +26,15 @@ _LARGE_NOES = (0.4, -0.7)
 _HELD = 0.02
 # A rival's fit ends within this of its minimum χ², which is small against the 3.3² that rejects it.
 _RIVAL_TOLERANCE = 0.3
+# The same while the weights are still rough.
+_SENSE_TOLERANCE = 2.0
 # A sense whose χ² is this many times as large, before anything is fitted anew, is surely wrong.
 _HOPELESS = 5.0
 
 
 def in_best_sense(current: Round, structure: str) -> Round:
     """The round moved to the minimum of whichever phase senses fit best with its weights."""
-    best = current.fit(structure, _RIVAL_TOLERANCE)
+    best = current.fit(structure, _SENSE_TOLERANCE)
     for turned in _other_senses(best, current):
         if cost(rival := _challenge(turned, best)) < cost(best) - 1:
             best, current = rival, turned

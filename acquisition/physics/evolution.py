@@ -49,7 +49,9 @@ _SHAPE_PART_S = 4e-3
 # It is followed in pieces between which it changes by this share of its peak, and so many at most.
 _SHAPE_STEP, _MOST_PIECES = 0.02, 1000
 # A step of the field, relative, and of a pulse's length in s, for derivatives good to six digits.
-_FIELD_STEP, _LENGTH_STEP_S = 1e-7, 1e-11
+_FIELD_STEP, _LENGTH_STEP_S = 1e-6, 1e-11
+# The same for a train, whose dephasing itself rests on such a derivative.
+_TRAIN_STEP = 1e-5
 # RF inhomogeneity saturates a decoupled nucleus within a few milliseconds.
 _SATURATION_PER_S = 300.0
 
@@ -154,6 +156,11 @@ class Evolution:
                 known.value[0, : step.matrix.size, : step.matrix.size] = rotation(step.matrix)
             case Repeat() if self._is_train(step) and not whole:
                 known = self._train(step.steps).factor(step.count, wanted > 0, wanted > 1)
+                # How far each mode dephases changes with B1 too, and has no simple derivative.
+                for error in [error for error in known.by_pulses if error[0] == "b1"]:
+                    moved = self._stronger(str(error[1]))._factor(step, Wanted.VALUE).value
+                    b1 = self.ensemble.b1(str(error[1]))[:, None, None]
+                    known.by_pulses[error] = (moved - known.value) / (_TRAIN_STEP * b1)
             case Repeat():
                 period = with_pathways(step.steps, self.space)
                 known = power(self._product(period, wanted, whole=True), step.count)
@@ -169,6 +176,15 @@ class Evolution:
         if key not in self._frames:
             self._frames[key] = replace(self, shifts_hz=shifts_hz, decoupled=decoupled)
         return self._frames[key]
+
+    def _stronger(self, nucleus: str) -> "Evolution":
+        """Without derivatives, and with one nucleus's B1 raised by `_TRAIN_STEP`."""
+        if nucleus not in self._frames:
+            channel = self.ensemble.channel(nucleus)
+            channel = replace(channel, flip_scale=channel.flip_scale * (1 + _TRAIN_STEP))
+            ensemble = replace(self.ensemble, channels={**self.ensemble.channels, nucleus: channel})
+            self._frames[nucleus] = replace(self, ensemble=ensemble, directions=None)
+        return self._frames[nucleus]
 
     # Free evolution
 

@@ -23,6 +23,9 @@ _CONVERGED_CHI2 = 2e-3
 # Within one σ of the minimum, a fit that gains only this share of what is promised cannot arrive in
 # `_ITERATIONS`, and has no need to.
 _STALLED = 0.01
+# Where χ² has a kink, steps promise more than they gain. If three of them gain less than the
+# tolerance, the fit has arrived, provided that they promise less than a significant fall.
+_AT_A_KINK = 10.0
 # In a curved valley the steps still to come gain a few times what one promises. A fit is given up
 # if this many times the promise leaves it too high, at two points in a row.
 _PROMISE_FACTOR = 5
@@ -127,7 +130,7 @@ def minimise(
     than 1 if the steps have stalled. It stops unconverged once χ² cannot reach `give_up_chi2`.
     """
     damping, hopeless = 0.0, 0
-    converged = False
+    converged, gains = False, [np.inf]
     for iteration in range(_ITERATIONS + 1):
         expansion = Expansion.at(data, generator, prior)
         variance = _working_variance(data, expansion)
@@ -150,6 +153,8 @@ def minimise(
             damping = max(10 * damping, _FIRST_DAMPING)
         # Rounding error, or a derivative that is not exact, can promise what no step delivers.
         converged = promised < 1 and gain < _STALLED * promised
+        gains = [*gains[-2:], gain]
+        converged |= promised < _AT_A_KINK and (gain <= 0 or sum(gains) < tolerance)
         if converged or gain <= 0:
             break
         generator = trial
