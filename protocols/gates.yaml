@@ -14,6 +14,7 @@ couplings:
 
 tomography:
   # For each spin: I for nothing, X or Y for a 90 degree pulse. The first letter is H's.
+  # Leave `readouts` out to take them from the reference's stored pulse programs.
   readouts: [II, IX, IY, XI, YI, XX, XY]
   reference: [10, 11]  # thermal equilibrium, one FID for each readout: H, then C
 

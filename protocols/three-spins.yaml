@@ -3,6 +3,9 @@
 # This describes experiments that you set up yourself, and leaves much of R undetermined. For all
 # of its 80 rates, let `nmrqpt plan --nucleus 1H,19F,13C ...` write the rows and their programs.
 # Each EXPNO observes its own NUC1, and nothing is decoupled.
+#
+# It shows how steps are typed, for EXPNOs whose pulse programs are missing or cannot be followed.
+# Otherwise leave `sequences` out, and write only: experiments: [{expno: [11-14, 21-23, 31-32]}]
 protocol: 1
 title: A CHF group
 

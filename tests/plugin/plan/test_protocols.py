@@ -7,6 +7,7 @@ import pytest
 
 from acquisition import run_protocol
 from acquisition.physics import redfield
+from acquisition.physics.sequence import Delay, Lock, Pulse
 from acquisition.physics.spins import SpinSystem
 from acquisition.plan.protocol import protocol_text
 from acquisition.protocol.load import load_protocol, parse_protocol
@@ -30,7 +31,7 @@ def test_the_protocol_names_every_expno_on_one_screen(request, name):
 
 def single_spin():
     system = SpinSystem(("H",), ("1H",), (), np.array([-21.0]))
-    return Sample(system, np.diag([0, 0.9, 0.9, 0.5])), lambda expno: "1H"
+    return Sample(system, np.diag([0, 0.9, 0.9, 0.5]))
 
 
 def three_spins():
@@ -41,13 +42,35 @@ def three_spins():
     return Sample(system, relaxation), lambda expno: nuclei[expno // 10 - 1]
 
 
-@pytest.mark.parametrize(
-    ("name", "make"), [("single-spin", single_spin), ("three-spins", three_spins)]
-)
-def test_a_shipped_protocol_without_a_grid_gives_t1_and_t2(tmp_path, name, make):
-    path, (sample, observed) = shipped_protocols()[name], make()
+def test_the_shipped_protocol_of_one_spin_follows_the_stored_programs(tmp_path):
+    sample = single_spin()
+    spectrometer = Spectrometer({"1H": 7.33}, points=900, noise=0.01, p90_us={"1H": 10})
+    recorder = Recorder(sample, spectrometer, tmp_path, np.random.default_rng(0))
+    delays_s, lengths_us = [0.05, 0.2, 0.4, 0.8, 1.6, 4], [5, 10, 20, 30, 40, 50]
+    lists = {"vdlist": "\n".join(map(str, delays_s)), "vplist": "\n".join(map(str, lengths_us))}
+    watts = [0, 1.0, *[0] * 8, (1000 / 25_000) ** 2]
+    experiments = {
+        "vp": [(Pulse(9 * length, 0),) for length in lengths_us],
+        "p1*2\nvd\np1": [(Pulse(180, 0), Delay(t), Pulse(90, 0)) for t in delays_s],
+        "p1 ph0\nvd\np1*2 ph1\nvd": [
+            (Pulse(90, 0), Delay(t), Pulse(180, 90), Delay(t)) for t in delays_s
+        ],
+        "p1 ph0\n1u pl10:f1\nvd cw:f1 ph1\n1u do:f1 pl1:f1": [
+            (Pulse(90, 0), Lock(1000, t, 90)) for t in delays_s
+        ],
+    }
+    for expno, (lines, sequences) in enumerate(experiments.items(), 1):
+        ending = "go=2\n30m wr #0 if #0 ivd ivp\nlo to 1 times td1\nexit\nph0=0\nph1=1\n"
+        files = lists | {"pulseprogram": f"1 ze\n2 d1\n{lines}\n{ending}"}
+        rows = [(sample.system.equilibrium, steps) for steps in sequences]
+        recorder.write([expno], "1H", rows, 1, parameters={"PLW": watts}, lists=files)
+    assert_right(run_protocol(shipped_protocols()["single-spin"], data=tmp_path), sample)
+
+
+def test_the_shipped_protocol_with_typed_steps_gives_t1_and_t2(tmp_path):
+    path, (sample, observed) = shipped_protocols()["three-spins"], three_spins()
     protocol = load_protocol(path).protocol
-    carriers_ppm = {"1H": 7.33 if name == "single-spin" else 5.3, "19F": -195.2, "13C": 85.1}
+    carriers_ppm = {"1H": 5.3, "19F": -195.2, "13C": 85.1}
     spectrometer = Spectrometer(carriers_ppm, points=900, noise=0.01)
     recorder = Recorder(sample, spectrometer, tmp_path, np.random.default_rng(0))
     delays_s = [0.05, 0.2, 0.4, 0.8, 1.6, 4]
@@ -58,7 +81,10 @@ def test_a_shipped_protocol_without_a_grid_gives_t1_and_t2(tmp_path, name, make)
             for t in delays_s
         ]
         recorder.write([entry.expno], observed(entry.expno), rows, 1, lists=lists)
-    results = run_protocol(path, data=tmp_path)
+    assert_right(run_protocol(path, data=tmp_path), sample)
+
+
+def assert_right(results, sample):
     misses, sigmas = errors(results, sample)
     assert results.status == 0
     assert (np.abs(misses) < 3.5 * sigmas).all()
