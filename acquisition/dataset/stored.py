@@ -1,4 +1,8 @@
-"""An EXPNO's scans as the forward model takes them, from its stored pulse program."""
+"""An EXPNO's scans as the forward model takes them, from its stored pulse program.
+
+`programs.console.follow` gives timed events with powers in watts. Here a power W becomes the field
+ν₁ = √(W/PLW) / (4 P90) on the spins of that channel's nucleus, with the 90° pulse P90 at PLW.
+"""
 
 import math
 import re
@@ -104,7 +108,7 @@ class Played(NamedTuple):
 def stored_lines(
     header: Header, members: Sequence[str], known: Calibrations | None = None
 ) -> list[list[Played]] | None:
-    """Each row's scans, for what does not begin with populations. Otherwise as `stored_scans`."""
+    """Each row's scans with absolute phases, as readouts of coherences need. See `stored_scans`."""
     if (followed := _followed(header, members, known)) is None:
         return None
     translation, scans = followed
@@ -150,6 +154,7 @@ class _Translation:
         self._moved: dict[int, tuple[float, float]] = {}
 
     def scans(self, followed: list[events.Scan]) -> Scans:
+        """Each scan in normal form, weighted so that those of one row add up to 1."""
         totals: Counter[int | None] = Counter()
         for scan in followed:
             totals[scan.row] += scan.weight  # type: ignore[assignment]

@@ -166,7 +166,8 @@ def fit_relaxation(
     except StructureError as error:
         raise InputError(f"{file.at('fit', 'structure')}: {error}.") from None
     progress("Testing the structure, and finding the error bars")
-    # Under locks, the kite's up to 452 rates would take several times as long as the whole fit.
+    # Three spins of which two or three are alike have up to 452 rates in the kite. Under spin
+    # locks, testing those would take several times as long as the whole fit.
     costly = len(system) == 3 > len(system.channels)
     untested = options.structure == "auto" and exposure.locked.any() and costly
     final = structure if untested else options.structure

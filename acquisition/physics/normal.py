@@ -26,8 +26,9 @@ from acquisition.physics.sequence import (
     flattened,
 )
 
-# In this time the coil's ends, some 1.5 Hz off, gain half a radian, so B0 acts to first order. A
-# longer period is unrolled, and so is one with a gradient, which the next pass might unwind.
+# In this time spins at the coil's ends, some 1.5 Hz off resonance, gain half a radian. So within a
+# shorter period, B0 inhomogeneity can be taken to first order. A longer period is unrolled, and
+# so is one with a gradient, which the next pass might unwind.
 FIRST_ORDER_S = 0.05
 _MOST_UNROLLED = 400
 # Supercycles have up to 32 pulses.

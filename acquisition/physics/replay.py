@@ -3,6 +3,10 @@
 The signal is the mean of products, s = Σₘ wₘ D Sₘ⁽ᴷ⁾ ⋯ Sₘ⁽¹⁾ x. Its derivative is one term for
 each step: the detector carried back to that step, the step's own derivative, and the state
 carried forward to it.
+
+Here x is a starting state, Sₘ⁽ᵏ⁾ the map of stretch k for member m, D the detector and wₘ the
+member's share of the sample. In shapes, J counts the values of B1 and I those of B0, n the real
+components of a state, and p the directions in which the generator is varied.
 """
 
 from collections.abc import Sequence

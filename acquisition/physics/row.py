@@ -11,9 +11,10 @@ Start = Literal["equilibrium", "saturated", "unknown", "input"]
 
 @dataclass(frozen=True)
 class Scan:
-    """steps: from the end of the last FID to the start of this one. fid: the time of the FID.
+    """One scan as the spins feel it, which `dataset/stored.py` makes of a console's scan.
 
-    row: the one that it adds to, or 0. weight: its share of that row.
+    steps: from the end of the last FID to the start of this one. fid: from there to the next scan.
+    row: the one that it adds to, counted from 1; 0 for a dummy scan. weight: its share of that row.
     """
 
     steps: Steps

@@ -70,7 +70,9 @@ Items = tuple[Line | Loop, ...]
 
 @dataclass
 class Scan:
-    """From the end of the last FID to the end of this one.
+    """One scan in the console's terms, from the end of the last FID to the end of this one.
+
+    `physics.row.Scan` is the same scan as the spins feel it.
 
     lead: what comes before the label that `go` returns to, such as writing the last row to disk.
     items: from that label to `go`. fid: the acquisition, with what irradiates meanwhile.
