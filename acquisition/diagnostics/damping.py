@@ -48,14 +48,12 @@ def radiation_damping(relaxation: Relaxation, checks: Sequence[CheckResult]) -> 
         angle = angles.get(nucleus, Estimate(0, 0))
         tipped = angle.value > max(limit_rad, SIGNIFICANT_SIGMAS * angle.sigma)
         if tipped or widening.value > max(_WIDENING, SIGNIFICANT_SIGMAS * widening.sigma):
-            cause = (
-                "more of their magnetisation is along +z" if tipped else "larger their signal is"
-            )
+            cause = "magnetisation along +z" if tipped else "signal"
             yield Notice(
                 "radiation-damping",
-                f"The {nucleus} lines are the wider the {cause}, by about "
-                f"{(angle if tipped else widening).value:.0%} at equilibrium, as radiation damping "
-                "makes them. It acts in the delays too, so T1 and T2 may be off by several error "
+                f"The {nucleus} lines broaden with their own {cause}, by about "
+                f"{(angle if tipped else widening).value:.0%} at equilibrium: a sign of radiation "
+                "damping. It acts in the delays too, so T1 and T2 may be off by several error "
                 "bars.",
                 "Dilute the sample, or detune the probe and calibrate the pulse again.",
             )

@@ -37,9 +37,8 @@ def inhomogeneity(relaxation: Relaxation, checks: Sequence[CheckResult]) -> Iter
     if evidence:
         yield Notice(
             "field-inhomogeneity",
-            f"The field is not homogeneous: {', and '.join(dict.fromkeys(evidence))}. The T2 "
-            "measured is really T2*, and every rate of a coherence is too high; T1 is hardly "
-            "affected.",
+            f"B0 is inhomogeneous: {', and '.join(dict.fromkeys(evidence))}. The T2 measured is "
+            "really T2*, and all transverse rates are too high; T1 is hardly affected.",
             "Shim, and refocus the delays with a 180° pulse (`refocus: true`).",
         )
 

@@ -36,25 +36,24 @@ def of_the_fit(relaxation: Relaxation, explained: bool) -> Iterator[Notice]:
     """
     fit, last = relaxation.fit, relaxation.last
     grid = relaxation.dataset.file.protocol.tomography is not None
-    described = "the delays, `order` and `refocus`" if grid else "the experiments' steps and `rows`"
+    described = "the delays, `order` and `refocus`" if grid else "the EXPNOs and any typed steps"
     if not fit.converged:
         yield Notice(
             "not-converged",
-            "The fit of the generator and the calibration did not converge, so their values are "
-            "unreliable.",
+            "The fit did not converge, so the rates and the calibration are unreliable.",
             f"Check {described} against the pulse program.",
         )
     if fit.p_value < SIGNIFICANCE:
         yield Notice(
             "model-rejected",
-            f"The generator does not describe the FIDs: χ² is {fit.reduced_chi2:.2f} per degree of "
-            "freedom, beyond all the scatter that a working spectrometer has."
+            f"The model does not fit the data: χ² is {fit.reduced_chi2:.2f} per degree of freedom, "
+            "even after allowing for a spectrometer's usual instability."
             f"{_worst(relaxation)} The error bars are widened to match, but the values may still "
             "be biased.",
             "See the warning above."
             if explained
-            else f"Check {described}; then the temperature, and that no other line lies under "
-            "ours.",
+            else f"Check {described}; then the temperature, and that no solvent or impurity peak "
+            "overlaps the spins' lines.",
         )
     elif relaxation.misfit > _NOTABLE_SCATTER and not explained:
         # Warn only if the known disturbances, each at its limit, cannot explain the scatter.

@@ -156,7 +156,7 @@ def settle(
     It ends when the noise, the outliers and the priors no longer change, or after `_MOST_ROUNDS`.
     """
     for number in range(1, _MOST_ROUNDS + 1):
-        progress(f"Fitting the generator and the spectrometer, round {number}")
+        progress(f"Fitting the rates and the calibration, round {number}")
         if explore and number == 2:
             current = explore(current, structure)
         fit, before = current.fit(structure, _ROUGH_CHI2 * len(current.relaxation)), current

@@ -186,7 +186,7 @@ def _rejected(nearest: FittedMolecule, data: Measured) -> Mechanisms:
         nearest = replace(nearest, model=model, solution=solution)
     remarks = [
         *(_no_cross_relaxation(nearest, name) for name in unseen),
-        "Isotropic tumbling and local fields do not describe this R, so there is no distance or "
+        "Isotropic tumbling and random fields do not describe this R, so there is no distance or "
         "correlation time, and the shares are only a guide. Chemical exchange, a fluctuating "
         "coupling, a further coupled spin or internal motion can do this.",
     ]

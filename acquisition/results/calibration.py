@@ -54,7 +54,7 @@ def calibration(relaxation: Relaxation, nucleus: str) -> model.Calibration:
 
 
 def fitted_lines(system: SpinSystem, signals: Signals) -> list[model.Line]:
-    """One nucleus's lines, ours and the foreign ones, from high ppm to low."""
+    """One nucleus's lines, solvent and impurity peaks included, from high ppm to low."""
     header, shape, nucleus = (
         signals.channel.header,
         signals.spectra.fit.shape,

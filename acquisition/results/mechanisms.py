@@ -43,13 +43,13 @@ class ShiftAnisotropy(Part):
     """The part of a spin's shift anisotropy that shows by cross-correlation with a coupling."""
 
     least_rate_per_s: Estimate
-    """At least this much of the local fields' part of 1/T1 is shift anisotropy."""
+    """At least this much of the random fields' part of 1/T1 is CSA."""
     least_ppm: Estimate | None
     """|Δδ P₂(cos θ)|, with θ the angle to the dipolar axis. It needs the correlation time."""
 
 
 class Mechanisms(Part):
-    """R explained by isotropic tumbling and local fields. R itself is free of this model."""
+    """R explained by isotropic tumbling and random fields. R itself is free of this model."""
 
     correlation_time_s: Estimate | None
     dipolar: dict[str, Dipolar]
@@ -69,6 +69,6 @@ class Mechanisms(Part):
     shift_anisotropy: dict[str, ShiftAnisotropy] = {}
     """For each spin at which it was detected."""
     field_correlation: dict[str, Estimate] = {}
-    """Of the local fields at two like spins, from −1 to 1."""
+    """Of the random fields at two like spins, from −1 to 1."""
     singlet_over_t1: dict[str, Estimate] = {}
     """The singlet lifetime of two like spins, times the mean of their 1/T1."""

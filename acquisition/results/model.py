@@ -40,7 +40,7 @@ class Lindblad(Part):
 
 
 class Goodness(Part):
-    """How well the generator describes the line amplitudes."""
+    """How well the model fits the line amplitudes."""
 
     reduced_chi2: float | None
     p_value: float | None
@@ -72,7 +72,7 @@ class Line(Part):
     offset_hz: float
     ppm: float
     spin: str | None
-    """Null for a foreign line."""
+    """Null for a solvent or impurity peak."""
 
 
 class Calibration(Part):
@@ -101,7 +101,7 @@ class Calibration(Part):
     """With b1_shares, a smooth distribution of the flip scale that has the fitted moments."""
     b1_shares: list[float] = []
     low_power_scale: Estimate | None = None
-    """The locks' real field over what their power and the calibrated pulse promise."""
+    """The spin locks' real field over what their power and the calibrated pulse promise."""
     low_power_phase_deg: Estimate | None = None
 
 
@@ -149,7 +149,7 @@ class FittedCurve(Part):
     """Rows of an experiment that differ only in one duration, and the fit through them."""
 
     label: str
-    """What the spins did for that time, such as `81 Hz lock on 1H at 7.330 ppm`."""
+    """What the spins did for that time, such as `81 Hz spin lock on 1H`."""
     expno: int
     spin: str
     points: Curve

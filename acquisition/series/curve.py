@@ -127,7 +127,7 @@ def _radiation_damping(measured: Measurement) -> Notice | None:
         narrowing.append(1 - ratio - 3 * np.sqrt(2) * noise)
     if min(narrowing) <= 0 or max(narrowing) < _LEAST_NARROWING:
         return None
-    cause = "The line is the wider the larger its signal, as radiation damping makes it."
+    cause = "The line broadens with its own signal, a sign of radiation damping."
     return _flag("radiation-damping", cause)
 
 

@@ -60,9 +60,10 @@ def check_readouts(
     blind = sizes < sizes[0] / BLIND_CONDITION
     if blind.any() and seen:
         raise InputError(
-            f"{file.at('spins')}: the spins' lines overlap each other or a foreign line so closely "
-            f"that the readouts miss {operator_names(directions[blind], len(system))}. Shim, "
-            "acquire longer FIDs, or move the foreign line with another solvent or temperature."
+            f"{file.at('spins')}: the spins' lines overlap each other or a solvent or impurity "
+            "peak so closely that the readouts miss "
+            f"{operator_names(directions[blind], len(system))}. Shim, acquire longer FIDs, or move "
+            "that peak with another solvent or temperature."
         )
     if blind.any() and len(system) > 1 and not system.pairs:
         raise InputError(
