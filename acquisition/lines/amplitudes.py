@@ -8,6 +8,8 @@ The field wanders by φ for all lines alike, and each spin's shift has drifted b
 stand for the rest: each pulse sequence weighs the parts of the tube differently. All three are
 random, with variances that are learnt from all rows, and generalised least squares gives the a.
 If the shape never varies, that is the matched filter.
+
+A row whose shape strays from all others', as when the lock was lost, has no say in their variances.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +30,9 @@ _FIRST_PHASE_RAD = 0.5
 _PHASE_ROUNDS = 4
 # A row's own few numbers may understate its variation, so it gets this share of the mean too.
 _COMMON_SHARE = 0.15
+# A row strays if one change of its shape has this many times the energy that nine in ten rows stay
+# within. Noise does that once in 20,000 times, and a row below it cannot bring in a term alone.
+_STRAY_ENERGY, _USUAL_SHARE = 5.0, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,7 @@ class Amplitudes:
     drift_hz: (rows, L) each line's frequency in each FID, less its mean.
     broadening_per_s: (rows, L) each line's decay rate in each FID, less the line shape's, with the
         weights 1/σ² in `broadening_weights`.
+    strays: (rows,) as `RowFits.strays`.
     """
 
     coordinates: Array
@@ -49,6 +55,7 @@ class Amplitudes:
     drift_hz: Array
     broadening_per_s: Array
     broadening_weights: Array
+    strays: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +86,24 @@ class RowFits:
         """Whether the rows differ in shape by more than noise."""
         return len(self._with_changes(self._plain).changes) > 0
 
+    @cached_property
+    def strays(self) -> Array:
+        """(rows,) those whose shape differs from the mean far more than the others' does.
+
+        Lines that have moved far pass for foreign ones, which that row alone then has.
+        """
+        changes = np.mean(np.abs(self._seen(self._residuals(self._plain))) ** 2, axis=1)
+        foreign = np.abs(self.spectra @ self.basis.foreign.conj() * self.weights[:, None]) ** 2
+        energies = np.hstack([changes, foreign]) / 2
+        noise = np.append(np.diag(self.basis.change_noise).real, np.ones(foreign.shape[1]))
+        usual = np.quantile(energies[self.weights > 0], _USUAL_SHARE, axis=0, method="lower")
+        return np.asarray(np.any(energies > _STRAY_ENERGY * np.maximum(usual, 2 * noise), axis=1))
+
+    @cached_property
+    def usual(self) -> "RowFits":
+        """Without the `strays`."""
+        return replace(self, weights=self.weights * ~self.strays) if self.strays.any() else self
+
     def steadied(self) -> Array:
         """The spectra (rows, B) without their wander and drift."""
         still = replace(self._phased, phases=0 * self._phased.phases)
@@ -86,7 +111,19 @@ class RowFits:
         return np.asarray(self.spectra - moved @ self.basis.axes.T)
 
     def amplitudes(self) -> Amplitudes:
-        """The amplitudes, with all that the variation adds to their noise."""
+        """The amplitudes, with all that the variation adds to their noise.
+
+        The `strays` get the variation of all rows, and the others only that among themselves.
+        Their `distortion` and `drift_hz` are zero, since those speak for other rows too.
+        """
+        found = self.usual._amplitudes()
+        if self.strays.any():
+            own = self._amplitudes()
+            for name in ("coordinates", "overlaps", "broadening_per_s", "broadening_weights"):
+                getattr(found, name)[self.strays] = getattr(own, name)[self.strays]
+        return replace(found, strays=self.strays)
+
+    def _amplitudes(self) -> Amplitudes:
         solution = self._plain
         if self.varies:
             solution = self._step(self._step(self._with_changes(self._phased))[0])[0]
@@ -103,6 +140,7 @@ class RowFits:
             max(2 * lowest[0].size, 1),
             solution.phases @ ramps / (2 * np.pi * basis.span_s),
             *self._broadening(solution),
+            np.zeros(len(found), dtype=bool),
         )
 
     def _broadening(self, solution: _Solution) -> tuple[Array, Array]:
@@ -208,10 +246,7 @@ class RowFits:
         used = self.weights > 0
         seen, noise = self._seen(self._residuals(solution)), self.basis.change_noise
         samples = int(used.sum()) * seen.shape[1]
-        # One spoilt FID must not pass for a variation of all of them.
-        totals = np.sum(np.abs(seen) ** 2, axis=(1, 2))
-        trust = np.minimum(1, 10 * np.quantile(totals[used], 0.9) / np.maximum(totals, 1e-100))
-        excess = np.einsum("r,rlj,rlk->jk", trust, seen, seen.conj()) / (2 * samples) - noise
+        excess = np.einsum("rlj,rlk->jk", seen, seen.conj()) / (2 * samples) - noise
         least = max(_TERM_SIGMAS / np.sqrt(samples), _TERM_SHARE)
         needed = np.diag(excess).real > least * np.diag(noise).real
         terms = 1 + int(np.flatnonzero(needed).max(initial=-1))

@@ -204,20 +204,23 @@ def _measure(
     used = np.asarray(spectra.any(axis=1))
     scans = np.array([dataset.headers[row.expno].scans for row in rows])
     noise, _ = _pooled(rough_noise(spectra), scans, used)
-    steady, start = spectra, located
-    # Wander and drift blur the mean shape, so it is fitted again once they are known.
-    for last_round in (False, True):
-        scaled = steady[used] / noise[used, None]
+    steady, start, usual = spectra, located, used
+    # Stray rows, wander and drift blur the mean shape, so it is fitted again once they are known.
+    while True:
+        scaled = steady[usual] / noise[usual, None]
         fit = refine(start, band, scaled)
         parts = multiplets or Multiplets.of(fit, located.nucleus, located.visible, band, scaled)
         owners = fit.system.lines(located.nucleus).owners[located.visible]
         basis = LineBasis.of(fit.shape, parts.mixing(fit.shape), owners, band, scaled)
         noise, noisy = _pooled(basis.noise(spectra), scans, used)
         fits = RowFits(basis, spectra, used / noise)
-        if last_round or not fits.varies:
+        if usual is used and fits.strays.any():
+            usual = used & ~fits.strays
+            continue
+        if start is not located or not fits.usual.varies:
             break
         plain = replace(fit.shape, coefficients=fit.shape.coefficients[:0])
-        steady, start = fits.steadied(), replace(located, system=fit.system, shape=plain)
+        steady, start = fits.usual.steadied(), replace(located, system=fit.system, shape=plain)
     cut = band.first - first
     return Spectra(
         band, fit, parts, spectra, fits.weights, noisy, fits.amplitudes(), (*clipped,), cut

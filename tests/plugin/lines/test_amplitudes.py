@@ -235,3 +235,18 @@ def test_noise_alone_and_a_line_outside_the_sweep_are_refused(tmp_path):
         measure(tmp_path, noise())
     with pytest.raises(InputError, match="outside the spectrum"):
         measure(tmp_path, offsets_hz=(300.0, -50.0))
+
+
+@pytest.mark.parametrize(
+    "turns",
+    [0.5 * TIMES_S, 3 * TIMES_S, 1.5 * TIMES_S**2, 0.4 * np.sin(9 * TIMES_S)],
+    ids=["shifted", "far", "running-away", "swinging"],
+)
+def test_a_lost_lock_costs_the_other_rows_nothing(tmp_path, turns):
+    truth = amplitudes()
+    values = fids(truth)
+    sound = measure(tmp_path / "sound", values + noise())
+    values[7] *= np.exp(2j * np.pi * turns)
+    found, others = measure(tmp_path / "lost", values + noise()), np.arange(ROWS) != 7
+    assert found.sigmas[others] == approx(sound.sigmas[others], rel=0.03)
+    assert found.amplitudes[others] == approx(truth[others], abs=0.025)
