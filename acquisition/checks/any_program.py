@@ -11,6 +11,7 @@ import numpy as np
 from acquisition.checks.curves import Observation
 from acquisition.checks.kind import Reading
 from acquisition.checks.prediction import Prediction
+from acquisition.checks.shape import UNPREDICTED
 from acquisition.checks.verdict import compare
 from acquisition.generator.errors import GeneratorErrors
 from acquisition.physics.row import Row
@@ -18,9 +19,6 @@ from acquisition.results.model import Comparison
 from nmrqpt import SIGNIFICANT_SIGMAS, Estimate
 from nmrqpt.arrays import Array
 
-# Of a multiplet at equilibrium: what scan-to-scan scatter and pulses that no fitted row has
-# calibrated may change in any row. Public data scatter by up to 0.04 rad.
-_UNPREDICTED = 0.03
 # The share of what trains and spin locks are taken to dephase that may yet be left.
 _STILL_NUTATING = 0.5
 # Rows that would hardly change if R were doubled cannot say more of the factor than this σ.
@@ -48,7 +46,7 @@ def comparisons(
 
         lines = 2 * float(np.trace(multiplet).real)
         variances = 1 / abs(gain) ** 2 + (_STILL_NUTATING * unresolved) ** 2
-        sigmas = np.repeat(np.sqrt(variances / size**2 + _UNPREDICTED**2 / lines), 2 * len(at_rest))
+        sigmas = np.repeat(np.sqrt(variances / size**2 + UNPREDICTED**2 / lines), 2 * len(at_rest))
         design = np.transpose([numbers(by_factor), numbers(predicted), numbers(1j * predicted)])
         weighted = design / sigmas[:, None]
         precision = weighted.T @ weighted + np.eye(3) / _WIDEST_FACTOR**2

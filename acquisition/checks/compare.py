@@ -5,23 +5,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from acquisition.checks import KINDS, any_program
+from acquisition.checks import KINDS, any_program, shape
 from acquisition.checks.curves import Observation
 from acquisition.checks.kind import CheckSeries, Kind, Reading
 from acquisition.checks.prediction import Prediction
-from acquisition.checks.schedule import CheckSchedule, read_schedule
+from acquisition.checks.schedule import FEWEST_ROWS, CheckSchedule, read_schedule
 from acquisition.checks.verdict import compare
 from acquisition.generator.errors import GeneratorErrors
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.spins import spin_pauli
 from acquisition.protocol.schema import Check, singly
 from acquisition.results.model import CheckResult, Comparison, Curve
+from nmrqpt import SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
 
 # A step along an error, in units of it, that is small enough to be linear.
 _STEP = 1e-4
 # The same for a step from the prediction toward the measurement, which a fit must still resolve.
 _NEARBY = 0.02
+_UNPREDICTABLE = (
+    "This pass says little: the curve cannot be predicted, since it depends on errors of the "
+    "pulses that are too small for the fitted data to show. It fits for some that they allow."
+)
 
 
 def run_checks(relaxation: Relaxation) -> list[CheckResult]:
@@ -35,19 +40,53 @@ def run_checks(relaxation: Relaxation) -> list[CheckResult]:
     ]
 
 
-def _run_check(
-    check: Check, relaxation: Relaxation, errors: GeneratorErrors
-) -> Iterator[CheckResult]:
-    dataset, system = relaxation.dataset, relaxation.system
-    header, kind = dataset.headers[check.expno], KINDS.get(check.kind)
+def _run_check(check: Check, relaxation: Relaxation, errors: GeneratorErrors) -> list[CheckResult]:
+    """A check does not fail for one spoilt FID, or for pulses that the calibration allows."""
+    dataset = relaxation.dataset
+    header = dataset.headers[check.expno]
     schedule = read_schedule(
         dataset.file, check, header, dataset.carriers_mhz, dataset.calibrations
     )
-    rows, spins = schedule.rows[: header.rows], system.spins_of(header.nucleus)
-    observation = Observation.of(rows, relaxation)
+    acquired = np.setdiff1d(np.arange(header.rows), [k - 1 for k in dataset.skipped(check.expno)])
+    observation = Observation.of([schedule.rows[k] for k in acquired], relaxation)
     prediction = Prediction(relaxation, observation.detection, check.start == "saturated")
+
+    def attempts() -> Iterator[tuple[list[CheckResult], dict[str, object]]]:
+        usual = ~observation.strays
+        if usual.sum() == len(usual) - 1 >= FEWEST_ROWS:
+            seen = replace(observation, coordinates=observation.coordinates[usual])
+            remark = (
+                f"Row {acquired[~usual][0] + 1} of EXPNO {check.expno} was left out: its lines "
+                "have another shape, as after a loss of lock."
+            )
+            found = _compared(check, schedule, acquired[usual], seen, prediction, errors)
+            yield list(found), {"remark": remark}
+        for sigmas in (-SIGNIFICANT_SIGMAS, SIGNIFICANT_SIGMAS):
+            other = replace(prediction, pulse_sigmas=sigmas)
+            found = _compared(check, schedule, acquired, observation, other, errors)
+            yield list(found), {"remark": _UNPREDICTABLE, "conclusive": False}
+
+    first = list(_compared(check, schedule, acquired, observation, prediction, errors))
+    for results, changes in () if all(result.passed for result in first) else attempts():
+        if all(result.passed for result in results):
+            return [result.model_copy(update=changes) for result in results]
+    return first
+
+
+def _compared(
+    check: Check,
+    schedule: CheckSchedule,
+    acquired: Array,
+    observation: Observation,
+    prediction: Prediction,
+    errors: GeneratorErrors,
+) -> Iterator[CheckResult]:
+    """acquired: the index in the schedule of each row of the observation."""
+    relaxation, kind = prediction.relaxation, KINDS.get(check.kind)
+    rows, system = [schedule.rows[k] for k in acquired], relaxation.system
+    spins = system.spins_of(rows[0].nucleus)
     smooth, magnitudes = prediction.signals(schedule.rows), bool(kind and kind.magnitudes)
-    acquired, times_s = slice(header.rows), schedule.times_s[: header.rows]
+    times_s = schedule.times_s[acquired]
     gain = observation.gain(smooth[acquired], magnitudes) or 1.0
     noise = 1 / abs(gain)
 
@@ -64,12 +103,20 @@ def _run_check(
         found = any_program.comparisons(rows, observation, prediction, errors, check.tolerance)
         comparisons = dict(zip(spins, found, strict=True))
     else:
-        slopes = prediction.slopes(rows, errors.directions)
-        changes = np.array([curves_of(smooth[acquired] + _STEP * s) - predicted for s in slopes])
+        slopes = prediction.slopes(rows, np.array([prediction.rates, *errors.directions]))
+        moved = np.array([curves_of(smooth[acquired] + _STEP * s) for s in slopes])
+        by_factor, changes = (moved[0] - predicted) / _STEP, (moved[1:] - predicted) / _STEP
         for theirs, ours in _readings(kind, series, measured, predicted):
-            spread = errors.sigmas(np.tensordot(changes / _STEP, ours.gradient, 2))
+            spread = errors.sigmas(np.tensordot(changes, ours.gradient, 2))
             comparisons.setdefault(ours.spin, []).append(
                 compare(theirs, ours, sigmas, spread, check.tolerance, timed=not schedule.doubt)
+            )
+        for row, spin in enumerate(() if schedule.doubt else spins):
+            curves = measured[row], predicted[row], by_factor[row]
+            spreads = np.array([errors.sigmas(slope) for slope in changes[:, row].T])
+            # The inverted spin's curve counts for its partner, as its time does.
+            comparisons.get(spin, next(iter(comparisons.values()))).append(
+                shape.comparison(series, spin, *curves, sigmas[row], spreads)
             )
     drawn_s, drawn = np.unique(schedule.times_s, return_index=True)
     for spin, (main, *further) in comparisons.items():
@@ -119,6 +166,8 @@ def _remark(
     if failed := [comparison for comparison in comparisons if not comparison.passed]:
         if kind is None:
             return any_program.cause(failed[0])
+        if cause := shape.cause(series, failed):
+            return cause
         cause = kind.cause(series, failed[0].measured.value / (failed[0].predicted.value or 1e-300))
         return cause if failed[0] is main else f"The {failed[0].quantity} differs. {cause}"
     if main.conclusive:

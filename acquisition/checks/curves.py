@@ -25,12 +25,14 @@ class Observation:
 
     detection: (L, d²), from a state to coordinates, up to one complex gain.
     multiplets: (spins, L, L) takes out each spin's lines. at_rest: (spins, L), at equilibrium.
+    strays: (rows,) the FIDs whose line shape is unlike the others'.
     """
 
     coordinates: Array
     detection: Array
     multiplets: Array
     at_rest: Array
+    strays: Array
 
     @classmethod
     def of(cls, rows: Sequence[Row], relaxation: Relaxation) -> Self:
@@ -56,7 +58,8 @@ class Observation:
         detection = overlap @ mixing[: len(overlap), : len(overlap)] @ receiver.detection
         excited = Dynamics(system).evolve([Pulse(90)], system.equilibrium)
         coordinates = (real + 1j * imaginary) @ overlap.T
-        return cls(coordinates, detection, multiplets, multiplets @ detection @ excited)
+        at_rest = multiplets @ detection @ excited
+        return cls(coordinates, detection, multiplets, at_rest, found.strays)
 
     def gain(self, predicted: Array, magnitudes: bool) -> complex:
         """The receiver's complex gain, from the rows (rows, L) where the model matters least."""

@@ -8,16 +8,19 @@ import numpy as np
 
 from acquisition.generator.errors import secular_in_the_lab
 from acquisition.generator.fit import Relaxation
-from acquisition.generator.spectrometer import smooth_ensemble
+from acquisition.generator.spectrometer import b1_spread, setting, smooth_ensemble
 from acquisition.physics.ensemble import Ensemble
 from acquisition.physics.row import Row
 from acquisition.physics.schedule import Evolutions, Schedule, real_detector
 from acquisition.physics.space import Space
+from acquisition.physics.spread import resolved_rad, smooth_b1
 from nmrqpt.arrays import Array
 from nmrqpt.superoperators import precession
 
 # Values of B1 for a prediction. Its error bar needs only the mean one.
 _B1_NODES = 11
+# The rms RF inhomogeneity of a poor probe.
+_WIDEST_B1 = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +29,13 @@ class Prediction:
 
     saturated: the rows start without polarisation. What is read from a curve does not depend on its
     size, so any other start is taken for equilibrium.
+    pulse_sigmas: by so many σ of their calibration, the pulses are taken as worse than was fitted.
     """
 
     relaxation: Relaxation
     detection: Array
     saturated: bool
+    pulse_sigmas: float = 0.0
 
     @cached_property
     def rates(self) -> Array:
@@ -40,7 +45,25 @@ class Prediction:
     @cached_property
     def ensemble(self) -> Ensemble:
         """The fitted pulses on a smooth distribution of B1."""
-        return smooth_ensemble(self.relaxation, _B1_NODES)
+        relaxation, sigmas = self.relaxation, self.pulse_sigmas
+        fitted = smooth_ensemble(relaxation, _B1_NODES)
+        if not sigmas:
+            return fitted
+        channels = dict(fitted.channels)
+        for nucleus, channel in fitted.channels.items():
+            flip, error = setting(relaxation, "flip", nucleus), channel.flip_scale - 1
+            size = max(abs(error) + sigmas * (flip.sigma if flip else 0), 0)
+            channels[nucleus] = replace(channel, flip_scale=1 + np.copysign(size, error))
+        spread = b1_spread(relaxation, relaxation.system.nuclei[0])
+        rms = max(spread.value + sigmas * spread.sigma, 0)
+        offsets, weights = smooth_b1(min(rms, _WIDEST_B1) ** 2, 0.0, _B1_NODES)
+        return replace(
+            fitted,
+            b1_offsets=offsets,
+            weights=weights[:, None],
+            channels=channels,
+            resolved_rad=resolved_rad(offsets),
+        )
 
     def signals(self, rows: Sequence[Row]) -> Array:
         """(rows, L)."""

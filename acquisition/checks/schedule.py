@@ -23,7 +23,7 @@ from acquisition.results.families import families
 from nmrqpt.arrays import Array
 
 # One more than the parameters of a recovery.
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 # No echo train waits longer between its pulses, so such a delay is another one, such as D1.
 _LONGEST_ECHO_DELAY_S = 10.0
 # The points of the predicted curve that the reports draw, as shares of the longest time.
@@ -91,10 +91,10 @@ def read_schedule(
 
 
 def _with_enough_times(check: Check, header: Header, schedule: CheckSchedule) -> CheckSchedule:
-    if (count := len(set(schedule.times_s[: header.rows]))) < _FEWEST_ROWS:
+    if (count := len(set(schedule.times_s[: header.rows]))) < FEWEST_ROWS:
         raise InputError(
             f"{header.folder}: has {count} different times, and a {check.kind} check "
-            f"needs at least {_FEWEST_ROWS}. Check the EXPNO, or acquire a longer series."
+            f"needs at least {FEWEST_ROWS}. Check the EXPNO, or acquire a longer series."
         )
     return schedule
 

@@ -34,7 +34,11 @@ def _read(series: CheckSeries, curves: Array) -> list[Reading]:
 
 
 def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) -> list[Reading]:
-    """Fit z(t) = A (1 + exp(−[[ρ₁, σ], [σ, ρ₂]] t) Δz(0)), in units of each spin's equilibrium."""
+    """Fit zₖ(t) = Aₖ (1 + exp(−[[ρ₁, σ], [σ, ρ₂]] t) Δz(0))ₖ, in units of each spin's equilibrium.
+
+    The values are those of the fitted R, for the inversion that the curves show. Pulses that
+    also touch the partner can then add nothing to them, and only the gradients are the fit's.
+    """
     pair = [inverted, partner]
     gammas = series.system.relative_gammas[pair]
     seen = [k for k, spin in enumerate(pair) if spin in series.spins]
@@ -49,21 +53,25 @@ def _solomon(series: CheckSeries, curves: Array, inverted: int, partner: int) ->
         return np.asarray((vectors * decay[:, None]) @ vectors.T * gammas / gammas[:, None])
 
     def model(point: Array) -> Array:
-        return np.asarray((point[5] * (1 + transfer(point, series.times_s) @ point[3:5])).T[seen])
+        z = point[5] * point[6:] ** [0, 1] * (1 + transfer(point, series.times_s) @ point[3:5])
+        return np.asarray(z.T[seen])
 
     def noe(point: Array) -> float:
         """The partner's largest change that comes from the inverted spin."""
         change = transfer(point, np.linspace(0, 5 / rate, 200))[:, 1, 0] * point[3]
         return float(change[np.abs(change).argmax()])
 
-    # The parameters: ρ₁, ρ₂, σ, Δz₁(0), Δz₂(0) and A. A full inversion has Δz₁(0) = −2.
-    start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1])
+    # The parameters: ρ₁, ρ₂, σ, Δz₁(0), Δz₂(0), A₁ and A₂/A₁. A full inversion has Δz₁(0) = −2.
+    start = np.array([*np.diag(rates), rates[0, 1], -2, 0, 1, 1])
     # Without an NOE the partner's own rate is not seen, nor is anything of an unobserved spin.
     # Those stay near the fit's values; all else is as good as free. The scales are empirical.
-    scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10])
+    scales = np.array([rate, 0.1 * rate, 10 * rate, 10, 10, 10, 10])
     if len(seen) == 1:
         scales[[0, 3]] = 0.03 * rate, 0.003
+    # Pulses far off resonance set A₂/A₁. The prediction knows it, so noise may not move it.
+    start[6], scales[6] = _fit_curves(model, curves[rows], start, scales)[0][6], 1e-6
     point, slopes, missed = _fit_curves(model, curves[rows], start, scales)
+    point[:3] = start[:3]
     by_point = np.array(
         [(noe(point + step) - noe(point)) / 1e-7 for step in 1e-7 * np.eye(len(point))]
     )

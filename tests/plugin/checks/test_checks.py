@@ -1,16 +1,25 @@
 """The cross-checks pass on the same sample, and fail on another."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.linalg import expm
 
 from acquisition import run_protocol
-from acquisition.checks.kind import Reading
+from acquisition.bruker.header import read_header
+from acquisition.checks.compare import run_checks
+from acquisition.checks.kind import CheckSeries, Reading
+from acquisition.checks.selective_inversion import SELECTIVE_INVERSION
 from acquisition.checks.verdict import compare
+from acquisition.generator.fit import fit_relaxation
+from acquisition.lines.measure import measure_lines
+from acquisition.pipeline.analysis import checked_dataset
 from acquisition.protocol.load import load_protocol
+from acquisition.protocol.schema import Check
 from acquisition.simulator.experiments import Recorder, simulate_check
 from acquisition.simulator.sample import dibromothiophene
 from acquisition.simulator.spectrometer import Spectrometer
@@ -93,6 +102,93 @@ def test_a_failed_check_gives_status_1_full_results_and_a_cause(tmp_path, cli):
     stored = json.loads((tmp_path / "results" / "results.json").read_text(encoding="utf-8"))
     assert stored["t1_s"]["H1"]["value"] == approx(5.618, rel=0.005)
     assert (tmp_path / "results" / "report.html").exists()
+
+
+def fit_of(path):
+    dataset = checked_dataset(load_protocol(path), path.parent)
+    return fit_relaxation(dataset, measure_lines(dataset), lambda step: None)
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """A sound fit, whose checks are read anew each time that they are run."""
+    return fit_of(acquire(tmp_path_factory.mktemp("fitted"), protocol(checks=True)))
+
+
+def checks_with(fitted, folder, expno, change):
+    """The checks of an EXPNO, in a copy whose FIDs (rows, points) are changed in place."""
+    header, file = fitted.dataset.headers[expno], fitted.dataset.file
+    shutil.copytree(header.folder, folder / str(expno), ignore=shutil.ignore_patterns("audita*"))
+    words = np.fromfile(header.binary, "<i4").reshape(header.rows, -1).astype(float)
+    change(words.view(complex))
+    words.astype("<i4").tofile(folder / str(expno) / "ser")
+    headers = fitted.dataset.headers | {expno: read_header(folder / str(expno))}
+    only = {"checks": [check for check in file.protocol.checks if check.expno == expno]}
+    file = replace(file, protocol=file.protocol.model_copy(update=only))
+    return run_checks(replace(fitted, dataset=replace(fitted.dataset, headers=headers, file=file)))
+
+
+@pytest.mark.parametrize("expno", [2, 3, 4])
+def test_two_delays_exchanged_fail_a_check_by_its_curve(fitted, tmp_path, expno):
+    def exchange(fids):
+        fids[[3, 6]] = fids[[6, 3]]
+
+    for check in checks_with(fitted, tmp_path, expno, exchange):
+        assert not check.passed and "two entries exchanged" in check.remark
+
+
+def test_a_selective_inversion_does_not_pass_for_a_recovery(fitted, tmp_path):
+    def replaced(fids):
+        ser = fitted.dataset.headers[4].binary
+        fids[:] = np.fromfile(ser, "<i4").astype(float).view(complex).reshape(fids.shape)
+
+    partner = checks_with(fitted, tmp_path, 2, replaced)[1]
+    assert not partner.passed and "is no inversion-recovery experiment" in partner.remark
+
+
+@pytest.mark.parametrize("shift_hz", [0.5, 3])
+def test_a_lost_lock_costs_a_check_one_point(fitted, tmp_path, shift_hz):
+    def lose_lock(fids):
+        times_s = np.arange(fids.shape[1]) / fitted.dataset.headers[2].sweep_hz
+        fids[1] *= np.exp(2j * np.pi * shift_hz * times_s + 2j)
+
+    for check in checks_with(fitted, tmp_path, 2, lose_lock):
+        assert check.passed and check.conclusive and "Row 2 of EXPNO 2" in check.remark
+
+
+def test_a_train_that_feels_what_no_calibration_shows_does_not_fail(tmp_path):
+    """The FIDs have perfect pulses. Thousands of them add up an error that is within its bar."""
+    sample = liquid([90, -90], [7])
+    found = fit_of(acquire(tmp_path, protocol(checks=True), sample, echo_delay_s=5e-4))
+    parameters, key = found.model.apparatus.parameters, ("flip", "1H")
+    flip, nuisance = parameters.estimate(key, found.fit, 0), found.fit.nuisance.copy()
+    nuisance[parameters.places[key]] += (1 + 1.5 * flip.sigma - flip.value) / parameters.sigmas[key]
+    checks = run_checks(replace(found, fit=replace(found.fit, nuisance=nuisance)))
+    for check in (check for check in checks if check.kind == "cpmg"):
+        assert check.passed and not check.conclusive and "cannot be predicted" in check.remark
+
+
+def test_the_reported_false_alarm_of_a_cpmg_check(shared_data):
+    results = run_protocol(shared_data / "reported" / "cpmg-false-alarm" / "protocol.yaml")
+    assert (results.status, results.warnings) == (0, [])
+
+
+@pytest.mark.parametrize(("seen", "touched"), [(1.0, 0.0), (0.8, -0.5), (0.6, -1.2)])
+def test_an_inversion_that_touches_the_partner_makes_no_noe(seen, touched):
+    """Far off resonance, pulses tip the partner too, and read less of it."""
+    system, rates = liquid([3750, -3750], [54]).system, np.array([[0.1, 5e-4], [5e-4, 0.5]])
+    times_s = np.array([0.1, 1, 2, 4, 7, 12, 20, 30])
+    curves, more = (
+        np.array([1 + expm(-r * t) @ [-2, touched] for t in times_s]).T * [[1], [seen]]
+        for r in (rates, rates * (2 - np.eye(2)))
+    )
+    check = Check(kind="selective-inversion", expno=4, inverted="H1")
+    series = CheckSeries(check, system, (0, 1), times_s, rates, True)
+    noe, sigma, _ = SELECTIVE_INVERSION.read(series, curves)
+    largest = max(-2 * expm(-rates * t)[1, 0] for t in np.linspace(0, 20, 200))
+    assert (noe.value, sigma.value) == approx((largest, 5e-4), rel=0.01)
+    # Read to first order, twice the rate gives twice the NOE.
+    assert np.sum(noe.gradient * (more - curves)) == approx(largest, rel=0.1)
 
 
 def test_a_check_pulses_its_own_nucleus_alone(tmp_path):
