@@ -15,6 +15,7 @@ from acquisition.common.expnos import short_ranges
 from acquisition.common.files import reading
 from acquisition.dataset.consistency import setting_faults, setting_notices
 from acquisition.dataset.delay_lists import compare_delays
+from acquisition.dataset.identity import misplaced
 from acquisition.dataset.rows import (
     Console,
     experiment_rows,
@@ -32,6 +33,7 @@ from acquisition.protocol.schema import Tomography, singly
 from nmrqpt.arrays import Array
 
 _FAULTS_SHOWN = 12
+PARTIAL = "`nmrqpt run --partial` takes the rows that exist."
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Dataset:
         return first_guess(self.file, {n: channel.header for n, channel in self.channels.items()})
 
     def skipped(self, expno: int) -> set[int]:
-        """The rows of a fitted EXPNO, counted from 1, that are left out."""
+        """The rows of an EXPNO, counted from 1, that are left out."""
         return skipped_rows(self.file, self.headers[expno])
 
 
@@ -90,11 +92,18 @@ def first_offset_hz(
 
 
 def skipped_rows(file: ProtocolFile, header: Header) -> set[int]:
-    """The rows, counted from 1, that the grid skips or that no experiment describes."""
+    """The rows, counted from 1, that are lacking, that the grid skips or no experiment names."""
     protocol, expno, every = file.protocol, int(header.folder.name), {*range(1, header.rows + 1)}
+    skipped = every & protocol.tomography.skipped(expno) if protocol.tomography else set()
     if entries := [entry for entry in protocol.experiments if expno in entry.expnos]:
-        return every - {row for entry in entries for row in entry.rows or every}
-    return every & protocol.tomography.skipped(expno) if protocol.tomography else set()
+        skipped = every - {row for entry in entries for row in entry.rows or every}
+    return skipped | file.lacking.get(expno, set())
+
+
+def as_planned(header: Header) -> Header:
+    """The header as it would be had the acquisition finished."""
+    rows = max(header.rows_planned, header.rows_recorded)
+    return replace(header, rows_recorded=rows, rows_on_disk=rows, audit=None)
 
 
 def _larmor_mhz(nucleus: str, other: Header) -> float:
@@ -149,7 +158,7 @@ def wanted_expnos(file: ProtocolFile) -> dict[int, str]:
 def open_dataset(file: ProtocolFile, folder: Path) -> Dataset:
     """Find the data of a protocol in `folder`, or report all that is wrong with them."""
     found, plan = survey(file, folder), file.protocol.tomography
-    raise_all([*_absences(file, folder, found.absent), *found.faults], _FAULTS_SHOWN)
+    raise_all([*_absences(file, folder, found), *found.faults], _FAULTS_SHOWN)
     frames = found.frames
     first = next(iter(frames.values()))
     pulsed = [Console(file, header) for headers in found.fitted.values() for header in headers]
@@ -189,6 +198,8 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
             raise InputError(f"{folder}: {problem}. Give --data the folder that holds the EXPNOs.")
     nuclei = list(dict.fromkeys(members_of(protocol)))
     _read_headers(file, folder, nuclei, found)
+    # Every other fault would only follow from these, and mislead.
+    raise_all(misplaced(file, found.headers))
     if protocol.tomography and protocol.tomography.readouts:  # else they are yet to be read
         _survey_grid(file, protocol.tomography, nuclei, found)
     described = list(dict.fromkeys(entry.expno for _, entry in singly(protocol.experiments)))
@@ -200,7 +211,8 @@ def survey(file: ProtocolFile, folder: Path) -> Survey:
     for index, entry in singly(protocol.experiments):
         if (header := found.headers.get(entry.expno)) and not header.shortfall:
             with noted_in(found.faults):
-                found.rows += experiment_rows(file, index, entry, header, {}, found.calibrations)
+                rows = experiment_rows(file, index, entry, header, {}, found.calibrations)
+                found.rows += [r for r in rows if r.number not in file.lacking.get(r.expno, ())]
     for index, check in singly(protocol.checks if not found.absent else ()):
         if (header := found.headers.get(check.expno)) and not found.fitted[header.nucleus]:
             found.faults.append(
@@ -243,6 +255,8 @@ def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str], found: Su
                 found.absent.append(expno)
                 continue
             header = read_header(folder / str(expno))
+            if expno in file.lacking:
+                header = as_planned(header)
             if header.shortfall:
                 found.faults.append(incomplete(header, header.shortfall))
             if header.nucleus in nuclei:
@@ -257,21 +271,21 @@ def _read_headers(file: ProtocolFile, folder: Path, nuclei: list[str], found: Su
     ]
 
 
-def _absences(file: ProtocolFile, folder: Path, absent: Sequence[int]) -> Iterator[str]:
-    wanted = wanted_expnos(file)
+def _absences(file: ProtocolFile, folder: Path, found: Survey) -> Iterator[str]:
+    wanted, partly = wanted_expnos(file), f" {PARTIAL}" if found.headers else ""
     groups: dict[tuple[str, bool], list[int]] = {}
-    for expno in absent:
+    for expno in found.absent:
         groups.setdefault((wanted[expno], (folder / str(expno)).is_dir()), []).append(expno)
     for (place, set_up), expnos in groups.items():
         if set_up:
             yield (
                 f"{place}: EXPNO {short_ranges(expnos)} in {folder} has no fid or ser file. "
-                "Acquire it, or copy the data set again."
+                f"Acquire it, or copy the data set again.{partly}"
             )
         else:
             yield (
                 f"{place}: {folder.absolute()} has no EXPNO {short_ranges(expnos)}. "
-                "Correct the number, or name the data's folder with --data."
+                f"Correct the number, or name the data's folder with --data.{partly}"
             )
 
 
@@ -285,7 +299,7 @@ def incomplete(header: Header, shortfall: str) -> str:
     """The message for an acquisition that was stopped or is still running."""
     return (
         f"{header.folder}: is not complete: {shortfall}. Wait for it with `nmrqpt watch`, "
-        "copy it again, or acquire it again."
+        f"copy it again, or acquire it again. {PARTIAL}"
     )
 
 

@@ -16,6 +16,7 @@ from acquisition.bruker.header import Header, read_header
 from acquisition.bruker.parameters import read_parameters
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
+from acquisition.dataset.survey import PARTIAL
 from acquisition.protocol.load import ProtocolFile
 
 State = Literal["waiting", "acquiring", "unreadable", "stopped", "complete"]
@@ -179,7 +180,7 @@ def unfinished(data: Path, cause: str, statuses: Sequence[Status]) -> InputError
     lines += [f"  {s}" for s in statuses if s.state not in ("complete", "waiting")]
     if waiting := [s.expno for s in statuses if s.state == "waiting"]:
         lines.append(f"  EXPNO {ranges(waiting)}: not begun")
-    remedy = "Acquire these EXPNOs, or take them out of the protocol, and start again."
+    remedy = f"Acquire these EXPNOs, and start again. {PARTIAL}"
     return InputError("\n".join([*lines, remedy]))
 
 

@@ -10,6 +10,7 @@ from acquisition.plan import summary
 from acquisition.plan.checks import Check
 from acquisition.plan.design import Plan
 from acquisition.plan.evolutions import refocusing
+from acquisition.plan.experiments import experiment
 from acquisition.plan.grid import Grid
 from acquisition.plan.pulse_program import UNTESTED
 from acquisition.plan.runs import Acquisition, Run, as_run
@@ -60,11 +61,19 @@ def protocol_text(plan: Plan) -> str:
         "tomography": list(_tomography(plan.grid, plan.runs, names)) if plan.grid else [],
         "experiments": [f"  - expno: [{ranges(fitted)}]"],
         "checks": list(map(_check, plan.checks)),
+        "programs": _programs(plan.runs),
     }
     for key, section in sections.items():
         if section:
             lines += [f"{key}:", *section]
     return "\n".join(lines) + "\n"
+
+
+def _programs(runs: Sequence[Run]) -> list[str]:
+    """The part of each PULPROG that follows from the program's text, five to a line."""
+    names = [experiment(run)[0]["parameters"]["PULPROG"].partition("_")[0] for run in runs]
+    text = ", ".join(f"{run.expno}:~{name}" for run, name in zip(runs, names, strict=True))
+    return [f"  {line.replace('~', ' ')}" for line in wrap(f"{{{text}}}", 98)]
 
 
 def _spins(names: Sequence[str], spins: Sequence[int]) -> str:

@@ -54,6 +54,7 @@ class ProtocolFile:
     code_page: what the text was taken to be, if it was not Unicode.
     stored_readouts: by observed nucleus, the readouts that it left to the stored pulse programs.
     saved: False for a draft that has yet to be written to its `path`.
+    lacking: under --partial, each incomplete EXPNO that is taken, and the rows that it lacks.
     """
 
     protocol: Protocol
@@ -62,6 +63,7 @@ class ProtocolFile:
     code_page: str | None = None
     stored_readouts: dict[str, list[Steps]] = field(default_factory=dict)
     saved: bool = True
+    lacking: dict[int, set[int]] = field(default_factory=dict)
 
     @property
     def path(self) -> Path:

@@ -410,6 +410,8 @@ class Protocol(Part):
     experiments: list[Experiment] = []
     fit: FitOptions = Field(default_factory=FitOptions)
     checks: list[Check] = []
+    programs: dict[Number, str] = {}
+    """By EXPNO, the planned PULPROG up to its _. It shows up EXPNOs that are in the wrong place."""
     reports: Annotated[list[Report], distinct("file", lambda report: report.file_name.lower())] = (
         Field(default_factory=lambda: [Report()])
     )
