@@ -59,6 +59,11 @@ def acquired_between(header: Header) -> tuple[datetime, datetime] | None:
     return (first, last) if first and last and first <= last else None
 
 
+def date_s(header: Header) -> float:
+    """DATE, a moment of the acquisition that puts EXPNOs in order, in Unix time; 0 if unknown."""
+    return _number(header, "DATE")
+
+
 def acquired_on(header: Header) -> set[date]:
     """The days of the start and the end, if known: the console's own, or else in UTC."""
     return {m.date() for m in acquired_between(header) or [_moment(header, "DATE")] if m}

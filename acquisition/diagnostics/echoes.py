@@ -50,9 +50,7 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     if not sizes.any():
         return
     powers = np.array(list(_POWERS.values()))
-    amounts, sigmas = _score_tests(
-        relaxation, changes.dephasing[..., None] * times_s[:, None, None] ** powers
-    )
+    amounts, sigmas = _score_tests(relaxation, loss_columns(relaxation))
     # Without locks, a loss in proportion to t is simply part of T2.
     amounts[(powers == 1) & ~changes.exposure.locked.any()] = 0
     best = int(np.argmax(amounts / sigmas))
@@ -69,6 +67,14 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
             f"{sign}. The rates of coherences may be too high; T1 is hardly affected.",
             remedy,
         )
+
+
+def loss_columns(relaxation: Relaxation) -> Array:
+    """(rows, 2L, 2): the change of the amplitudes for β = 1, by exchange and by convection."""
+    assert relaxation.last.noise_model is not None
+    changes = relaxation.last.noise_model.disturbances
+    losses = changes.exposure.refocused_s[:, None, None] ** np.array(list(_POWERS.values()))
+    return np.asarray(changes.dephasing[..., None] * losses)
 
 
 def _is_significant(relaxation: Relaxation, sigmas: float) -> bool:

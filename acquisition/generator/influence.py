@@ -13,14 +13,19 @@ from nmrqpt.arrays import Array
 class Influences:
     """For k changes z of the whitened data, with the fit's residual r, Jacobian J and covariance C.
 
-    whole: (k,) zᵀz. left: (k,) zᵀz − zᵀJ C Jᵀz, the χ² that the fit cannot absorb.
+    whole: (k,) zᵀz. curvature: (k, k) zᵀz − zᵀJ C Jᵀz, the χ² that the fit cannot absorb.
     scores: (k,) zᵀr. along_modes: (modes, k), how far the fit moves along each of its error modes.
     """
 
     whole: Array
-    left: Array
+    curvature: Array
     scores: Array
     along_modes: Array
+
+    @property
+    def left(self) -> Array:
+        """(k,) the diagonal of `curvature`."""
+        return np.diag(self.curvature)
 
 
 def influences(relaxation: Relaxation, changes: Array) -> Influences:
@@ -33,5 +38,5 @@ def influences(relaxation: Relaxation, changes: Array) -> Influences:
     )
     modes = np.hstack([errors.loadings, fit.modes.nuisance])
     along = modes @ fisher[:-count, -count:]
-    whole = np.diag(fisher)[-count:]
-    return Influences(whole, whole - np.sum(along**2, axis=0), slope[-count:], along)
+    whole = fisher[-count:, -count:]
+    return Influences(np.diag(whole), whole - along.T @ along, slope[-count:], along)
