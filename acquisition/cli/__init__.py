@@ -64,7 +64,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="nmrqpt")
 def nmrqpt() -> None:
-    """How your spins relax: from raw Bruker FIDs to Lindblad operators.
+    """From raw Bruker FIDs to relaxation rates, states and gates.
 
     \b
     Exit status: 0 done

@@ -35,7 +35,7 @@ _GATES = (
 )
 @click.option("--gates", is_flag=True, help="A Bell state and a CNOT of chloroform instead.")
 def command(out: Path | None, gates: bool) -> None:
-    """Simulate the default plan for the paper's molecule, then analyse it."""
+    """Simulate a planned experiment, or a gate, and analyse it."""
     out = out or Path("nmrqpt-demo-gates" if gates else "nmrqpt-demo")
     path = out / "protocol.yaml"
     with progress() as show:

@@ -67,7 +67,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
     if not file.saved:
         errors.print(
             f"The draft says what was left out. Edit it, then: nmrqpt run {file.path} "
-            f"--data {protocol}",
+            f"--data {protocol} --out {out}",
             soft_wrap=True,
             markup=False,
         )

@@ -29,12 +29,12 @@ _TESTED = 1e-4
 # What is seen, and what to do about it.
 _SIGNS = {
     "convection": (
-        "and the more so the longer they are, as flow in the tube makes them",
+        "and long ones most: a sign of convection",
         "Use a thinner tube or a shorter column, a more viscous solvent or a temperature nearer "
         "the room's, and shim z.",
     ),
     "exchange": (
-        "at all lengths alike, as chemical exchange makes them",
+        "at all lengths alike: a sign of chemical exchange",
         "Change the temperature, or dry the sample.",
     ),
 }
@@ -64,7 +64,7 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
         yield Notice(
             code,
             f"Echoes of {typical_s:.2g} s decay {share:.0%} faster than the other rows allow, "
-            f"{sign}. The rates of coherences may be too high; T1 is hardly affected.",
+            f"{sign}. Transverse rates may be too high; T1 is hardly affected.",
             remedy,
         )
 

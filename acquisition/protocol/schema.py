@@ -329,7 +329,7 @@ class Molecule(Part):
 
 
 class FitOptions(Part):
-    """How the generator is fitted."""
+    """How R is fitted."""
 
     method: Annotated[Literal["default", "paper"], folded()] = "default"
     structure: Annotated[Structure, folded()] = "auto"
@@ -339,7 +339,7 @@ class FitOptions(Part):
 
 
 class Check(Sequenced):
-    """An ordinary relaxation experiment to compare with the fitted generator.
+    """An ordinary relaxation experiment to compare with the fit.
 
     Without steps it follows its stored program, or else has the usual sequence of its kind.
     """

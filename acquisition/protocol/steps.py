@@ -32,11 +32,11 @@ class Step(Part):
     phase: Annotated[float, BeforeValidator(quantities.phase_degrees), TYPED] = 0.0
     """x, y, -x, -y or degrees, as the pulse program has it."""
     spins: Names | None = None
-    """The spins that the pulse or lock acts on; all of them by default."""
+    """The spins that the pulse or spin lock acts on; all of them by default."""
     length: Duration = 0.0
-    """The duration of a lock, or of a pulse, which is instantaneous by default."""
+    """The duration of a spin lock, or of a pulse, which is instantaneous by default."""
     low_power: Switch = False
-    """The pulse has the power level of the locks, rather than the calibrated one."""
+    """The pulse has the power level of the spin locks, rather than the calibrated one."""
     shape: FilePath | None = None
     """A Bruker shape file, relative to the protocol. Its mean field gives the flip angle."""
     offset: Annotated[float, BeforeValidator(quantities.hertz), TYPED] | None = None
@@ -83,7 +83,7 @@ class Step(Part):
             if option in self.model_fields_set and kinds[0] not in owners:
                 raise ValueError(f"{option} belongs to a {' or a '.join(owners)}; remove it here")
         if self.lock is not None and "length" not in self.model_fields_set:
-            raise ValueError("a lock needs its length, like length: 1.5 s or length: vdlist")
+            raise ValueError("a spin lock needs its length, like length: 1.5 s or length: vdlist")
         if (self.shape or self.offset) and not self.length:
             raise ValueError("a pulse with a shape or an offset needs its length, like 40 ms")
         if self.repeat is not None and not self.steps:
