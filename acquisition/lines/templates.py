@@ -22,6 +22,8 @@ from nmrqpt.arrays import Array
 _LEAK = 1e-3
 # The powers of t that a row's shape may need.
 _POWERS = 2
+# For a free line they cost √3 to 2.5 in noise. One that costs more is too like the tails beside it.
+_MOST_NOISE = 3.0
 # A row sets its own shift if the multiplet has this signal-to-noise ratio, and if the shifted
 # template explains this share of its energy. Otherwise it would lock on to noise or to artefacts.
 _CLEAR_SIGMAS, _CLEAR_SHARE = 10.0, 0.9
@@ -160,6 +162,8 @@ class Window:
         noisy = 2 * count * np.sum(np.abs(mixture * self.noise) ** 2) / max(sizes[0] ** 2, 1e-300)
         energies = np.sum(np.abs(coordinates / self.noise[:, None]) ** 2, axis=0)
         needed = energies > 2 * len(seen) + 2 * SIGNIFICANT_SIGMAS * (len(seen) ** 0.5 + 1)
+        costs = [np.linalg.norm(np.linalg.pinv(upper[:k, :k])[0]) for k in range(1, len(upper) + 1)]
+        needed &= np.array(costs) < _MOST_NOISE * costs[0]
         order = 1 + int(np.flatnonzero(needed).max(initial=0))
         unmix, by_width = (np.linalg.pinv(upper[:k, :k]) for k in (order, min(2, len(upper))))
         amplitudes = coordinates[:, :order] @ unmix[0]
