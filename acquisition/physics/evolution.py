@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -141,6 +141,7 @@ class Evolution:
         return product((self._factor(step, wanted, whole) for step in steps), len(self.free))
 
     def _factor(self, step: Step, wanted: Wanted, whole: bool = False) -> Factor:
+        whole = whole and (isinstance(step, Repeat) or (isinstance(step, RF) and _lasts(step)))
         if (known := self._factors.get(key := (step, wanted, whole))) is not None:
             return known
         match step:
@@ -261,15 +262,6 @@ class Evolution:
 
     # RF
 
-    def _by_channel(self, fields: tuple[Field, ...]) -> list[tuple[int, Field]]:
-        """Each field once for every nucleus that it hits, with that channel's number."""
-        found = []
-        for each in fields:
-            for number, own in enumerate(self.space.on_channel):
-                if hit := [k for k in np.flatnonzero(own).tolist() if k in (each.spins or (k,))]:
-                    found.append((number, replace(each, spins=tuple(hit))))
-        return found
-
     def _on_carrier(self, step: RF) -> tuple["Evolution", RF, Array, Array]:
         """The frame in which the fields are on the carrier and along x, the step there, and the
         rotations (n, n) out of that frame after the step and into it before."""
@@ -277,7 +269,7 @@ class Evolution:
         angles_rad, fields = np.zeros((2, len(shifts_hz))), []
         offsets_hz = [*self.system.values_hz[: len(self.system)]]
         offsets_hz += [group.offset_hz for group in self.system.groups]
-        for number, each in self._by_channel(step.fields):
+        for number, each in _by_channel(step.fields, space):
             channel, offset_hz = self.ensemble.channel(space.channels[number]), each.offset_hz
             if offset_hz is None:
                 offset_hz = np.mean([offsets_hz[k] for k in each.spins or ()]) + shifts_hz[number]
@@ -310,7 +302,7 @@ class Evolution:
     def _by_power(self, factor: Factor, fields: tuple[Field, ...]) -> Factor:
         """With the derivatives by the errors of low power, which follow from that by B1."""
         slopes, space = dict(factor.by_pulses), self.space
-        for number, each in self._by_channel(fields) if slopes else ():
+        for number, each in _by_channel(fields, space) if slopes else ():
             nucleus, level_db = space.channels[number], each.attenuation_db
             channel, zeeman = self.ensemble.channel(nucleus), space.zeemans[number]
             b1 = self.ensemble.b1(nucleus)[:, None, None] / channel.errors_of(each)[0]
@@ -422,6 +414,17 @@ class Evolution:
                 self.ensemble.resolved_rad,
             )
         return self._modes[period]
+
+
+@lru_cache(maxsize=1 << 12)
+def _by_channel(fields: tuple[Field, ...], space: Space) -> list[tuple[int, Field]]:
+    """Each field once for every nucleus that it hits, with that channel's number."""
+    found = []
+    for each in fields:
+        for number, own in enumerate(space.on_channel):
+            if hit := [k for k in np.flatnonzero(own).tolist() if k in (each.spins or (k,))]:
+                found.append((number, replace(each, spins=tuple(hit))))
+    return found
 
 
 def _lasts(step: RF) -> bool:

@@ -11,11 +11,15 @@ from acquisition.physics.evolution import Evolution
 from acquisition.physics.factors import Factor, PulseError
 from acquisition.physics.replay import advanced
 from acquisition.physics.row import Scans
+from acquisition.physics.sequence import Gradient
 from acquisition.physics.stretches import Stretch
 from nmrqpt.arrays import Array
 
 # A scan that keeps less than this share of its start, as after saturation, passes on no derivative.
 _FORGOTTEN = 0.01
+# One that keeps less than this needs no start at all. That is below the model's other errors. The
+# coil's ends, which are saturated less, count e times less for so much of B1.
+_SATURATED, _REACH = 2e-3, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +42,42 @@ class Recycled:
 
 def recycled(
     evolution: Evolution, scans: Scans, parts: list[tuple[Stretch, ...]], first: Array
-) -> Recycled:
-    """From the state `first` (n,) or (J, n) on. parts: the stretches of each scan."""
-    if not isinstance(known := evolution.known.get(key := (scans, first.tobytes())), Recycled):
-        known = evolution.known[key] = _recycled(evolution, scans, parts, first)
-    return known
+) -> Recycled | None:
+    """From the state `first` (n,) or (J, n) on; None if every scan begins by saturating the spins.
+
+    parts: the stretches of each scan.
+    """
+    if (key := (scans, first.tobytes())) not in evolution.known:
+        saturated = all(_saturates(evolution, own) for own in dict.fromkeys(parts))
+        evolution.known[key] = None if saturated else _recycled(evolution, scans, parts, first)
+    return known if isinstance(known := evolution.known[key], Recycled) else None
+
+
+def _basis(evolution: Evolution) -> Array:
+    """(n, m) the states that are carried over."""
+    if not isinstance(basis := evolution.known.get("carried"), np.ndarray):
+        space, whole = evolution.space, evolution.ensemble.lingering
+        basis = np.eye(space.size) if whole else space.populations(evolution.system.hamiltonian)
+        evolution.known["carried"] = basis
+    return basis
+
+
+def _saturates(evolution: Evolution, parts: tuple[Stretch, ...]) -> bool:
+    """Whether gradients, pulses and the recycle delay after them leave nothing of the start."""
+    first = parts[: next((k + 1 for k, part in enumerate(parts) if part.relaxes), 0)]
+    if not any(isinstance(step, Gradient) for part in first for step in part.steps):
+        return False
+    left = np.abs(_ends(evolution, _basis(evolution), first)[:, :, 1:]).max(axis=(1, 2, 3))
+    return bool(
+        np.max(left * np.exp(evolution.ensemble.b1_offsets.clip(max=0) / _REACH)) < _SATURATED
+    )
 
 
 def _recycled(
     evolution: Evolution, scans: Scans, parts: list[tuple[Stretch, ...]], first: Array
 ) -> Recycled:
     space, weights = evolution.space, evolution.ensemble.weights
-    if not isinstance(basis := evolution.known.get("populations"), np.ndarray):
-        basis = evolution.known["populations"] = space.populations(evolution.system.hamiltonian)
-    basis = np.eye(space.size) if evolution.ensemble.lingering else basis
+    basis = _basis(evolution)
     fids = {fid: evolution.merged(fid, True) for fid in {scan.fid for scan in scans.scans}}
     keys = [(own, fids[scan.fid]) for own, scan in zip(parts, scans.scans, strict=True)]
     ends = {own: _ends(evolution, basis, own) for own in dict.fromkeys(parts)}

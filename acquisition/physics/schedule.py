@@ -199,18 +199,19 @@ class Schedule:
         firsts = np.flatnonzero(np.diff([term.place for term in self.terms], prepend=-1))
         return by_term if len(firsts) == len(by_term) else np.add.reduceat(by_term, firsts)
 
-    def _recycled(self, term: _Term, evolutions: Evolutions, states: Array) -> Recycled:
-        scans = term.row.scans
-        assert scans is not None
+    def _recycled(self, term: _Term, evolutions: Evolutions, states: Array) -> Recycled | None:
+        if not (scans := term.row.scans):
+            return None
         evolution = evolutions[term.row.shifts_hz]
         return recycled(evolution, scans, self._scan_parts[scans], states[..., term.column])
 
     def _start(self, term: _Term, evolutions: Evolutions, states: Array) -> Array:
         """(n,) or (J, n)."""
-        if not term.scans:
-            return states[..., term.column]
-        carried = self._recycled(term, evolutions, states)
-        return np.asarray(term.mixed(carried.starts) @ carried.basis.T)
+        if carried := self._recycled(term, evolutions, states):
+            return np.asarray(term.mixed(carried.starts) @ carried.basis.T)
+        if term.scans:
+            return np.asarray(sum(term.weights) * np.eye(1, self.space.size)[0])
+        return states[..., term.column]
 
     def _detector(self, nucleus: str, ensemble: Ensemble) -> Array:
         """(o, n), or (J, o, n) if each value of B1 is seen with its own phase."""
@@ -222,10 +223,10 @@ class Schedule:
     def _replays(
         self, evolutions: Evolutions, states: Array, by_start: bool = False, scanned: bool = True
     ) -> Iterator[tuple[_Run, Replay]]:
-        """scanned: whether runs that hold only rows with `Row.scans` are replayed too."""
+        """scanned: whether runs are replayed too whose starts are all carried over."""
         detectors = {n: self._detector(n, evolutions.ensemble) for n in self.detectors}
         for run in self._runs:
-            if scanned or not all(term.scans for term in run.starts):
+            if scanned or not all(self._recycled(term, evolutions, states) for term in run.starts):
                 row = run.starts[0].row
                 evolution, detector = evolutions[row.shifts_hz], detectors[row.nucleus]
                 each = [self._start(term, evolutions, states) for term in run.starts]
@@ -251,8 +252,8 @@ class Schedule:
             weights, places, seen = ensemble.weights_for(nucleus), [], []
             by_b1 = weights.sum(axis=1, keepdims=True)
             for index, term in enumerate(self.terms):
-                if term.scans and term.row.nucleus == nucleus:
-                    carried = self._recycled(term, evolutions, states)
+                carried = self._recycled(term, evolutions, states)
+                if carried and term.row.nucleus == nucleus:
                     members = (
                         term.mixed(carried.starts)[:, None, None] @ carried.ends[term.scans[0]]
                     )
@@ -309,7 +310,8 @@ class Schedule:
             # What the earlier scans have done to the start of these.
             for index, by_start in zip(run.terms, run.pick_maps(played.by_start), strict=True):
                 if (term := self.terms[index]).scans:
-                    carried = self._recycled(term, evolutions, states)
+                    by_polarisation[index] = 0
+                if carried := self._recycled(term, evolutions, states):
                     seen = by_start @ carried.basis
                     by_generator[index] += np.sum(seen @ term.mixed(carried.by_generator), axis=0)
                     by_polarisation[index] = np.sum(seen @ term.mixed(carried.by_polarisation), 0)

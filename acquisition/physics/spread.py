@@ -7,6 +7,7 @@ fit. They may be negative, and assume no shape.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -26,7 +27,9 @@ _B1_SPACING, _RESOLVED_RAD, _HEADROOM, _MOST_NUTATION_RAD = 0.078, 16.0, 1.2, 10
 # At one σ, a node holds this share of the sample, and e times less for so much of B1 that it lies
 # below the mean, or above.
 _B1_WEIGHT, _B1_REACH_BELOW, _B1_REACH_ABOVE = 0.3, 0.22, 0.15
+# So many 180° pulses turn the spins as far as the nodes can follow.
 _FEWEST_ECHOES = 4
+# A weaker field on spins that no pulse has touched saturates a solvent, and locks nothing.
 _STRONGEST_PRESATURATION_HZ = 100.0
 # Dense enough near zero for delays of seconds, and out to where a poor shim puts the coil's ends.
 _B0_NODES_HZ = 0.06 * np.sinh(np.linspace(-4.0, 4.0, 21))
@@ -171,7 +174,9 @@ def is_locked(steps: Steps) -> bool:
 
 def has_train(steps: Steps) -> bool:
     """Whether steps in normal form have a train of pulses."""
-    refocusing = sum(0.9 * np.pi < angle < 1.1 * np.pi for _, angle in fields_in(steps))
+    # The parts of a composite pulse count as one.
+    bursts = (tuple(run) for _, run in groupby(steps, lambda step: isinstance(step, Delay)))
+    refocusing = sum(any(angle > 0.9 * np.pi for _, angle in fields_in(run)) for run in bursts)
     return refocusing >= _FEWEST_ECHOES or any(isinstance(step, Repeat) for step in steps)
 
 
