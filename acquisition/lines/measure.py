@@ -15,6 +15,7 @@ from acquisition.lines.basis import LineBasis
 from acquisition.lines.finder import Located, locate, refine
 from acquisition.lines.fit import LineFit
 from acquisition.lines.multiplets import Multiplets
+from acquisition.lines.near_equivalent import is_nearly_equivalent
 from acquisition.lines.reading import clipped_until, in_frame, per_scan, skipping_remedy
 from acquisition.physics.row import Row
 from acquisition.physics.spins import SpinSystem
@@ -211,6 +212,8 @@ def _measure(
         fit = refine(start, band, scaled)
         parts = multiplets or Multiplets.of(fit, located.nucleus, located.visible, band, scaled)
         owners = fit.system.lines(located.nucleus).owners[located.visible]
+        # A nearly equivalent pair's lines belong to neither spin, and drift together.
+        owners = 0 * owners if is_nearly_equivalent(fit.system) else owners
         basis = LineBasis.of(fit.shape, parts.mixing(fit.shape), owners, band, scaled)
         noise, noisy = _pooled(basis.noise(spectra), scans, used)
         fits = RowFits(basis, spectra, used / noise)

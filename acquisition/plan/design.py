@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from acquisition.common.errors import InputError
-from acquisition.plan.calibration import calibration, plain_echoes
+from acquisition.plan.calibration import calibration, plain_echoes, steady_state
 from acquisition.plan.checks import Check, checks, selective_carriers
 from acquisition.plan.curves import families
 from acquisition.plan.driven import driven_runs, early_and_late
 from acquisition.plan.evolutions import evolutions, has_echoes
 from acquisition.plan.forecast import Forecast, forecast
 from acquisition.plan.grid import Grid, make_grid
-from acquisition.plan.neighbours import transient_noes
+from acquisition.plan.neighbours import needs_search, search, transient_noes
 from acquisition.plan.request import WIDE_OFFSET_TURNS, Request, too_wide
 from acquisition.plan.runs import Run
 from acquisition.plan.saturation import saturation
@@ -30,8 +30,10 @@ _MOST_ROWS = {1: 60, 2: 500, 3: 1500}
 _ROW_LIMIT = 3000
 # Time that adds nothing to R. Together these shares widen its error bars by a twelfth.
 _CHECKS_SHARE, _CALIBRATION_SHARE = 0.1, 0.05
-# Of a nearly equivalent pair's time. It widens the error bars of the other rates by a fifth.
-_SINGLET_SHARE = 0.25
+# For rows that reveal a neighbour, and those that fix the NOE of decoupling. Both measure T1 too.
+_SEARCH_SHARE, _NOE_SHARE = 0.055, 0.1
+# Of a nearly equivalent pair's time. It widens the error bars of the other rates by a third.
+_SINGLET_SHARE = 0.35
 # The operator waits for the trial, which is the calibration of each nucleus. With its analysis it
 # takes five minutes at most, if recoveries of at least these shares of the usual ones allow it.
 _LONGEST_TRIAL_S, _TRIAL_HURRY = 280.0, (1.0, 0.85, 0.7, 0.6, 0.5)
@@ -165,6 +167,11 @@ def _framed(scan: Scan, grid: Grid | None, budget_s: float) -> _Frame:
         fitted += [plain_echoes(scan, n) for n in request.channels if has_echoes(request, n)]
     if request.neighbours:
         fitted.append(transient_noes(scan))
+    if request.decoupled:
+        each_s = _NOE_SHARE * budget_s / len(request.channels)
+        fitted += [steady_state(scan, nucleus, each_s) for nucleus in request.channels]
+    if needs_search(request):
+        fitted.append(search(scan, _SEARCH_SHARE * budget_s))
     if request.is_nearly_equivalent:
         fitted.append(singlet_decay(scan, _SINGLET_SHARE * budget_s))
     left_s = max(budget_s - _duration_s(fitted), 0) if request.minutes else budget_s

@@ -27,6 +27,9 @@ _WEAK_CARRIERS: dict[int, tuple[float, ...]] = {
     2: (-1.5, -1, -0.5, -0.25, 0.25, 0.5, 1, 1.5),
     3: (-1, -0.5, 0.5, 1),
 }
+# For a nearly equivalent pair, in units of J. At each carrier the fit must work out all of its
+# trains of pulses anew.
+_FEW_WEAK_CARRIERS = (-1.0, 0.5)
 # Offset × 90° length up to which a carrier may lie from a spin. A 90° pulse still brings it into
 # the transverse plane, and the composite pulse refocuses it.
 REACH_TURNS = 0.1
@@ -151,6 +154,8 @@ def _double_locks(request: Request) -> Iterator[Evolving]:
 def _weak_locks(request: Request) -> Iterator[Evolving]:
     """Locks that tilt two like spins by different angles."""
     fields, carriers = _WEAK_FIELDS[len(request)], _WEAK_CARRIERS[len(request)]
+    if request.is_nearly_equivalent:
+        carriers = _FEW_WEAK_CARRIERS
     seen = set()
     for a, b in request.like_pairs:
         nucleus, separation_hz = request.nuclei[a], request.separation_hz(a, b)

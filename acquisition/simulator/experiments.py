@@ -189,7 +189,7 @@ class Recorder:
         console = self.spectrometer
         progress = np.linspace(0, drifts, len(rows))
         fids = console.acquire(self.sample, nucleus, rows, scans, progress, self.rng)
-        delays, pulses = np.zeros((2, 64))
+        delays = np.zeros(64)
         delays[[1, 20]] = console.recycle_s, console.echo_delay_s
         common: dict[str, Value] = {
             "SW_h": console.sweep_hz,
@@ -201,19 +201,18 @@ class Recorder:
             "TE": 300,
             "SOLVENT": console.solvent,
             "D": delays.tolist(),
+            "P": [0.0] * 64,
             "PULPROG": "qpt",
         }
         channels = dict.fromkeys((nucleus, *self.sample.system.channels))
         for number, kind in enumerate(channels, 1):
             base_mhz, carrier_ppm = console.base_mhz(kind), console.carriers_ppm[kind]
-            pulses[HARD_PULSES[number]] = console.p90_us.get(kind, 0)
             common |= {
                 f"BF{number}": base_mhz,
                 f"O{number}": base_mhz * carrier_ppm,
                 f"SFO{number}": base_mhz * (1 + carrier_ppm * 1e-6),
                 f"NUC{number}": kind,
             }
-        common["P"] = pulses.tolist()
         for expno, part in zip(expnos, np.array_split(fids, len(expnos)), strict=True):
             counts = (part[0] if len(part) == 1 else part) * scans * _COUNTS
             write_experiment(

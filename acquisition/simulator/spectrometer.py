@@ -10,7 +10,7 @@ from scipy.special import i0
 from acquisition.bruker.writer import Storage
 from acquisition.physics.dynamics import Dynamics
 from acquisition.physics.sequence import Steps
-from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, spin_operator
+from acquisition.physics.spins import GYROMAGNETIC_MHZ_PER_T, sign_of, spin_operator
 from acquisition.simulator.sample import Sample
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coefficients
@@ -28,7 +28,7 @@ class Spectrometer:
     jitter: the rms of each FID's relative size, and of its phase in radians.
     b0_sigma_hz, b0_skew: the field's distribution as protons feel it. b1_sigma: the pulses'.
     drift_deg: of the receiver's phase over the whole run. clip: the largest value of one scan.
-    p90_us: by nucleus, what acqus is to say of the pulses. solvent: likewise.
+    solvent: what acqus is to say.
     """
 
     carriers_ppm: Mapping[str, float] = field(default_factory=lambda: {"1H": 7.33, "13C": 78.0})
@@ -52,7 +52,6 @@ class Spectrometer:
     drift_deg: float = 0.0
     constant_offset: float = 0.0
     clip: float = np.inf
-    p90_us: Mapping[str, float] = field(default_factory=dict)
     solvent: str = "Acetone"
 
     def base_mhz(self, nucleus: str) -> float:
@@ -74,8 +73,10 @@ class Spectrometer:
         `progress` (rows,) is how far the run has got, from 0 to 1.
         """
         system = sample.system
+        # I₊, or I₋ for a negative γ: either way, higher ppm is a positive frequency.
         raising = sum(
-            spin_operator(len(system), "X", k) + 1j * spin_operator(len(system), "Y", k)
+            spin_operator(len(system), "X", k)
+            + 1j * sign_of(nucleus) * spin_operator(len(system), "Y", k)
             for k in system.spins_of(nucleus)
         )
         observed = coefficients(np.asarray(raising))

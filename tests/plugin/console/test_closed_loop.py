@@ -74,3 +74,18 @@ def test_radiation_damping_is_measured_and_fails_the_run(quick_plan, tmp_path):
     found = float(re.search(r"by about (\d+)%", warning.message)[1]) / 100
     # That is the first order, and this damping is as fast as the decay itself.
     assert expected / 1.5 < found < 1.5 * expected
+
+
+def test_silicon_with_its_proton_decoupled_and_a_negative_noe(cli, tmp_path):
+    sample = Sample((-21.03, 4.6), (-198,), (0.3, 2), (1, 1), 1.2, ("29Si", "1H"))
+    options = "--nucleus 29Si --shifts=-21 --mhz 59.627 --t1 0.7 --t2 0.4 --decouple 1H:4.6"
+    assert cli("plan", *options.split(), "--minutes", 2, "--out", tmp_path / "plan").exit_code == 0
+    results = results_of(
+        cli, tmp_path / "plan", tmp_path, sample, p90_us={"29Si": 10}, decoupled=("1H",)
+    )
+    assert not results["warnings"] and all(check["passed"] for check in results["checks"])
+    assert results["shifts_ppm"]["Si"]["value"] == pytest.approx(-21.03, abs=0.002)
+    # With the proton saturated, only the in-phase operators are left.
+    for key, rate in zip(("t1_s", "t2_s"), np.diag(sample.matrix(["ZI", "XI"])), strict=True):
+        found = results[key]["Si"]
+        assert abs(found["value"] - 1 / rate) < 3 * found["sigma"] < 3 * 0.02 / rate

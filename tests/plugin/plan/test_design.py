@@ -65,6 +65,17 @@ def test_the_rates_are_measured_both_early_and_late_so_that_a_drift_shows(hour_p
         assert np.average(middles, weights=weights) == pytest.approx(0.5, abs=0.08)
 
 
+def test_the_search_for_neighbours_has_strong_rows_that_fix_its_receiver_phase(hour_plan):
+    request = hour_plan.request
+    run = next(run for run in hour_plan.runs if run.title == "Search for neighbours")
+    dynamics, lines = (
+        Dynamics(request.system(), rough_relaxation(request)),
+        request.system().lines("1H"),
+    )
+    sizes = [abs(np.sum(lines.detection @ dynamics.propagator(row)[:, 0])) for row in run.rows]
+    assert min(sizes[0], sizes[-1]) > 3 * max(sizes[1:-1])
+
+
 def test_without_its_locks_a_plan_is_blind_to_much_of_r(hour_plan):
     runs = [run for run in hour_plan.runs if not run.locks]
     assert forecast(hour_plan.request, runs).blind_directions >= 5

@@ -58,8 +58,10 @@ def test_singlet_order_is_reached_by_m2s_or_where_that_would_overheat_by_slic(sp
     state, states = evolved(request, (Pulse(90, 90), *to_singlet(request)), b1=b1)
     assert uses_echoes(request) == echoes
     small = request.difference_hz(0, 1) < request.j_hz[0] / 3
+    # Only the two 90° pulses lose by an error of B1.
+    least = (0.85 if small else 2 / 3) * np.sin(np.pi / 2 * b1) ** 2
     # No unitary gives the singlet more than the largest eigenvalue of Iz + Sz, which is 1.
-    assert abs(states[:, 0].conj() @ state @ states[:, 0]) > (0.85 if small else 2 / 3)
+    assert abs(states[:, 0].conj() @ state @ states[:, 0]) > least
 
 
 @pytest.mark.parametrize("error_hz", [-3, 0, 1.5, 3])

@@ -89,3 +89,13 @@ def assert_right(results, sample):
     assert results.status == 0
     assert (np.abs(misses) < 3.5 * sigmas).all()
     assert sigmas.max() < 0.02
+
+
+@pytest.mark.parametrize("nucleus", ["13C", "29Si"])
+def test_the_simulator_shows_only_the_size_of_gamma_as_a_console_does(nucleus):
+    sample = Sample(SpinSystem(("X",), (nucleus,), (), np.array([35.0])), np.diag([0, 2, 2, 1.0]))
+    console = Spectrometer(group_delay=0, noise=0, phase_deg=0, time_offset_s=0, sense=1)
+    rows = [(sample.system.equilibrium, (Pulse(90, phase),)) for phase in (0, 90)]
+    fids = console.acquire(sample, nucleus, rows, 1, np.zeros(2), np.random.default_rng(0))
+    decay = np.exp((2j * np.pi * 35 - 2) * np.arange(console.points) / console.sweep_hz)
+    assert fids == pytest.approx(np.outer([-1j, 1], decay) / 2, abs=1e-9)
