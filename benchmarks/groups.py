@@ -36,7 +36,7 @@ def large(folder: Path) -> None:
 
 def pulls(folder: Path, seeds: int) -> None:
     """The rms error, and that in error bars, of a pair with an NOE and a singlet."""
-    solomon = np.array([[0.8, 0.3, 0], [0.1, 0.6, 0], [0, 0, 0.25]])
+    solomon = np.array([[0.7, 0.3, 0], [0.1, 0.9, 0], [0, 0, 0.25]])
     found: dict[str, list[tuple[float, float]]] = {}
     for seed in range(seeds):
         multiplets = [Multiplet(7.0, 1, 0.6), Multiplet(2.0, 1, 0.4, 3), Multiplet(5.0, 4, 1.5)]
@@ -51,7 +51,7 @@ def pulls(folder: Path, seeds: int) -> None:
             for values in (results.t1_s, results.t2_s, results.cross_relaxation_per_s)
         )
         truths = {
-            "selective T1": [(t1_s[0], 1.25)],
+            "selective T1": [(t1_s[0], 1 / 0.7)],
             "T1": [(t1_s[1], 4), (t1_s[2], 1)],
             "T2": list(zip(t2_s, (0.6, 1.5, 0.4), strict=True)),
             "cross-relaxation": [(cross[1], 0.1)],

@@ -139,6 +139,10 @@ class Findings:
             return Time(_UNKNOWN, doubt=MODULATED * modulated)
         mean, chi2 = _mean(list(rates.values()))
         spread = mean.sigma * max(chi2 / max(len(rates) - 1, 1), 1) ** 0.5
+        if self.t2_differs(g):
+            spread = max(
+                spread, np.mean([(r.value - mean.value) ** 2 for r in rates.values()]) ** 0.5
+            )
         return self._time(g, Estimate(mean.value, spread), list(rates))
 
     def t2_differs(self, g: int) -> bool:

@@ -143,10 +143,13 @@ def fit_groups(model: Model) -> Solution:
     shares = np.full((count, 2, len(model.measured)), _FIRST_SHARE)
     noise = Noise(shares, np.tile(_SCATTER, (count, 1)))
     x, tangent, reach = np.array(unknowns.starts), model.first, _REACH
+    linear = _LINEAR * np.array(unknowns.sigmas)
+    # Until a σ is known, its NOE has no slope by any other rate. So every move of one counts.
+    linear[model.cross[model.cross >= 0]] = 0
     for _ in range(_REPLAYS):
         found = _along(model, tangent, x, noise, reach)
         allowed = _SETTLED * np.sqrt(np.diag(found.covariance))
-        moved = np.abs(found.x - x) > np.maximum(allowed, _LINEAR * np.array(unknowns.sigmas))
+        moved = np.abs(found.x - x) > np.maximum(allowed, linear)
         # Pulses that no row measures may drift on along a valley, but must move no rate twice.
         still = 0 if moved[: model.rates].any() or not found.converged else still + 1
         if still and (not moved[model.pulses].any() or (still > 1 and not nutates)):
@@ -166,10 +169,12 @@ def _along(model: Model, tangent: Tangent, x: Array, noise: Noise, reach: float)
     """Gauss–Newton steps, with the noise learnt anew after each.
 
     reach: how far the forward model's parameters may go, in σ of their priors. The result has
-    `converged` if they needed no more.
+    `converged` if no measured rate needed more.
     """
     limits = np.full((2, len(x)), np.inf) * [[-1], [1]]
     reaches = reach * np.array(model.unknowns.sigmas[: model.replayed])
+    # It is the pulses that bend sharply. The rates keep room to show where they would go.
+    reaches[: model.rates] *= max(_REACH / 3 / reach, 1)
     limits[:, : model.replayed] = tangent.x - reaches, tangent.x + reaches
     for indices, ceilings in model.ceilings():
         limits[1, indices] = np.minimum(limits[1, indices], ceilings)
@@ -182,6 +187,7 @@ def _along(model: Model, tangent: Tangent, x: Array, noise: Noise, reach: float)
         x, noise = x + step, _learnt(model, parts, noise, x, step, covariance)
     pairs = list(zip(parts, noise.shares, strict=True))
     roots = [part.roots(shares) for part, shares in pairs] + [1 / _prior_sigmas(model, noise)]
+    held = (np.abs(x[: model.replayed] - tangent.x) > 0.99 * reaches)[: model.rates]
     volume = log_determinant - 2 * sum(np.log(root[root > 0]).sum() for root in roots)
     return Solution(
         model,
@@ -193,10 +199,9 @@ def _along(model: Model, tangent: Tangent, x: Array, noise: Noise, reach: float)
         _chi2(parts, noise),
         float(sum(part.freedom(shares, covariance).sum() for part, shares in pairs)),
         _cost(model, tangent, x, noise) + float(volume),
-        bool(
-            np.all(
-                np.abs(x[: model.rates] - tangent.x[: model.rates]) < 0.99 * reaches[: model.rates]
-            )
+        # Rates that the data leave to their priors may be held back by a short reach, harmlessly.
+        not np.any(
+            held & (np.diag(covariance) < np.square(model.unknowns.sigmas) / 4)[: model.rates]
         ),
     )
 

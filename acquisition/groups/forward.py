@@ -129,21 +129,23 @@ class Forward:
         """With cross-relaxation `cross` (G, G) between the S `selected` groups and all others.
 
         Every cluster holds the selected groups. Their signals are those of the first, whose other
-        groups are the first in `order`. The 1 + 2S directions are: the own ρ of every other group;
-        each selected one's ρ; and the flow from each selected one into all others.
+        groups are the first in `order`. The 2 + 2S directions are: the own ρ of every other group;
+        each selected one's ρ; the flow from each selected one into all others; and every R2.
         """
         counts, count = np.array([group.count for group in self.groups]), len(selected)
 
         def rates(own: Array) -> tuple[Array, Array]:
             linked = np.arange(len(own)) < count
-            longitudinal = np.zeros((2 + 2 * count, len(own), len(own)))
+            longitudinal = np.zeros((3 + 2 * count, len(own), len(own)))
             longitudinal[0] = (linked | linked[:, None]) * cross[np.ix_(own, own)] * counts[own]
             longitudinal[0] += np.diag(rho[own])
             longitudinal[1] = np.diag(~linked)
             for a in range(count):
                 longitudinal[2 + a, a, a] = 1
                 longitudinal[2 + count + a, np.arange(len(own)) != a, a] = counts[own[a]]
-            return longitudinal, np.outer(np.arange(len(longitudinal)) == 0, r2[own])
+            transverse = np.zeros(longitudinal.shape[:2])
+            transverse[0], transverse[-1] = r2[own], 1
+            return longitudinal, transverse
 
         clusters = _clusters(selected, order[~np.isin(order, selected)])
         return self._predict(rows, clusters, rates, pulses, starts, slopes)

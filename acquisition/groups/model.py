@@ -44,6 +44,8 @@ _OWN_SPREAD = 0.02
 # What a selective pulse does to another group is known to half of itself, plus this share of the
 # selected signal for what the phase cycle fails to subtract.
 _LEAK = 5e-4
+# What a selective pulse loses to T2 and to couplings, as a further R2 of all groups.
+_LOSS_PER_S = 4.0
 # Rates that are tried before the fit, in units of 1/(the longest row), and so many between.
 _SCAN, _FINE_SCAN = np.geomspace(0.05, 200, 12), 200
 
@@ -129,6 +131,9 @@ class Model:
             k: unknowns.add(np.ones(count), 1.0)
             for k, one in enumerate(series)
             if forward.rows[one.rows[0]].start == "unknown"
+        }
+        self.losses = {
+            k: unknowns.add(0, _LOSS_PER_S) for k, one in enumerate(series) if one.role == "NOE"
         }
         self.replayed = len(unknowns.centres)
         if like is not None:
@@ -263,6 +268,7 @@ class Model:
         starts = x[self.starts[k]] if k in self.starts else None
         if one.role != "NOE":
             return forward.independent(one.rows, r1, r2, pulses, starts, slopes)
+        r2 = r2 + x[self.losses[k]]
         rho, cross = r1 * np.exp(x[self.kappa]), np.where(self.cross < 0, 0, x[self.cross])
         order = np.argsort(-_energy(self.measured[:, one.rows]), kind="stable")
         return forward.coupled(
@@ -277,10 +283,11 @@ class Model:
             zip(self.pulses, np.moveaxis(found.by_pulses, 2, 0), strict=True)
         )
         if one.role == "NOE":
+            columns.append((self.losses[k], slopes[-1]))
             for whose, slope in zip([own, *one.selected], slopes, strict=False):
                 by_log = slope * np.exp(x[self.log_r1[whose]] + x[self.kappa[whose]])
                 columns += [(self.log_r1[whose], by_log), (self.kappa[whose], by_log)]
-            for source, slope in zip(one.selected, slopes[1 + len(one.selected) :], strict=True):
+            for source, slope in zip(one.selected, slopes[1 + len(one.selected) : -1], strict=True):
                 indices = self.cross[own, source]
                 columns.append((np.maximum(indices, 0), slope * (indices >= 0)))
         else:

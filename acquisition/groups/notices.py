@@ -42,7 +42,8 @@ def group_notices(found: Findings) -> Iterator[Notice]:
         yield Notice(
             "t2-differs",
             f"T2 of {names[g]} is {', and '.join(times)}. The mean is given.",
-            "Exchange, flow or an unresolved coupling shortens the slower echoes. Fit each alone.",
+            "Exchange or a coupling shortens slow echoes, and a spin lock adds transverse "
+            "cross-relaxation. Fit each experiment alone.",
         )
     yield from _counts(signals, np.flatnonzero(model.selected).tolist())
     unscaled = not all(rate.determined for _, _, rate in found.cross_relaxation())

@@ -23,7 +23,7 @@ _NOTHING = 0.1
 # A multiplet is J-modulated if its shape changes by a tenth of its largest signal, or by a fifth of
 # what is left of it and 2 % more. Shims and the lock were seen to change it by up to 6 %.
 _RESHAPED, _RESHAPED_LATE, _RESHAPED_LEAST = 0.1, 0.2, 0.02
-# The R2 at which the groups cross a selective echo. The series' gain takes up the loss.
+# The R2 at which the groups cross a selective echo. The fit adds a loss to it.
 _ECHO_PER_S = 2.0
 
 
