@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from acquisition.common.errors import Notice
-from acquisition.diagnostics import console, damping, design, echoes, field, misfit, program
+from acquisition.diagnostics import console, damping, design, drift, echoes, field, misfit, program
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
 from nmrqpt import SIGNIFICANCE
@@ -15,9 +15,9 @@ def diagnose(
     """All warnings of a run, the gravest first.
 
     Warnings that are read from fitted values would be false alarms if the fit is wrong. So
-    contradicted readouts or steps suppress those on damping, the field, echoes, pulses, outliers
-    and delays; a named cause of misfit suppresses those on pulses and delays; and a rejected fit
-    those on delays.
+    contradicted readouts or steps suppress those on damping, the field, drift, echoes, pulses,
+    outliers and delays; a named cause of misfit suppresses those on pulses and delays; and a
+    rejected fit those on delays.
 
     coupled: the warning of an unresolved coupling. It changes the lines' widths from row to row as
     radiation damping does, which is then blamed only if the fit is still rejected.
@@ -26,12 +26,13 @@ def diagnose(
     readable = not notices
     causes: list[Notice] = []
     if readable:
+        drifting = [*drift.changing_rates(relaxation)]
         # Radiation damping changes line shapes and echoes too, and must not pass for their faults.
         excused = coupled and not relaxation.fit.p_value < SIGNIFICANCE
-        causes = [*(() if excused else damping.radiation_damping(relaxation, checks))] or [
-            *field.inhomogeneity(relaxation, checks),
-            *echoes.extra_loss(relaxation),
-        ]
+        causes = [
+            *(() if excused else damping.radiation_damping(relaxation, checks, bool(drifting)))
+        ] or [*field.inhomogeneity(relaxation, checks)]
+        causes = causes or drifting or [*echoes.extra_loss(relaxation)]
     notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(notices or causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)
     if readable and not causes:

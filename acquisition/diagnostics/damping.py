@@ -38,10 +38,15 @@ _WIDENING = 0.25
 _FEWEST_WIDTHS = 6
 
 
-def radiation_damping(relaxation: Relaxation, checks: Sequence[CheckResult]) -> Iterator[Notice]:
-    """`radiation-damping`, if it is strong enough to bias the rates or to explain a failure."""
+def radiation_damping(
+    relaxation: Relaxation, checks: Sequence[CheckResult], explained: bool = False
+) -> Iterator[Notice]:
+    """`radiation-damping`, if it is strong enough to bias the rates or to explain a failure.
+
+    explained: any failure has another cause that is known.
+    """
     sound = not relaxation.fit.p_value < SIGNIFICANCE and all(check.passed for check in checks)
-    robust = sound and relaxation.last.exposure.locked.any()
+    robust = (sound or explained) and relaxation.last.exposure.locked.any()
     limit_rad = _MATTERS_WITH_LOCKS_RAD if robust else _MATTERS_RAD
     angles = damping_angles_rad(relaxation)
     for nucleus, widening in _widenings(relaxation).items():

@@ -39,4 +39,7 @@ def influences(relaxation: Relaxation, changes: Array) -> Influences:
     modes = np.hstack([errors.loadings, fit.modes.nuisance])
     along = modes @ fisher[:-count, -count:]
     whole = fisher[-count:, -count:]
-    return Influences(np.diag(whole), whole - along.T @ along, slope[-count:], along)
+    # Modes that were widened, as for a rival valley, would absorb more than all of a change.
+    sizes, axes = np.linalg.eigh(modes @ fisher[:-count, :-count] @ modes.T)
+    absorbed = axes.T @ along / np.sqrt(np.maximum(sizes, 1))[:, None]
+    return Influences(np.diag(whole), whole - absorbed.T @ absorbed, slope[-count:], along)

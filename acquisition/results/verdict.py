@@ -13,6 +13,7 @@ _FAILURES = {
     "steps-contradicted": "The protocol's steps are not what was run",
     "field-inhomogeneity": "B0 is too inhomogeneous for free delays, so T2 is really T2*",
     "radiation-damping": "Radiation damping biases the rates",
+    "rate-drift": "The rates drifted during the run",
     "convection": "Convection shortens the echoes",
     "exchange": "Exchange shortens the echoes",
     "not-converged": "The fit did not converge",
