@@ -16,16 +16,19 @@ from acquisition.cli.terminal import console, progress
 @click.argument("protocol", metavar="PROTOCOL|DATA", type=PATH)
 @data_option
 @out_option
-def command(protocol: Path, data: Path | None, out: Path | None) -> None:
+@click.option("--partial", is_flag=True, help="Take the rows that exist, and say what is missing.")
+def command(protocol: Path, data: Path | None, out: Path | None, partial: bool) -> None:
     """Analyse the data of a protocol; write results and reports.
 
     Given a folder or zip of EXPNOs, it runs the protocol.yaml in there, or else a draft, which it
     saves with the results. Without a folder of their own, results go to ./nmrqpt-results.
     """
-    raise SystemExit(run_and_report(protocol, data, out))
+    raise SystemExit(run_and_report(protocol, data, out, partial))
 
 
-def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
+def run_and_report(
+    protocol: Path, data: Path | None, out: Path | None, partial: bool = False
+) -> int:
     """All of `nmrqpt run`. Returns its exit status."""
     with progress() as show, ExitStack() as stack:
         from acquisition.common.files import write_files
@@ -45,7 +48,7 @@ def run_and_report(protocol: Path, data: Path | None, out: Path | None) -> int:
         check_reports(file, destination)
         if not file.saved:
             check_replaceable(file.path, protocol)
-        results = run_file(file, data, show)
+        results = run_file(file, data, show, partial)
         show("Writing the reports")
         # Nothing is written until all is rendered, so that an interruption changes nothing.
         pending = PendingReports(destination)

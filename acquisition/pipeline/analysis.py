@@ -22,6 +22,7 @@ from acquisition.lines.measure import measure_lines
 from acquisition.mechanisms import explain_relaxation
 from acquisition.pipeline.gates import analyse_prepared, relaxation_part
 from acquisition.pipeline.groups import analyse_groups, with_groups
+from acquisition.pipeline.partial import what_exists
 from acquisition.pipeline.start import starting_point
 from acquisition.protocol.load import ProtocolFile
 from acquisition.protocol.matrices import read_targets
@@ -37,12 +38,14 @@ def run_protocol(
     path: str | os.PathLike[str],
     data: str | os.PathLike[str] | None = None,
     progress: Callable[[str], None] = lambda step: None,
+    partial: bool = False,
 ) -> Results:
     """The analysis of `nmrqpt run`, without writing anything.
 
     path: the protocol; or a folder or zip of EXPNOs, whose protocol.yaml is run, or else a draft.
     data: the folder or zip of the EXPNOs, if they do not lie beside it.
     progress: called with a few words before each step.
+    partial: take the rows that exist, and warn of those that are missing.
 
     Raises InputError, whose message names the file, the place and the remedy, for bad input. A
     failed check or a rejected fit is no error: it makes `status` 1.
@@ -52,16 +55,19 @@ def run_protocol(
     status 0, T1 = 5.6 s
     """
     with starting_point(Path(path), None if data is None else Path(data), Path()) as (file, folder):
-        return run_file(file, folder, progress)
+        return run_file(file, folder, progress, partial)
 
 
-def run_file(file: ProtocolFile, data: Path | None, progress: Callable[[str], None]) -> Results:
+def run_file(
+    file: ProtocolFile, data: Path | None, progress: Callable[[str], None], partial: bool = False
+) -> Results:
     """The same for a protocol that has been read."""
     with data_folder(file, data) as folder:
+        file, gaps = what_exists(file, folder) if partial else (file, [])
         try:
             dataset = checked_dataset(file, folder)
             fields = field_notices(list(dataset.headers.values()))
-            return analyse(replace(dataset, notices=(*fields, *dataset.notices)), progress)
+            return analyse(replace(dataset, notices=(*gaps, *fields, *dataset.notices)), progress)
         except LinAlgError:
             raise InputError(
                 f"{file.path}: the FIDs are too unlike this protocol for any fit. Check the "
