@@ -44,11 +44,11 @@ def three_spins():
 
 def test_the_shipped_protocol_of_one_spin_follows_the_stored_programs(tmp_path):
     sample = single_spin()
-    spectrometer = Spectrometer({"1H": 7.33}, points=900, noise=0.01, p90_us={"1H": 10})
+    spectrometer = Spectrometer({"1H": 7.33}, points=900, noise=0.01)
     recorder = Recorder(sample, spectrometer, tmp_path, np.random.default_rng(0))
     delays_s, lengths_us = [0.05, 0.2, 0.4, 0.8, 1.6, 4], [5, 10, 20, 30, 40, 50]
     lists = {"vdlist": "\n".join(map(str, delays_s)), "vplist": "\n".join(map(str, lengths_us))}
-    watts = [0, 1.0, *[0] * 8, (1000 / 25_000) ** 2]
+    pulses = {"P": [0.0, 10.0], "PLW": [0, 1.0, *[0] * 8, (1000 / 25_000) ** 2]}
     experiments = {
         "vp": [(Pulse(9 * length, 0),) for length in lengths_us],
         "p1*2\nvd\np1": [(Pulse(180, 0), Delay(t), Pulse(90, 0)) for t in delays_s],
@@ -63,7 +63,7 @@ def test_the_shipped_protocol_of_one_spin_follows_the_stored_programs(tmp_path):
         ending = "go=2\n30m wr #0 if #0 ivd ivp\nlo to 1 times td1\nexit\nph0=0\nph1=1\n"
         files = lists | {"pulseprogram": f"1 ze\n2 d1\n{lines}\n{ending}"}
         rows = [(sample.system.equilibrium, steps) for steps in sequences]
-        recorder.write([expno], "1H", rows, 1, parameters={"PLW": watts}, lists=files)
+        recorder.write([expno], "1H", rows, 1, parameters=pulses, lists=files)
     assert_right(run_protocol(shipped_protocols()["single-spin"], data=tmp_path), sample)
 
 
