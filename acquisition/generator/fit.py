@@ -27,6 +27,7 @@ from acquisition.generator.rounds import Round, first_round, real_form, settle
 from acquisition.generator.start import best_guess, started
 from acquisition.generator.valleys import in_best_sense, with_rivals
 from acquisition.lines.measure import Measurement
+from acquisition.physics.sequence import duration_s
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.tomography.completeness import Conditioning, check_inputs
 from acquisition.tomography.states import TOMOGRAPHY_MISFIT, Tomography
@@ -41,6 +42,8 @@ _FINAL_CHI2 = 0.04
 _MOST_OUTLIERS = 0.05
 # More rows than this, with so many sequences, leave no doubt about the phase sense.
 _FEW_ROWS = 80
+# Over less than this share of T1, a recovery is no larger than the scatter of single scans.
+_LEAST_RECOVERY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,14 @@ class Relaxation:
         assert self.last.noise_model is not None
         changes = self.last.noise_model.disturbances
         return self.inputs is not None or changes.exposure.refocuses or changes.precesses
+
+    @property
+    def sees_populations(self) -> bool:
+        """Whether the rows' lengths differ enough to measure T1. A nutation's steady state depends
+        on it too, but no less on the B1 that the same rows must find."""
+        lengths_s = [sum(map(duration_s, row.steps)) for row in self.model.apparatus.rows]
+        fastest_per_s = max(rate.value for rate in self.spin_rates[0])
+        return bool(self.inputs is not None or np.ptp(lengths_s) * fastest_per_s > _LEAST_RECOVERY)
 
     @property
     def misfit(self) -> float:

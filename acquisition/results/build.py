@@ -39,6 +39,8 @@ def build_summary(
     t1_s, t2_s = ([rate.reciprocal() for rate in rates] for rates in relaxation.spin_rates)
     if any(notice.code in SPOIL_T2 for notice in notices) or not relaxation.sees_coherences:
         t2_s = [replace(time, determined=False) for time in t2_s]
+    if not relaxation.sees_populations:
+        t1_s = [replace(time, determined=False) for time in t1_s]
     z = [spin_pauli(len(system), "Z", k) for k in range(len(system))]
     failed, sentence = verdict(checks, notices, fit.p_value)
     return model.Summary(
