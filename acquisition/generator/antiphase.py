@@ -10,6 +10,7 @@ can give, for each correlation time that the data allow.
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from acquisition.generator.errors import spanning_mixtures
 from acquisition.generator.rounds import Round, cost, moved_to
@@ -34,7 +35,7 @@ _TOLERANCE = 0.1
 
 
 def with_tumbling(fit: Fit, last: Round, mhz: float) -> Fit:
-    """The fit with that theory as a prior; as it is, if it needs none or the data reject it.
+    """The fit with that theory as a prior; without it, if it needs none or is then rejected.
 
     mhz: the first spin's Larmor frequency.
     """
@@ -63,11 +64,13 @@ def with_tumbling(fit: Fit, last: Round, mhz: float) -> Fit:
     held = replace(start, knowledge=replace(last.knowledge, bounds=bounds)).fit(
         "liquid", _TOLERANCE
     )
-    if cost(held) > cost(fit) + len(priors[best]) + SIGNIFICANT_SIGMAS**2 or not held.converged:
-        return fit
     # The other correlation times add their scatter about the best, each by its likelihood.
     shares = np.exp((min(costs) - np.array(costs)) / 2)
     others = np.sqrt(shares / shares.sum())[:, None] * (np.array(moves) - moves[best])
+    # What the data say against the theory, they say through the faults of pulses, where the model
+    # is least exact. So if the two disagree, the error bars span both.
+    if cost(held) > cost(fit) + len(priors[best]) + SIGNIFICANT_SIGMAS**2 or not held.converged:
+        others = np.vstack([others, matrix - held.matrix.ravel()])
     count = len(others)
     scatter = ErrorModes(
         others.reshape(count, *fit.matrix.shape),
@@ -75,6 +78,8 @@ def with_tumbling(fit: Fit, last: Round, mhz: float) -> Fit:
         np.ones(count),
         np.zeros((count, len(fit.nuisance))),
     )
+    if not held.converged or held.p_value < ndtr(-SIGNIFICANT_SIGMAS):
+        return replace(fit, modes=ErrorModes.joined([fit.modes, scatter]))
     joined = ErrorModes.joined([held.modes, scatter])
     return replace(held, modes=joined, reason=fit.reason, notes=(*fit.notes, NOTE))
 
