@@ -60,17 +60,19 @@ def test_every_parameter_has_its_derivative(request, case):
     rng, parameters = np.random.default_rng(0), relaxation.model.apparatus.parameters
     direction = relaxation.fit.matrix * 0.01
     point = nuisance + rng.normal(0, 1e-3, len(nuisance))
-    fisher, slope = data.normal_equations(generator, direction[None], point)
+    _, slope = data.normal_equations(generator, direction[None], point)
+    exact = replace(data, input_sizes=None).resampled(generator, point, 0, rng)
+    exact = replace(exact, input_sizes=data.input_sizes)
+    fisher, _ = exact.normal_equations(generator, direction[None], point)
     for key, place in {"R": None, **parameters.places}.items():
         step = np.zeros(len(slope))
         step[slice(1) if place is None else slice(place.start + 1, place.stop + 1)] = 1
         step *= rng.uniform(0.5, 1, len(step))
         step *= 0.01 / np.sqrt(step @ fisher @ step + 1e-6)
-        up, down = (
-            data.residuals(generator + sign * step[0] * direction, point + sign * step[1:])
-            for sign in (1, -1)
-        )
+        ends = [(generator + k * step[0] * direction, point + k * step[1:]) for k in (1, -1)]
+        up, down = (data.residuals(*end) for end in ends)
         assert (down @ down - up @ up) / 4 == approx(slope @ step, rel=0.02, abs=1e-4), key
+        up, down = (exact.residuals(*end) for end in ends)
         assert np.sum((up - down) ** 2) / 4 == approx(step @ fisher @ step, rel=0.15), key
 
 
