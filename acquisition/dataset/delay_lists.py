@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from acquisition.bruker.header import Header
 from acquisition.bruker.lists import find_list, parse_list
 from acquisition.common import limits
 from acquisition.common.errors import Notice, noted_in, raise_all
-from acquisition.common.files import read_text, reading
+from acquisition.common.files import read_text
+from acquisition.programs.source import stored_copies
 from acquisition.protocol.load import ProtocolFile
 from nmrqpt.arrays import Array
 
@@ -61,13 +62,10 @@ def _agree(listed: Array, wanted: Array) -> bool:
 
 def _used_list(header: Header) -> Path | None:
     """The vdlist, unless the stored pulse program shows it to be left from another experiment."""
-    name = PureWindowsPath(header.pulse_program).name
-    with reading(header.folder):
-        for program in (header.folder / "pulseprogram", header.folder / "lists" / "pp" / name):
-            if program.is_file():
-                code = re.sub(r";.*", "", read_text(program, limits.PARAMETER_FILE_BYTES))
-                if code.strip() and not re.search(r"\bvd\b|VDLIST|list\s*<\s*delay", code):
-                    return None
+    for program in stored_copies(header):
+        code = re.sub(r";.*", "", read_text(program, limits.PARAMETER_FILE_BYTES))
+        if code.strip() and not re.search(r"\bvd\b|VDLIST|list\s*<\s*delay", code):
+            return None
     return find_list(header.acqus, "vd")
 
 

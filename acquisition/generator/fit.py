@@ -179,7 +179,8 @@ def fit_relaxation(
     progress("Testing the structure, and finding the error bars")
     # Three spins of which two or three are alike have up to 452 rates in the kite. Under spin
     # locks, testing those would take several times as long as the whole fit.
-    costly = len(system) == 3 > len(system.channels)
+    has_like_spins = len(system.channels) < len(system)
+    costly = len(system) == 3 and has_like_spins
     untested = options.structure == "auto" and exposure.locked.any() and costly
     final = structure if untested else options.structure
     fit = current.fit(final, _FINAL_CHI2, options.bootstrap, options.seed)
