@@ -3,7 +3,17 @@
 from collections.abc import Sequence
 
 from acquisition.common.errors import Notice
-from acquisition.diagnostics import console, damping, design, drift, echoes, field, misfit, program
+from acquisition.diagnostics import (
+    console,
+    damping,
+    design,
+    drift,
+    echoes,
+    field,
+    misfit,
+    neighbour,
+    program,
+)
 from acquisition.generator.fit import Relaxation
 from acquisition.results.model import CheckResult
 from nmrqpt import SIGNIFICANCE
@@ -28,10 +38,12 @@ def diagnose(
     if readable:
         drifting = [*drift.changing_rates(relaxation)]
         # Radiation damping changes line shapes and echoes too, and must not pass for their faults.
+        # Nor must a neighbour's NOE, which leaves the fitted R wrong.
         excused = coupled and not relaxation.fit.p_value < SIGNIFICANCE
-        causes = [
+        causes = [*neighbour.unnamed_neighbour(relaxation)] or [
             *(() if excused else damping.radiation_damping(relaxation, checks, bool(drifting)))
-        ] or [*field.inhomogeneity(relaxation, checks)]
+        ]
+        causes = causes or [*field.inhomogeneity(relaxation, checks)]
         causes = causes or drifting or [*echoes.extra_loss(relaxation)]
     notices += [*causes, *misfit.of_the_fit(relaxation, explained=bool(notices or causes))]
     sound = not any(notice.code in ("model-rejected", "not-converged") for notice in notices)

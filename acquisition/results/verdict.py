@@ -11,6 +11,7 @@ from nmrqpt import SIGNIFICANCE
 _FAILURES = {
     "tomography-misfit": "The readouts contradict each other, so no fit can be trusted",
     "steps-contradicted": "The protocol's steps are not what was run",
+    "neighbour": "A spin outside the protocol cross-relaxes with the spins",
     "field-inhomogeneity": "B0 is too inhomogeneous for free delays, so T2 is really T2*",
     "radiation-damping": "Radiation damping biases the rates",
     "rate-drift": "The rates drifted during the run",

@@ -9,6 +9,7 @@ from numpy.linalg import LinAlgError
 from acquisition.common.errors import InputError
 from acquisition.dataset.folder import data_folder
 from acquisition.dataset.survey import Dataset
+from acquisition.diagnostics.neighbour import unnamed_neighbour
 from acquisition.generator.fit import fit_relaxation
 from acquisition.lines.measure import measure_lines, read_fids
 from acquisition.plan.summary import expectations
@@ -70,6 +71,9 @@ def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
     found, facts = measured.summary, list(measured.facts())
     if wrong := list(verdict.on_spins(dataset.file.protocol, request, found)):
         return Trial([*facts, tallest_lines(dataset)], findings + wrong)
+    # Its NOE would also pass for rows that miss their prediction.
+    for notice in unnamed_neighbour(joint):
+        return Trial(facts, [*findings, Finding(notice.code, notice.message)])
     if stray := verdict.stray_rows(joint):
         return Trial([tallest_lines(dataset)], [*findings, verdict.misfit(stray)])
 

@@ -163,3 +163,11 @@ def test_missing_and_damaged_input_is_no_verdict(cli, trial_on, quick_plan, grid
     assert "is of another plan" in refusal(shutil.copy(quick_plan / "protocol.yaml", tmp_path))
     ser.write_bytes(ser.read_bytes()[:50_000])
     assert "is not complete" in refusal(quick_plan / "protocol.yaml", "--data", tmp_path)
+
+
+def test_a_neighbour_that_the_plan_does_not_name_is_found_by_its_noe(trial_on):
+    # The console's dipolar coupling joins its first two spins, so the neighbour stands second.
+    sample = Sample((3.1, 5.2, 3.5), (0, 12, 0), (1.2, 1.2, 1.7), (1.5,) * 3, 0.4, ("1H",) * 3)
+    (finding,) = run_trial(trial_on(sample, slices=3)).findings
+    assert (finding.topic, finding.stops) == ("neighbour", True)
+    assert "The signal of H1 changes" in finding.text and "--neighbours" in finding.text
