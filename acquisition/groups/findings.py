@@ -175,11 +175,15 @@ class Findings:
         model, solution = self.solution.model, self.solution
         if not any(series.role == "pulses" for series in model.series):
             return None
-        flip, spread = (
-            Estimate(abs(float(solution.x[k])), float(solution.covariance[k, k] ** 0.5))
-            for k in model.pulses[:2]
-        )
-        return flip, spread
+        flip, spread, _, low = solution.x[model.pulses]
+        covariance = solution.covariance[np.ix_(model.pulses, model.pulses)]
+        # A nutation at low power fixes only the product of the two factors on the field.
+        fields = [
+            Estimate(float(value), float(np.sqrt(slope @ covariance @ slope)))
+            for value, slope in ((flip, np.eye(4)[0]), (flip * low, np.array([low, 0, 0, flip])))
+        ]
+        field = min(fields, key=lambda estimate: estimate.sigma)
+        return field, Estimate(abs(float(spread)), float(covariance[1, 1] ** 0.5))
 
     def damping_per_s(self, g: int, k: int) -> float:
         """How much faster the FID decays at equilibrium than at no signal; zero if that is little.
