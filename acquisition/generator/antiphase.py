@@ -42,24 +42,30 @@ def with_tumbling(fit: Fit, last: Round, mhz: float) -> Fit:
     system = last.data.model.apparatus.system
     masks = [coherence_mask(len(system), k) for k in range(len(system))]
     rates = [fit.weighted_rate(np.diag(mask) / mask.sum()) for mask in masks]
-    if len(system) != 2 or all(rate.sigma_range < _OPEN * rate.value for rate in rates):
+    narrow = all(rate.sigma_range < _OPEN * rate.value for rate in rates)
+    # That range rests on the rate of two-spin order, so it means little unless that is known too.
+    if len(system) != 2 or (narrow and fit.rate("ZZ").determined):
         return fit
     model, matrix = tumbling_model(system.nuclei, mhz), fit.matrix.ravel()
     modes = fit.modes.relaxation.reshape(len(fit.modes.relaxation), -1)
     modes = spanning_mixtures(modes).T @ modes
     dipolar, mean_rate = model.own("dipolar", (0, 1)), np.diag(fit.matrix)[1:].mean()
-    costs, moves, priors = [], [], []
+    costs, moves, priors, theories = [], [], [], []
     for terms in map(model.at, _TUMBLING / (2e6 * np.pi * mhz)):
         outside = _outside(terms, modes)
         _, moved = _updated(outside / (_OF_RATE * mean_rate), matrix, modes)
-        amount = np.linalg.lstsq(terms.T, matrix + moved)[0][dipolar]
+        amounts = np.linalg.lstsq(terms.T, matrix + moved)[0]
+        amount = amounts[dipolar]
+        theories.append((amounts @ terms).reshape(fit.matrix.shape))
         size = abs(amount) * np.abs(terms[dipolar]).max()
         priors.append(outside / np.hypot(_OF_DIPOLAR * size, _OF_RATE * mean_rate))
         chi2, moved = _updated(priors[-1], matrix, modes)
         # No dipolar coupling relaxes at a negative rate.
         costs.append(chi2 + (min(amount, 0) and (size / (_OF_RATE * mean_rate)) ** 2))
         moves.append(moved)
-    best, start = int(np.argmin(costs)), moved_to(fit, last)
+    best = int(np.argmin(costs))
+    # The free fit may have ended where positivity leaves no range at all, and no step leads out.
+    start = replace(moved_to(fit, last), relaxation=theories[best])
     bounds = np.concatenate([last.knowledge.bounds, priors[best].reshape(-1, *fit.matrix.shape)])
     held = replace(start, knowledge=replace(last.knowledge, bounds=bounds)).fit(
         "liquid", _TOLERANCE
