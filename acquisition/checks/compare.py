@@ -96,7 +96,7 @@ def _compared(
     measured = observation.curves(observation.coordinates / gain, magnitudes)
     predicted, sigmas = curves_of(smooth[acquired]), observation.curve_sigmas(noise)
     z = [relaxation.fit.basis.index(spin_pauli(len(system), "Z", k)) for k in range(len(system))]
-    rates_per_s, refocused = relaxation.fit.matrix[np.ix_(z, z)], relaxation.last.exposure.refocuses
+    rates_per_s, refocused = relaxation.fit.matrix[np.ix_(z, z)], relaxation.exposure.refocuses
     series = CheckSeries(check, system, spins, times_s, rates_per_s, refocused)
     comparisons: dict[int, list[Comparison]] = {}
     if kind is None:

@@ -48,7 +48,7 @@ class Observation:
         values, vectors = np.linalg.eigh((rr + ii + 1j * (ir - ri)) / 2)
         overlap = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T
 
-        apparatus = relaxation.model.apparatus
+        apparatus = relaxation.apparatus
         receiver = apparatus.receivers[nucleus]
         mixing, _ = receiver.mixing(apparatus.parameters, relaxation.fit.nuisance)
         # A line belongs to the spin whose offset moves it most.

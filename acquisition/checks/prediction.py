@@ -85,11 +85,11 @@ class Prediction:
 
     @property
     def _start(self) -> Array:
-        rest = Space.of(self.relaxation.model.apparatus.system).equilibrium[:, None]
+        rest = Space.of(self.relaxation.apparatus.system).equilibrium[:, None]
         return np.eye(len(rest))[:, :1] if self.saturated else rest
 
     def _evolutions(self, ensemble: Ensemble, directions: Array | None = None) -> Evolutions:
-        apparatus, fit = self.relaxation.model.apparatus, self.relaxation.fit
+        apparatus, fit = self.relaxation.apparatus, self.relaxation.fit
         generator = apparatus.with_groups(precession(fit.hamiltonian) + self.rates, fit.nuisance)
         directions = None if directions is None else apparatus.neighbours.padded(directions)
         return Evolutions(apparatus.system, generator, ensemble, directions)

@@ -39,7 +39,7 @@ def without_spoilt_rows(
     """
     exposed = _exposed(joint)
     spins = list(_reshaped(joint, exposed))
-    system = joint.model.apparatus.system
+    system = joint.apparatus.system
     suspected = any(group.nucleus in system.nuclei for group in system.groups)
     if not (exposed.any() and (spins or suspected) and _misfits(joint, exposed)):
         return joint, []
@@ -47,7 +47,7 @@ def without_spoilt_rows(
     again = fit_relaxation(joint.dataset, _without(joint, exposed), progress)
     if not spins and _misfits(again, exposed):
         return joint, []
-    rows = [row for row, out in zip(joint.model.apparatus.rows, exposed, strict=True) if out]
+    rows = [row for row, out in zip(joint.apparatus.rows, exposed, strict=True) if out]
     sign = f"The lines of {' and '.join(spins)} change their shape" if spins else "The model fails"
     notice = Notice(
         "unresolved-coupling",
@@ -63,8 +63,7 @@ def without_spoilt_rows(
 
 def _exposed(joint: Relaxation) -> Array:
     """(rows,) the experiments' rows with coherence that no spin lock holds."""
-    assert joint.last.noise_model is not None
-    changes, rows = joint.last.noise_model.disturbances, joint.model.apparatus.rows
+    changes, rows = joint.disturbances, joint.apparatus.rows
     coherent = np.linalg.norm(changes.parts[..., changes.orders.any(axis=1)], axis=(1, 2))
     lasting = changes.exposure.free_s + changes.exposure.refocused_s > 0
     free = lasting & ~changes.exposure.locked & [bool(row.receiver) for row in rows]
@@ -82,7 +81,7 @@ def _reshaped(joint: Relaxation, exposed: Array) -> Iterator[str]:
             for name in ("broadening_per_s", "broadening_weights")
         )
         expnos = np.array([row.expno for row in signals.channel.rows])
-        calm = ~exposed[span] & ~joint.last.exposure.locked[span]
+        calm = ~exposed[span] & ~joint.exposure.locked[span]
         sets = [exposed[span] & (expnos == expno) for expno in {*expnos[exposed[span]]}]
         for spin in system.spins_of(nucleus):
             own = system.lines(nucleus).owners[signals.located.visible] == spin
@@ -99,7 +98,7 @@ def _scatter(rates: Array, weights: Array) -> float:
 
 def _misfits(joint: Relaxation, exposed: Array) -> bool:
     rejected = joint.fit.p_value < SIGNIFICANCE or joint.misfit > FLOOR
-    return bool(rejected or joint.last.noise.outliers[exposed].sum() > 1 or any(extra_loss(joint)))
+    return bool(rejected or joint.noise.outliers[exposed].sum() > 1 or any(extra_loss(joint)))
 
 
 def _without(joint: Relaxation, left_out: Array) -> Measurement:

@@ -46,7 +46,7 @@ def radiation_damping(
     explained: any failure has another cause that is known.
     """
     sound = not relaxation.fit.p_value < SIGNIFICANCE and all(check.passed for check in checks)
-    robust = (sound or explained) and relaxation.last.exposure.locked.any()
+    robust = (sound or explained) and relaxation.exposure.locked.any()
     limit_rad = _MATTERS_WITH_LOCKS_RAD if robust else _MATTERS_RAD
     angles = damping_angles_rad(relaxation)
     for nucleus, widening in _widenings(relaxation).items():
@@ -67,7 +67,7 @@ def radiation_damping(
 def damping_angles_rad(relaxation: Relaxation) -> dict[str, Estimate]:
     """θ for each observed nucleus that has enough FIDs."""
     model, point = relaxation.model, (relaxation.generator, relaxation.fit.nuisance)
-    evolutions, states = model.evolutions(*point), relaxation.last.weighted.solve(*point).states
+    evolutions, states = model.evolutions(*point), relaxation.solution.states
     along_z = model.line_polarisations(evolutions, states)
     real, imaginary = np.split(
         model.schedule(np.arange(len(along_z))).by_b1(evolutions, states), 2, 1
@@ -105,8 +105,8 @@ def _widenings(relaxation: Relaxation) -> dict[str, Estimate]:
 
     What lies under a line changes its width by the inverse of its signal, so that is fitted too.
     """
-    model, point = relaxation.model, (relaxation.generator, relaxation.fit.nuisance)
-    real, imaginary = np.split(relaxation.last.weighted.solve(*point).own, 2, axis=1)
+    model = relaxation.model
+    real, imaginary = np.split(relaxation.solution.own, 2, axis=1)
     sizes, found = (real + 1j * imaginary) / line_sizes(model)[:, None], {}
     for nucleus, signals in relaxation.measurement.signals.items():
         widths, weights = _widths(signals)

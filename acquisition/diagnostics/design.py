@@ -73,7 +73,7 @@ def recycling(relaxation: Relaxation, scattered: bool) -> Iterator[Notice]:
     Rows that are to start at equilibrium need a long recycle delay. The grid's need only the same
     start each time, which saturation gives too; so they are suspected only if the FIDs scatter.
     """
-    apparatus, headers = relaxation.model.apparatus, relaxation.dataset.headers
+    apparatus, headers = relaxation.apparatus, relaxation.dataset.headers
     starts = ("equilibrium", "input") if scattered else ("equilibrium",)
     expnos = {row.expno for row in apparatus.rows if row.start in starts}
     # Without D1 in acqus there is nothing to judge.

@@ -60,7 +60,7 @@ class _Change:
 
 def changing_rates(relaxation: Relaxation) -> Iterator[Notice]:
     """`rate-drift`, unless a loss in the echoes explains more."""
-    headers, rows = relaxation.dataset.headers, relaxation.model.apparatus.rows
+    headers, rows = relaxation.dataset.headers, relaxation.apparatus.rows
     expnos = np.array([row.expno for row in rows])
     order = sorted(headers, key=lambda expno: (date_s(headers[expno]), expno))
     fitted = [expno for expno in order if expno in expnos]
@@ -160,7 +160,7 @@ def _progress(relaxation: Relaxation, order: list[int]) -> Array:
     end_of = dict(zip(order, ends, strict=True))
     before = [
         end_of[row.expno] - (headers[row.expno].rows - row.number) * headers[row.expno].scans
-        for row in relaxation.model.apparatus.rows
+        for row in relaxation.apparatus.rows
     ]
     return np.asarray(np.array(before) / ends[-1])
 

@@ -42,9 +42,7 @@ _SIGNS = {
 
 def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
     """`convection` or `exchange`, whichever explains more."""
-    noise_model = relaxation.last.noise_model
-    assert noise_model is not None
-    changes = noise_model.disturbances
+    changes = relaxation.disturbances
     times_s = changes.exposure.refocused_s
     sizes = np.sum(changes.dephasing**2, axis=1) * times_s**2
     if not sizes.any():
@@ -71,8 +69,7 @@ def extra_loss(relaxation: Relaxation) -> Iterator[Notice]:
 
 def loss_columns(relaxation: Relaxation) -> Array:
     """(rows, 2L, 2): the change of the amplitudes for β = 1, by exchange and by convection."""
-    assert relaxation.last.noise_model is not None
-    changes = relaxation.last.noise_model.disturbances
+    changes = relaxation.disturbances
     losses = changes.exposure.refocused_s[:, None, None] ** np.array(list(_POWERS.values()))
     return np.asarray(changes.dephasing[..., None] * losses)
 

@@ -18,9 +18,7 @@ _MEDIAN_SCATTER = 1.25
 
 def inhomogeneity(relaxation: Relaxation, checks: Sequence[CheckResult]) -> Iterator[Notice]:
     """`field-inhomogeneity`, if coherences decay in free delays alone and the field is uneven."""
-    noise_model = relaxation.last.noise_model
-    assert noise_model is not None
-    changes = noise_model.disturbances
+    changes = relaxation.disturbances
     if changes.exposure.refocuses or not changes.precesses:
         return
     plan = relaxation.dataset.file.protocol.tomography

@@ -69,8 +69,8 @@ def of_the_fit(relaxation: Relaxation, explained: bool) -> Iterator[Notice]:
 
 def _worst(relaxation: Relaxation) -> str:
     """A sentence that names the rows whose scatter exceeds the others', if any do."""
-    rows, classes = relaxation.model.apparatus.rows, row_classes(relaxation.model)
-    floors, plan = relaxation.last.noise.floors, relaxation.dataset.file.protocol.tomography
+    rows, classes = relaxation.apparatus.rows, row_classes(relaxation.model)
+    floors, plan = relaxation.noise.floors, relaxation.dataset.file.protocol.tomography
     if floors[1:].max() <= floors[0] or len(floors) < 3:
         return ""
     row = rows[int(np.flatnonzero(classes == floors[1:].argmax())[0])]

@@ -32,7 +32,7 @@ _REMEMBERED = 0.01
 
 def contradicted_steps(relaxation: Relaxation) -> Iterator[Notice]:
     """`steps-contradicted`, if the stored programs would give other rates than the typed steps."""
-    typed = relaxation.model.apparatus.rows
+    typed = relaxation.apparatus.rows
     if not (stored := _stored(relaxation)):
         return
     changes = _changes(relaxation, stored)
@@ -72,9 +72,7 @@ def contradicted_steps(relaxation: Relaxation) -> Iterator[Notice]:
 def _stored(relaxation: Relaxation) -> dict[int, Row]:
     """For each typed row of an experiment, the same row as its program has it, if it has one."""
     dataset, programs = relaxation.dataset, dict[int, Sequence[Row] | None]()
-    typed = {
-        k: r for k, r in enumerate(relaxation.model.apparatus.rows) if r.receiver and not r.scans
-    }
+    typed = {k: r for k, r in enumerate(relaxation.apparatus.rows) if r.receiver and not r.scans}
     for expno in {row.expno for row in typed.values()}:
         # Typed steps are the way round a program that cannot be followed.
         with suppress(InputError):
@@ -87,7 +85,7 @@ def _stored(relaxation: Relaxation) -> dict[int, Row]:
 def _changes(relaxation: Relaxation, stored: dict[int, Row]) -> Array:
     """(rows, 2L): what the programs change in the amplitudes, at the fitted G and apparatus."""
     model, point = relaxation.model, (relaxation.generator, relaxation.fit.nuisance)
-    own, evolutions = relaxation.last.weighted.solve(*point).own, model.evolutions(*point)
+    own, evolutions = relaxation.solution.own, model.evolutions(*point)
     system, places = model.apparatus.system, np.array(list(stored))
     schedule = Schedule.of(system, [*stored.values()], 0 * places, model.detectors, model.brief_s)
     rest = Space.of(system).equilibrium[:, None]

@@ -10,10 +10,12 @@ from scipy.special import chdtrc
 from acquisition.common.errors import InputError
 from acquisition.dataset.survey import Dataset
 from acquisition.generator.antiphase import with_tumbling
-from acquisition.generator.disturbances import Exposure
+from acquisition.generator.apparatus import Apparatus
+from acquisition.generator.disturbances import Disturbances, Exposure
 from acquisition.generator.grid import Grid, delay_maps, read_states
-from acquisition.generator.joint import JointData
+from acquisition.generator.joint import JointData, Solution
 from acquisition.generator.model import Model
+from acquisition.generator.noise import Noise
 from acquisition.generator.problem import (
     BRIEF_S,
     BRIEF_SHARE,
@@ -30,7 +32,7 @@ from acquisition.lines.measure import Measurement
 from acquisition.physics.sequence import duration_s
 from acquisition.physics.spins import SpinSystem, spin_pauli
 from acquisition.tomography.completeness import Conditioning, check_inputs
-from acquisition.tomography.states import TOMOGRAPHY_MISFIT, Tomography
+from acquisition.tomography.states import TOMOGRAPHY_MISFIT, States
 from nmrqpt import Estimate, Fit, StructureError
 from nmrqpt.arrays import Array
 from nmrqpt.bases import coherence_mask
@@ -63,6 +65,32 @@ class Relaxation:
     def model(self) -> Model:
         """The rows and the apparatus."""
         return self.last.data.model
+
+    @property
+    def apparatus(self) -> Apparatus:
+        """The rows, and the spectrometer's parameters."""
+        return self.model.apparatus
+
+    @property
+    def exposure(self) -> Exposure:
+        """Which rows have echoes, spin locks or trains of pulses."""
+        return self.last.exposure
+
+    @property
+    def noise(self) -> Noise:
+        """The scatter that the residuals show."""
+        return self.last.noise
+
+    @property
+    def disturbances(self) -> Disturbances:
+        """What each source of scatter does to each row."""
+        assert self.last.noise_model is not None
+        return self.last.noise_model.disturbances
+
+    @property
+    def solution(self) -> Solution:
+        """The fitted line amplitudes and starting states."""
+        return self.last.weighted.solve(self.generator, self.fit.nuisance)
 
     @property
     def generator(self) -> Array:
@@ -102,8 +130,7 @@ class Relaxation:
     @property
     def sees_coherences(self) -> bool:
         """Whether any row is meant to measure T2. What imperfect pulses leave decays with T2*."""
-        assert self.last.noise_model is not None
-        changes = self.last.noise_model.disturbances
+        changes = self.disturbances
         return self.inputs is not None or changes.exposure.refocuses or changes.precesses
 
     @property
@@ -240,7 +267,7 @@ def _grid_places(dataset: Dataset) -> Array | None:
 
 
 def _checked_inputs(
-    dataset: Dataset, data: JointData, tomography: Tomography, places: Array
+    dataset: Dataset, data: JointData, tomography: States, places: Array
 ) -> Conditioning:
     """Each input is judged at the earliest delay at which none of its FIDs is lacking."""
     plan, system = dataset.file.protocol.tomography, data.model.apparatus.system

@@ -8,11 +8,11 @@ import numpy as np
 from acquisition.generator.joint import JointData
 from acquisition.generator.model import Model
 from acquisition.physics.replay import replay
-from acquisition.tomography.states import Tomography, propagators, reconstruct_states
+from acquisition.tomography.states import States, propagators, reconstruct_states
 from nmrqpt.arrays import Array
 
 
-def read_states(data: JointData, grid: Array, generator: Array, nuisance: Array) -> Tomography:
+def read_states(data: JointData, grid: Array, generator: Array, nuisance: Array) -> States:
     """The states, through the readouts as the sample feels them on average.
 
     grid: (delays, inputs, readouts), each FID's place among its nucleus's rows. The first of
@@ -49,7 +49,7 @@ class Grid:
     echo: (n, n) the refocusing pulse, averaged over the sample; the identity if there is none.
     """
 
-    tomography: Tomography
+    tomography: States
     inputs: Array
     fitted: Array
     propagators: Array
@@ -57,7 +57,7 @@ class Grid:
 
     @classmethod
     def of(
-        cls, tomography: Tomography, inputs: Array, maps: Array, equilibrium: Array, direct: Array
+        cls, tomography: States, inputs: Array, maps: Array, equilibrium: Array, direct: Array
     ) -> Self:
         """maps: from `delay_maps`. direct: (M,), the delays at which the states are the inputs.
 

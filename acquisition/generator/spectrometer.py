@@ -19,7 +19,7 @@ def setting(relaxation: Relaxation, what: str, nucleus: str, index: int = 0) -> 
 
     It counts as determined if the data have at least halved its prior σ.
     """
-    parameters = relaxation.model.apparatus.parameters
+    parameters = relaxation.apparatus.parameters
     if (key := (what, nucleus)) not in parameters:
         return None
     found = parameters.estimate(key, relaxation.fit, index)
@@ -28,7 +28,7 @@ def setting(relaxation: Relaxation, what: str, nucleus: str, index: int = 0) -> 
 
 def phase_drift_deg(relaxation: Relaxation, nucleus: str) -> Estimate:
     """The range of the receiver's phase over the grid; zero, and undetermined, without one."""
-    parameters, key = relaxation.model.apparatus.parameters, ("drift", nucleus)
+    parameters, key = relaxation.apparatus.parameters, ("drift", nucleus)
     if key not in parameters:
         return Estimate(0.0, 0.0, determined=False)
     curves, amounts = np.degrees(drift_terms(41)), parameters.value(key, relaxation.fit.nuisance)
@@ -39,7 +39,7 @@ def phase_drift_deg(relaxation: Relaxation, nucleus: str) -> Estimate:
 
 def b1_spread(relaxation: Relaxation, nucleus: str) -> Estimate:
     """The rms spread of a nucleus's flip angle over the sample, relative to its mean."""
-    apparatus, fit = relaxation.model.apparatus, relaxation.fit
+    apparatus, fit = relaxation.apparatus, relaxation.fit
     parameters, moments = apparatus.parameters, apparatus.spread.b1_moments(2)
     scale = apparatus.ensemble(fit.nuisance).channel(nucleus).spread_scale
     variance = float(moments @ parameters.value(("weights",), fit.nuisance))
@@ -58,7 +58,7 @@ def b1_spread(relaxation: Relaxation, nucleus: str) -> Estimate:
 
 def smooth_ensemble(relaxation: Relaxation, nodes: int) -> Ensemble:
     """The fitted pulses, on a smooth distribution of B1 with the fitted variance and skewness."""
-    fitted = relaxation.model.apparatus.ensemble(relaxation.fit.nuisance)
+    fitted = relaxation.apparatus.ensemble(relaxation.fit.nuisance)
     shares = fitted.weights.sum(axis=1)
     offsets, weights = smooth_b1(
         shares @ fitted.b1_offsets**2, shares @ fitted.b1_offsets**3, nodes

@@ -97,7 +97,7 @@ def analyse(dataset: Dataset, progress: Callable[[str], None]) -> Results:
     checks = run_checks(relaxation)
     progress("Looking for faults, and for the mechanisms")
     summary = build_summary(relaxation, condition, checks, diagnose(joint, checks, left_out))
-    locked = bool(joint.last.exposure.locked.any())
+    locked = bool(joint.exposure.locked.any())
     mechanisms, singlets = explain_relaxation(
         relaxation.fit, relaxation.system, dataset.carriers_mhz, protocol.molecule, locked
     )

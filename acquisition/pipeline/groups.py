@@ -30,7 +30,7 @@ def with_groups(
     results: Results, relaxation: Relaxation, progress: Callable[[str], None]
 ) -> Results:
     """The spins' results with the groups': from the same fit, or beside a grid from their own."""
-    neighbours, dataset = relaxation.model.apparatus.neighbours, relaxation.dataset
+    neighbours, dataset = relaxation.apparatus.neighbours, relaxation.dataset
     if neighbours.system.groups:
         arrays = results.arrays | overview_arrays(neighbours.signals)
         return Results(with_neighbours(results.summary, relaxation), arrays)

@@ -140,7 +140,7 @@ def _tomography(relaxation: Relaxation, readout_condition: float) -> model.Exper
     plan, grid = relaxation.dataset.file.protocol.tomography, relaxation.grid
     if not (plan and grid and relaxation.inputs):
         return None
-    jitter, jitter_rad = relaxation.last.noise.jitter
+    jitter, jitter_rad = relaxation.noise.jitter
     return model.Experiment(
         delays_s=plan.delays,
         inputs=plan.inputs,

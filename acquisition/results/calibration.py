@@ -35,7 +35,7 @@ def calibration(relaxation: Relaxation, nucleus: str) -> model.Calibration:
     return model.Calibration(
         spins=[system.names[k] for k in spins],
         carrier_mhz=header.carrier_mhz,
-        phase_sense=relaxation.model.apparatus.senses[nucleus],
+        phase_sense=relaxation.apparatus.senses[nucleus],
         gain=Estimate(gain, gain * log_gain.sigma),
         phase_deg=_in_degrees(replace(phase, value=float(np.angle(np.exp(1j * phase.value))))),
         time_offset_s=time,

@@ -56,7 +56,7 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
     A signal is the size of a spin's line amplitudes along the pattern that the model predicts for
     them, so that antiphase signal counts too. Equilibrium after a 90° pulse has the signal 1.
     """
-    rows, used = relaxation.model.apparatus.rows, relaxation.used
+    rows, used = relaxation.apparatus.rows, relaxation.used
     found = families({k: row for k, row in enumerate(rows) if row.receiver and used[k]})
     times_s = {family: [family.time_s(rows[k]) for k in own] for family, own in found.items()}
     spans = {f: (_SPAN[0] * min(own), _SPAN[1] * max(own)) for f, own in times_s.items()}
@@ -70,7 +70,7 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
     amplitudes = _replay(relaxation, replays).reshape(-1, len(_NODES), 2 * relaxation.model.lines)
     replayed = dict(zip(chosen, amplitudes, strict=True))
 
-    solution = relaxation.last.weighted.solve(relaxation.generator, relaxation.fit.nuisance)
+    solution = relaxation.solution
     multiplets, curves = list(_multiplets(relaxation)), []
     for family, own in found.items():
         first = rows[own[0]]
@@ -100,7 +100,7 @@ def fitted_curves(relaxation: Relaxation) -> list[FittedCurve]:
 
 
 def _label(relaxation: Relaxation, family: Family, member: Row) -> str:
-    step, system = family.step, relaxation.model.apparatus.system
+    step, system = family.step, relaxation.apparatus.system
     if isinstance(step, RF):
         everyone = range(len(system.members))
         nuclei = {system.members[k]: f for f in step.fields for k in f.spins or everyone}

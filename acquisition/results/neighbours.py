@@ -25,7 +25,7 @@ _MOST_CURVES = 6
 
 def with_neighbours(summary: model.Summary, relaxation: Relaxation) -> model.Summary:
     """The spins' results, followed by the groups'."""
-    apparatus, protocol = relaxation.model.apparatus, relaxation.dataset.file.protocol
+    apparatus, protocol = relaxation.apparatus, relaxation.dataset.file.protocol
     neighbours, system = apparatus.neighbours, apparatus.system
     spins, count = len(system), len(system.groups)
     values = apparatus.parameters.value(RATES, relaxation.fit.nuisance)

@@ -15,7 +15,7 @@ STATE_SIGMA = 30.0
 
 
 @dataclass(frozen=True, eq=False)
-class Tomography:
+class States:
     """M delays × K inputs, in `hermitian_basis` without the identity.
 
     states: (M, K, n). covariances: (M, K, n, n), at the scatter that is really there.
@@ -43,7 +43,7 @@ class Tomography:
         return float(max(-slope, 0.01 / times_s.max()))
 
 
-def reconstruct_states(coordinates: Array, designs: Array) -> Tomography:
+def reconstruct_states(coordinates: Array, designs: Array) -> States:
     """Linear least squares for each state.
 
     coordinates: (M, K, N) with unit noise: all lines of all of a state's readouts.
@@ -59,7 +59,7 @@ def reconstruct_states(coordinates: Array, designs: Array) -> Tomography:
     dof = max(int(np.count_nonzero(coordinates[whole])) - size * int(whole.sum()), 1)
     misfit = np.sqrt(max(chi2 - dof, 0) / max(np.sum(coordinates[whole] ** 2), 1))
     covariances[whole] *= max(chi2 / dof, 1)
-    return Tomography(states, covariances, whole, float(chi2 / dof), float(misfit))
+    return States(states, covariances, whole, float(chi2 / dof), float(misfit))
 
 
 def propagators(inputs: Array, outputs: Array) -> Array:

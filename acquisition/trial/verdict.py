@@ -180,7 +180,7 @@ def stray_rows(joint: Relaxation) -> list[Row]:
 
     The fit sets a single such row aside. Here it counts, since each row tests something of its own.
     """
-    data, rows = joint.last.data, joint.model.apparatus.rows
+    data, rows = joint.last.data, joint.apparatus.rows
     misses = np.linalg.norm(data.solve(joint.generator, joint.fit.nuisance).residuals, axis=1)
     allowed = _STRAY * np.array([max(last_pulse(row).angle_deg / 180, 1) for row in rows])
     for own in joint.model.rows_of.values():
