@@ -65,7 +65,7 @@ def noes(relaxation: Relaxation) -> list[tuple[str, float, float]]:
         families: dict[object, dict[float, list[int]]] = defaultdict(lambda: defaultdict(list))
         for index in range(len(model.apparatus.rows))[model.rows_of[nucleus]]:
             row = model.apparatus.rows[index]
-            if relaxation.last.data.ranks[index] and (times := _times_s(row)):
+            if relaxation.last.data.ranks[index] and (times := inversion_times_s(row)):
                 families[row.expno, times[0], times[2]][times[1]].append(index)
         owners, spins = receiver.lines.owners[receiver.visible], system.spins_of(nucleus)
         at_rest = (receiver.lines.polarisations @ system.equilibrium)[receiver.visible] / 2
@@ -77,7 +77,7 @@ def noes(relaxation: Relaxation) -> list[tuple[str, float, float]]:
     return found
 
 
-def _times_s(row: Row) -> tuple[float, float, float] | None:
+def inversion_times_s(row: Row) -> tuple[float, float, float] | None:
     """The recovery, the inversion and the mixing time; None if the row is no such experiment."""
     steps = [s for s in row.steps if not isinstance(s, Delay) or s.seconds > _BRIEF_S]
     kinds = [RF if isinstance(step, Pulse) else type(step) for step in steps]

@@ -71,9 +71,6 @@ def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
     found, facts = measured.summary, list(measured.facts())
     if wrong := list(verdict.on_spins(dataset.file.protocol, request, found)):
         return Trial([*facts, tallest_lines(dataset)], findings + wrong)
-    # Its NOE would also pass for rows that miss their prediction.
-    for notice in unnamed_neighbour(joint):
-        return Trial(facts, [*findings, Finding(notice.code, notice.message)])
     if stray := verdict.stray_rows(joint):
         return Trial([tallest_lines(dataset)], [*findings, verdict.misfit(stray)])
 
@@ -82,6 +79,8 @@ def _judge(dataset: Dataset, progress: Callable[[str], None]) -> Trial:
         findings += verdict.on_pulses(nucleus, found.calibration[nucleus], p90_us)
     if not (trial := Trial(facts, findings)).go:
         return trial
+    for notice in unnamed_neighbour(joint):
+        return Trial(facts, [*findings, Finding(notice.code, notice.message)])
     if request is None:
         return Trial(facts, [*findings, verdict.WITHOUT_PLAN])
     progress("Forecasting the error bars")

@@ -9,6 +9,7 @@ import numpy as np
 
 from acquisition.bruker.header import Header
 from acquisition.common.expnos import ranges
+from acquisition.diagnostics.neighbour import inversion_times_s
 from acquisition.generator.fit import Relaxation
 from acquisition.physics.row import Row
 from acquisition.plan.design import USEFUL_ERROR
@@ -121,7 +122,7 @@ def on_pulses(nucleus: str, found: Calibration, p90_us: float) -> Iterator[Findi
         yield Finding(
             "flip angle",
             f"The 90° pulse on {nucleus} turns the spins by {90 * flip.value:.0f}°. Check the "
-            f"tuning, or change the template's P1 from {p90_us:g} to {p90_us / flip.value:.3g} µs.",
+            f"tuning, or change the template's P1 from {p90_us:g} to {p90_us / flip.value:.2f} µs.",
         )
     if spread and _exceeds(spread.value, spread.sigma, _B1_SPREAD):
         yield Finding(
@@ -179,6 +180,7 @@ def stray_rows(joint: Relaxation) -> list[Row]:
     """The rows that the fit misses by far more than noise or a real probe explain.
 
     The fit sets a single such row aside. Here it counts, since each row tests something of its own.
+    Those that search for a neighbour do not: they are meant to miss if there is one.
     """
     data, rows = joint.last.data, joint.apparatus.rows
     misses = np.linalg.norm(data.solve(joint.generator, joint.fit.nuisance).residuals, axis=1)
@@ -186,7 +188,7 @@ def stray_rows(joint: Relaxation) -> list[Row]:
     for own in joint.model.rows_of.values():
         allowed[own] *= np.linalg.norm(data.coordinates[own], axis=1).max()
     by_noise = np.sqrt(data.ranks) + SIGNIFICANT_SIGMAS
-    return list(compress(rows, misses > allowed + by_noise))
+    return [r for r in compress(rows, misses > allowed + by_noise) if not inversion_times_s(r)]
 
 
 def misfit(rows: Sequence[Row]) -> Finding:
