@@ -8,6 +8,7 @@ from acquisition.bruker.header import has_data
 from acquisition.common.errors import InputError
 from acquisition.common.expnos import ranges
 from acquisition.dataset.survey import Dataset, open_dataset
+from acquisition.diagnostics.neighbour import inversion_times_s
 from acquisition.physics.normal import normal_form
 from acquisition.physics.row import Row
 from acquisition.physics.sequence import Field, Pulse, fields_in
@@ -53,8 +54,9 @@ def last_pulse(row: Row) -> Pulse:
 
 
 def is_plain(row: Row) -> bool:
-    """Whether a calibration row has a hard 90° pulse, and so shows just its recovery."""
-    return last_pulse(row).angle_deg == 90 and not last_pulse(row).low_power
+    """Whether a calibration row has only a hard 90° pulse, and so shows just its recovery."""
+    hard = last_pulse(row).angle_deg == 90 and not last_pulse(row).low_power
+    return hard and not inversion_times_s(row)
 
 
 def _not_planned(file: ProtocolFile) -> InputError:
