@@ -122,7 +122,7 @@ def on_pulses(nucleus: str, found: Calibration, p90_us: float) -> Iterator[Findi
         yield Finding(
             "flip angle",
             f"The 90° pulse on {nucleus} turns the spins by {90 * flip.value:.0f}°. Check the "
-            f"tuning, or change the template's P1 from {p90_us:g} to {p90_us / flip.value:#.3g} µs.",
+            f"tuning, or set the template's P1 from {p90_us:g} to {p90_us / flip.value:#.3g} µs.",
         )
     if spread and _exceeds(spread.value, spread.sigma, _B1_SPREAD):
         yield Finding(
