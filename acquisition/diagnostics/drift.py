@@ -17,6 +17,7 @@ from acquisition.diagnostics.echoes import loss_columns
 from acquisition.generator.fit import Relaxation, judged
 from acquisition.generator.influence import Influences, influences
 from acquisition.generator.rounds import settle
+from acquisition.physics.sequence import duration_s
 from nmrqpt import SIGNIFICANCE, SIGNIFICANT_SIGMAS
 from nmrqpt.arrays import Array
 
@@ -34,8 +35,9 @@ _ALIKE = 0.7
 _SIGNAL_ERROR = 0.003
 # A change that leaves more than this share of a rejected fit's excess χ² is not its cause.
 _LEFT = 0.25
-# If the fit can absorb all but this share of a change, the data do not test it.
-_TESTED = 1e-4
+# If the fit can absorb all but this share of a change, it shows only in the finer shape of a curve,
+# which an NOE changes as much.
+_TESTED = 3e-3
 # More EXPNOs than this are tested in blocks, of which so many spans in time may be the odd ones.
 _MOST_BLOCKS, _MOST_SPANS = 40, 3
 # A step in R that is small enough to be linear.
@@ -154,15 +156,26 @@ def _when(dates_s: list[float], others_s: list[float]) -> str:
 
 
 def _progress(relaxation: Relaxation, order: list[int]) -> Array:
-    """(rows,) the share of all scans that came before each row. order: the EXPNOs in time."""
-    headers = relaxation.dataset.headers
+    """(rows,) the share of all scans that came before each row. order: the EXPNOs in time.
+
+    An EXPNO whose rows only grow longer, or shorter, gets its mean: in it, a drift cannot be told
+    from a decay that is not exponential.
+    """
+    headers, rows = relaxation.dataset.headers, relaxation.apparatus.rows
     ends = np.cumsum([headers[expno].rows * headers[expno].scans for expno in order])
     end_of = dict(zip(order, ends, strict=True))
     before = [
         end_of[row.expno] - (headers[row.expno].rows - row.number) * headers[row.expno].scans
-        for row in relaxation.apparatus.rows
+        for row in rows
     ]
-    return np.asarray(np.array(before) / ends[-1])
+    shares, expnos = np.array(before) / ends[-1], np.array([row.expno for row in rows])
+    lengths_s = np.array([sum(map(duration_s, row.steps)) for row in rows])
+    for expno in np.unique(expnos):
+        # The first row of a program lacks the wait that follows a row.
+        growth_s = np.diff(lengths_s[expnos == expno])[1:]
+        if np.all(growth_s >= 0) or np.all(growth_s <= 0):
+            shares[expnos == expno] = shares[expnos == expno].mean()
+    return np.asarray(shares)
 
 
 def _by_scale(relaxation: Relaxation) -> Array:

@@ -37,8 +37,10 @@ def contradicted_steps(relaxation: Relaxation) -> Iterator[Notice]:
         return
     changes = _changes(relaxation, stored)
     found = influences(relaxation, changes[..., None])
+    sizes = np.linalg.norm(changes, axis=1)
+    timings = {k: _timing(typed[k], stored[k]) for k in sorted(stored, key=lambda k: -sizes[k])}
     # P1 may have changed because the probe was retuned. The data then side with the steps.
-    if found.left[0] - 2 * found.scores[0] > SIGNIFICANT_SIGMAS**2:
+    if not any(timings.values()) and found.left[0] - 2 * found.scores[0] > SIGNIFICANT_SIGMAS**2:
         return
     fit, count = relaxation.fit, len(relaxation.system)
     z = [fit.basis.index(spin_pauli(count, "Z", k)) for k in range(count)]
@@ -51,12 +53,7 @@ def contradicted_steps(relaxation: Relaxation) -> Iterator[Notice]:
     # What the fit could not absorb has widened its error bars, and so hides the shift.
     if not moved.any() and found.left[0] < relaxation.fit.dof:
         return
-    sizes = np.linalg.norm(changes, axis=1)
-    named = {
-        k: words
-        for k in sorted(stored, key=lambda k: -sizes[k])
-        if (words := _difference(typed[k], stored[k]))
-    }
+    named = {k: words for k in timings if (words := timings[k] or _calibration(stored[k]))}
     worst = next(iter(named), int(sizes.argmax()))
     expnos = short_ranges({typed[k].expno for k in named or [worst]})
     yield Notice(
@@ -101,8 +98,8 @@ def _changes(relaxation: Relaxation, stored: dict[int, Row]) -> Array:
     return changes
 
 
-def _difference(typed: Row, stored: Row) -> str:
-    """The first long step in which two rows differ, or else their 90° pulse; "" for neither."""
+def _timing(typed: Row, stored: Row) -> str:
+    """The first long step in which two rows differ, in words; "" if there is none."""
     ours, theirs = (_long_steps(normal_form(row.steps)) for row in (typed, stored))
     if typed.start != "saturated":
         theirs = theirs[1:]  # typed steps begin after the recycle delay
@@ -111,9 +108,12 @@ def _difference(typed: Row, stored: Row) -> str:
             _NAMED_S / 2, _NAMED_SHARE * duration_s(first)
         ):
             return f"they have {_spelt(first)} where the stored program has {_spelt(second)}"
-    if any(each.calibration for each, _ in fields_in(stored.steps)):
-        return "the 90° pulse in acqus is not that of most other EXPNOs"
     return ""
+
+
+def _calibration(stored: Row) -> str:
+    retyped = any(each.calibration for each, _ in fields_in(stored.steps))
+    return "the 90° pulse in acqus is not that of most other EXPNOs" if retyped else ""
 
 
 def _long_steps(steps: Steps) -> list[Step]:
