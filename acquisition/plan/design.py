@@ -32,8 +32,8 @@ _ROW_LIMIT = 3000
 _CHECKS_SHARE, _CALIBRATION_SHARE = 0.1, 0.05
 # For rows that reveal a neighbour, and those that fix the NOE of decoupling. Both measure T1 too.
 _SEARCH_SHARE, _NOE_SHARE = 0.055, 0.1
-# Of a nearly equivalent pair's time. It widens the error bars of the other rates by two fifths.
-_SINGLET_SHARE = 0.4
+# Of a nearly equivalent pair's time. More would not help: the lifetime needs the other rates too.
+_SINGLET_SHARE = 0.25
 # The operator waits for the trial, which is the calibration of each nucleus. With its analysis it
 # takes five minutes at most, if recoveries of at least these shares of the usual ones allow it.
 _LONGEST_TRIAL_S, _TRIAL_HURRY = 280.0, (1.0, 0.85, 0.7, 0.6, 0.5)
