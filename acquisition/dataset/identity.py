@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import dropwhile
+from itertools import dropwhile, takewhile
 
 import numpy as np
 
@@ -117,5 +117,12 @@ def _stored_times_s(file: ProtocolFile, header: Header) -> Array:
 
 
 def _time_s(steps: Steps) -> float:
-    """From the first pulse to the FID."""
-    return sum(map(duration_s, dropwhile(lambda step: isinstance(step, Delay | Gradient), steps)))
+    """From the first pulse after the recycle delay to the FID. A changed D1 is no other program."""
+
+    def idle(step: object) -> bool:
+        return isinstance(step, Delay | Gradient)
+
+    if any(isinstance(step, Gradient) for step in takewhile(idle, steps)):
+        # The scan begins by saturating, and its recycle delay follows that.
+        steps = tuple(dropwhile(lambda step: duration_s(step) < _OTHER_S, steps))
+    return sum(map(duration_s, dropwhile(idle, steps)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import combinations, zip_longest
+from itertools import combinations, takewhile, zip_longest
 
 import numpy as np
 
@@ -103,6 +103,10 @@ def _timing(typed: Row, stored: Row) -> str:
     ours, theirs = (_long_steps(normal_form(row.steps)) for row in (typed, stored))
     if typed.start != "saturated":
         theirs = theirs[1:]  # typed steps begin after the recycle delay
+    elif not isinstance(next(iter(typed.steps), None), Delay):
+        # They saturate the spins themselves, and the wait before that does not count.
+        waits_s = sum(map(duration_s, takewhile(lambda s: isinstance(s, Delay), stored.steps)))
+        theirs = theirs[int(waits_s > _NAMED_S) :]
     for first, second in zip_longest(ours, theirs, fillvalue=Delay(0)):
         if abs(duration_s(first) - duration_s(second)) > max(
             _NAMED_S / 2, _NAMED_SHARE * duration_s(first)

@@ -164,6 +164,17 @@ def test_typed_steps_show_that_they_are_another_plans(tmp_path):
         validate(typed_plan(tmp_path, wait="0.4s").path)
 
 
+def test_a_longer_recycle_delay_after_saturation_is_no_other_plan(tmp_path):
+    path = typed_plan(tmp_path).path
+    saturation = "steps: [{gradient: true}, {pulse: 90}, {gradient: true}, {delay: 5 s}, "
+    path.write_text(path.read_text("utf-8").replace("steps: [", saturation), encoding="utf-8")
+    for folder in (tmp_path / "1", tmp_path / "2"):
+        program, acqus = folder / "pulseprogram", folder / "acqus"
+        program.write_text(program.read_text().replace("2 9s", "2 1m\np1:gp0\np1\np1:gp0\n9s"))
+        acqus.write_text(acqus.read_text("ascii").replace("##END", "##$GPZ= (0..0)\n30\n##END"))
+    assert survey(load_protocol(path), tmp_path).faults == []
+
+
 def test_a_plans_protocol_knows_its_own_programs(quick_plan, tmp_path):
     topspin = set_up(quick_plan, tmp_path)
     acquire(topspin, QUICK, snr=60, expnos=(101, 102, 104))
